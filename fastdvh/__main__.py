@@ -1,0 +1,5 @@
+"""``python -m fastdvh``."""
+
+from fastdvh._cli.app import main
+
+main()

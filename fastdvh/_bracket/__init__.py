@@ -1,0 +1,1 @@
+"""Plans from below and proofs from above."""

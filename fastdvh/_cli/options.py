@@ -1,0 +1,136 @@
+"""The options for limits, thresholds and output. Nothing heavy is imported: --help stays quick."""
+
+import json
+import math
+from dataclasses import dataclass
+from decimal import Decimal
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from fastdvh._core.errors import InputError
+
+_MAX_THRESHOLDS = 100_000
+_LIMITS = "Limits"
+
+AsJson = Annotated[bool, Option("--json", help="Write one JSON document to standard output.")]
+OutFolder = Annotated[
+    Path | None, Option("--out", metavar="DIR", help="Save the result, its table and its plot.")
+]
+Tau = Annotated[
+    str | None,
+    Option(
+        metavar="LIST",
+        help="Thresholds: 10,20 or 5:50:5. Default: 20 even steps up to the maximum dose.",
+    ),
+]
+
+
+@dataclass(frozen=True)
+class LimitOptions:
+    """Which limits to take from the reference, and how to read them."""
+
+    max_dose: Annotated[
+        float | None,
+        Option(
+            help="The cap on any voxel. Default: where the reference reaches zero volume.",
+            rich_help_panel=_LIMITS,
+        ),
+    ] = None
+    moments: Annotated[
+        str | None,
+        Option(
+            metavar="LIST",
+            help="Raw moment (gEUD) orders, as 1,2. The mean is always included.",
+            rich_help_panel=_LIMITS,
+        ),
+    ] = None
+    shifts: Annotated[
+        str | None,
+        Option(
+            metavar="LIST",
+            help="Shifted moments, as doses. With neither this nor --moments: orders 1 and 2, "
+            "and shifts at 0.35 and 0.5 of the maximum dose.",
+            rich_help_panel=_LIMITS,
+        ),
+    ] = None
+    mean_tail: Annotated[
+        list[float] | None,
+        Option(
+            metavar="DOSE",
+            help="Limit the mean dose in excess of DOSE. Repeatable.",
+            rich_help_panel=_LIMITS,
+        ),
+    ] = None
+    cvar: Annotated[
+        list[float] | None,
+        Option(
+            metavar="BETA",
+            help="Limit the mean of the hottest 1 − BETA of the volume. Repeatable.",
+            rich_help_panel=_LIMITS,
+        ),
+    ] = None
+    reading: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="equal, relaxed, dominated or upper. Only upper is a guarantee about a planning "
+            "system that enforces 'at most' limits.",
+            rich_help_panel=_LIMITS,
+        ),
+    ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """The public functions' keyword arguments. An unset reading keeps their default."""
+        return {
+            "max_dose": self.max_dose,
+            "moments": parse_numbers(self.moments, "--moments"),
+            "shifts": parse_numbers(self.shifts, "--shifts"),
+            "mean_tails": self.mean_tail or (),
+            "cvars": self.cvar or (),
+        } | ({} if self.reading is None else {"reading": self.reading})
+
+
+def parse_numbers(text: str | None, flag: str, separator: str = ",") -> list[float] | None:
+    """The finite numbers in a separated list."""
+    if text is None:
+        return None
+    numbers = []
+    for word in text.split(separator) if text.strip() else ():
+        try:
+            numbers.append(float(word))
+        except ValueError:
+            raise InputError(f"{flag}: {word.strip()!r} is not a number") from None
+        if not math.isfinite(numbers[-1]):
+            raise InputError(f"{flag}: {word.strip()} is not a finite number")
+    return numbers
+
+
+def parse_thresholds(text: str | None) -> list[float] | None:
+    """``10,20`` or ``START:END:STEP``, the end included."""
+    if text is None or ":" not in text:
+        return parse_numbers(text, "--tau")
+    numbers = parse_numbers(text, "--tau", ":") or []
+    if len(numbers) != 3 or numbers[2] <= 0 or numbers[1] < numbers[0]:
+        raise InputError(f"--tau {text} must be START:END:STEP with a positive step, as 5:50:5")
+    start, end, step = (Decimal(repr(number)) for number in numbers)  # So that 3 × 0.1 is 0.3.
+    count = int((end - start) / step + Decimal("1e-9")) + 1
+    if count > _MAX_THRESHOLDS:
+        raise InputError(f"--tau {text} makes more than {_MAX_THRESHOLDS:,} thresholds")
+    return [float(min(start + index * step, end)) for index in range(count)]
+
+
+def parse_range(text: str | None, flag: str) -> tuple[float, float] | None:
+    """``LO:HI``."""
+    numbers = parse_numbers(text, flag, ":")
+    if numbers is None:
+        return None
+    if len(numbers) != 2:
+        raise InputError(f"{flag} {text} must be LO:HI, as 36:55")
+    return numbers[0], numbers[1]
+
+
+def print_json(document: object) -> None:
+    """Write one strict JSON document to standard output."""
+    print(json.dumps(document, allow_nan=False))

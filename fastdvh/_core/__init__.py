@@ -1,0 +1,1 @@
+"""Plain data and its arithmetic: DVHs, dose matrices, limits and problems."""

@@ -1,0 +1,10 @@
+"""How many cores this process may use."""
+
+import os
+
+
+def usable_cores() -> int:
+    """The cores in this process's affinity mask."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

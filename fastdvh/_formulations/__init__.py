@@ -1,0 +1,1 @@
+"""The optimisation models, composed from blocks."""

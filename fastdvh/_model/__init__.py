@@ -1,0 +1,1 @@
+"""The engine: sparse models, and the Numba kernels that assemble them."""

@@ -1,0 +1,1 @@
+"""Geometry-free bounds, from the limits alone."""

@@ -1,0 +1,1 @@
+"""Inverse planning, choosing limits and checking criteria."""

@@ -1,0 +1,1 @@
+"""The scheduler over dose thresholds, its workers and its saved results."""
