@@ -1,0 +1,155 @@
+"""The options that choose and read input files. Nothing heavy is imported: --help stays quick."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from fastdvh._core.errors import InputError
+
+if TYPE_CHECKING:
+    from fastdvh._core.dvh import DVH
+    from fastdvh._core.matrix import DoseMatrix
+
+
+def _dvh_option(metavar: str, text: str) -> Any:
+    return Option(metavar=metavar, help=text, rich_help_panel="Where a DVH file is ambiguous")
+
+
+Structure = Annotated[
+    str | None,
+    Option("--structure", metavar="NAME", help="The structure, where a file holds several."),
+]
+
+
+@dataclass(frozen=True)
+class DVHFileOptions:
+    """The flags that settle what a DVH file leaves open."""
+
+    reference_plan: Annotated[
+        str | None, _dvh_option("NAME", "The plan, or a workbook's sheet, among several.")
+    ] = None
+    dose_unit: Annotated[str | None, _dvh_option("UNIT", "Gy, cGy, percent or normalised.")] = None
+    volume_unit: Annotated[str | None, _dvh_option("UNIT", "percent, fraction or cm3.")] = None
+    prescription: Annotated[
+        float | None, _dvh_option("GY", "The dose that 100% stands for, for doses in percent.")
+    ] = None
+    dvh_type: Annotated[str | None, _dvh_option("TYPE", "cumulative or differential.")] = None
+    columns: Annotated[
+        str | None, _dvh_option("D,V", "The dose and volume columns' numbers, as 1,2.")
+    ] = None
+    decimal: Annotated[str | None, _dvh_option("MARK", "point or comma.")] = None
+    encoding: Annotated[str | None, _dvh_option("NAME", "The text encoding, as cp1251.")] = None
+    rtstruct: Annotated[
+        Path | None, _dvh_option("FILE", "The RT Structure Set that names a DICOM dose's ROIs.")
+    ] = None
+
+    def file_keywords(self) -> dict[str, Any]:
+        """The keyword arguments of `read_reference`."""
+        return {
+            "plan": self.reference_plan,
+            "dose_unit": self.dose_unit,
+            "volume_unit": self.volume_unit,
+            "prescription": self.prescription,
+            "dvh_type": self.dvh_type,
+            "columns": self.columns,
+            "decimal": self.decimal,
+            "encoding": self.encoding,
+            "rtstruct": self.rtstruct,
+        }
+
+
+@dataclass(frozen=True)
+class ReferenceOptions(DVHFileOptions):
+    """The reference DVH: a file or typed points."""
+
+    reference: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="The reference DVH: a planning system's export or a table."),
+    ] = None
+    reference_structure: Annotated[
+        str | None,
+        Option(metavar="NAME", help="The structure in the reference file. Default: --structure."),
+    ] = None
+    points: Annotated[
+        str | None,
+        Option(
+            metavar="TEXT", help='In place of --reference: "V20Gy<=35%, D2%<=45Gy, Dmax<=50Gy".'
+        ),
+    ] = None
+
+    @property
+    def given(self) -> bool:
+        """Whether the user gave a reference in either way."""
+        return self.reference is not None or self.points is not None
+
+    def read(self, structure: str | None = None) -> "DVH":
+        """The reference. `structure` is the value of --structure."""
+        if self.reference is not None and self.points is not None:
+            raise InputError("give either --reference or --points, not both")
+        if self.reference_structure is not None:
+            structure = self.reference_structure
+        if self.points is not None:
+            from fastdvh._core.clinic import reference_from_points
+
+            return reference_from_points(self.points, prescription=self.prescription)
+        if self.reference is None:
+            raise InputError(
+                'no reference DVH: give --reference FILE or --points "V20Gy<=35%, Dmax<=50Gy"'
+            )
+        from fastdvh._io.references import read_reference
+
+        return read_reference(self.reference, structure=structure, **self.file_keywords())
+
+
+@dataclass(frozen=True)
+class MatrixFileOptions:
+    """The flags that choose among what a case holds."""
+
+    beams: Annotated[
+        str | None,
+        Option(
+            metavar="LIST",
+            help="Keep only these beams, by the labels that info shows, or all.",
+            rich_help_panel="Dose matrix",
+        ),
+    ] = None
+    full_matrix: Annotated[
+        bool,
+        Option(
+            "--full-matrix",
+            help="PortPy: read the full matrix, not the truncated one.",
+            rich_help_panel="Dose matrix",
+        ),
+    ] = False
+    remove_overlaps: Annotated[
+        bool,
+        Option(
+            "--remove-overlaps",
+            help="matRad: give shared voxels to the structure with priority, as its optimiser does.",
+            rich_help_panel="Dose matrix",
+        ),
+    ] = False
+
+    def file_keywords(self) -> dict[str, Any]:
+        """The keyword arguments of `read_matrix`."""
+        return {
+            "beams": self.beams,
+            "full_matrix": self.full_matrix,
+            "remove_overlaps": self.remove_overlaps,
+        }
+
+
+@dataclass(frozen=True)
+class MatrixOptions(MatrixFileOptions):
+    """One structure's dose matrix."""
+
+    structure: Structure = None
+
+    def read(self, path: Path | str, structure: str | None = None) -> "DoseMatrix":
+        """The matrix in `path`. `structure` overrides --structure."""
+        from fastdvh._io.matrices import read_matrix
+
+        name = self.structure if structure is None else structure
+        return read_matrix(path, structure=name, **self.file_keywords())

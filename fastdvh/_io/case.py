@@ -1,0 +1,27 @@
+"""What every matrix reader returns: the names in a file, and a way to load each structure."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from fastdvh._core.matrix import DoseMatrix
+
+
+@dataclass(frozen=True)
+class MatrixChoices:
+    """The user's choices among what a case holds."""
+
+    beams: tuple[str, ...] | None = None
+    full_matrix: bool = False
+    remove_overlaps: bool = False
+
+
+@dataclass(frozen=True)
+class Case:
+    """An open matrix file. `load` takes a position in `names`."""
+
+    format: str
+    names: Sequence[str | None]
+    load: Callable[[int], DoseMatrix]
+    dose_unit: str | None = None
+    volume_unit: str | None = None
+    honours: tuple[str, ...] = ()  # the fields of MatrixChoices that the reader has applied

@@ -1,0 +1,1 @@
+"""One module per format of DVH file, and the steps that they share."""

@@ -1,0 +1,111 @@
+"""Reading a dose matrix from any known format."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from fastdvh._core.errors import InputError
+from fastdvh._core.matrix import DoseMatrix
+from fastdvh._core.text import quoted
+from fastdvh._io.case import Case, MatrixChoices
+from fastdvh._io.guards import (
+    MAX_STRUCTURES,
+    EmptyStructureError,
+    check_count,
+    reading,
+    shown,
+    warn,
+)
+from fastdvh._io.names import choose, chosen_beams
+from fastdvh._io.recognise import as_path, recognise
+
+
+def read_matrix(
+    path: str | os.PathLike[str],
+    *,
+    structure: str | None = None,
+    beams: str | Sequence[str] | None = None,
+    full_matrix: bool = False,
+    remove_overlaps: bool = False,
+) -> DoseMatrix:
+    """Read one structure's dose matrix from a file or a case's folder, recognised by content.
+
+    `structure` is needed where the file holds several. `beams` keeps only the beams with these
+    labels, or ``"all"``. `full_matrix` reads PortPy's dense matrix, not its truncated one.
+    `remove_overlaps` takes from a matRad structure the voxels that matRad's optimiser would.
+    """
+    with open_matrices(as_path(path), matrix_choices(beams, full_matrix, remove_overlaps)) as case:
+        return case.load(choose(case.names, structure))
+
+
+def matrix_choices(
+    beams: str | Sequence[str] | None, full_matrix: bool, remove_overlaps: bool
+) -> MatrixChoices:
+    """The public functions' keywords, checked."""
+    if beams is None:
+        return MatrixChoices(None, full_matrix, remove_overlaps)
+    words = beams.split(",") if isinstance(beams, str) else np.ravel(beams)
+    labels = tuple(label for word in words if (label := str(word).strip()))
+    if not labels:
+        raise InputError("--beams names no beam; give labels such as 1,2,3, or all")
+    return MatrixChoices(labels, full_matrix, remove_overlaps)
+
+
+@contextmanager
+def open_matrices(path: Path, choices: MatrixChoices) -> Iterator[Case]:
+    """Open a matrix file. Errors raised inside the block name it."""
+    found = recognise(path)
+    if found.kind != "matrix":
+        raise InputError(
+            f"{shown(path)}: not a dose matrix, or damaged at its start. fastdvh reads .arrow, "
+            ".npz, .npy, .mat and Matrix Market files, and CORT, PortPy and OpenKBP-Opt folders. "
+            "A DVH goes after --reference"
+        )
+    with reading(path, found.label), found.reader().open_case(path, choices) as case:
+        check_count(len(case.names), MAX_STRUCTURES, "structures")
+        for choice in ("full_matrix", "remove_overlaps"):
+            if getattr(choices, choice) and choice not in case.honours:
+                warn(f"{shown(path)}: --{choice.replace('_', '-')} does not apply to this format")
+        if "beams" in case.honours:
+            yield case
+        else:
+            yield replace(case, load=lambda at: with_beams(case.load(at), choices.beams))
+
+
+def load_structures(
+    path: Path, case: Case, structures: Sequence[str] | None
+) -> Iterator[DoseMatrix]:
+    """The named structures one by one, or all that are not empty."""
+    if structures:
+        for at in dict.fromkeys(choose(case.names, structure) for structure in structures):
+            yield case.load(at)
+        return
+    empty = 0
+    for at, name in enumerate(case.names):
+        try:
+            yield case.load(at)
+        except EmptyStructureError as error:
+            empty += 1
+            warn(f"{shown(path)}: {error}; it is left out")
+        except InputError as error:
+            raise InputError(f"structure {quoted(name)}: {error}" if name else error) from None
+    if empty == len(case.names):
+        raise InputError("it holds no structure with any voxel")
+
+
+def with_beams(matrix: DoseMatrix, wanted: Sequence[str] | None) -> DoseMatrix:
+    """`matrix` with only the columns of the wanted beams."""
+    if wanted is None or tuple(wanted) == ("all",):
+        return matrix
+    if matrix.beams is None:
+        raise InputError("it has no beam labels, so --beams cannot choose among them")
+    kept = set(chosen_beams(matrix.beams, wanted))
+    columns = np.flatnonzero([label in kept for label in matrix.beams])
+    labels = [label for label in matrix.beams if label in kept]
+    return DoseMatrix(
+        matrix.csr[:, columns], volumes=matrix.volumes, name=matrix.name, beams=labels
+    )

@@ -1,0 +1,1 @@
+"""One module per format of dose matrix. Each has `open_case`."""
