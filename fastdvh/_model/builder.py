@@ -1,0 +1,154 @@
+"""Writing a linear or mixed-integer model as named blocks."""
+
+import re
+from functools import partial
+from operator import index
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastdvh._core.arrays import Floats
+from fastdvh._core.errors import InputError
+from fastdvh._model.assembly import Job, assemble_rows, count_entries, plan_rows, run_jobs
+from fastdvh._model.capacity import check_capacity
+from fastdvh._model.expressions import Constraint, Expression
+from fastdvh._model.sparse_model import ModelSize, Rows, SparseModel, Variables
+from fastdvh._model.terms import Shape
+
+
+class _Domain(NamedTuple):
+    variables: Variables
+    lower: Floats
+    upper: Floats
+    integer: bool
+
+
+class Model:
+    """A model being written. It only describes its blocks: `assemble` makes the arrays.
+
+    >>> model = Model()
+    >>> x = model.variables("x", 3, upper=1)
+    >>> budget = model.constrain("budget", [1, 2, 3] @ x <= 4)
+    >>> model.maximise(x.sum())
+    >>> model.assemble().size
+    ModelSize(rows=1, columns=3, integers=0, nonzeros=3)
+    """
+
+    def __init__(self) -> None:
+        self._domains: dict[str, _Domain] = {}
+        self._blocks: dict[str, tuple[Rows, Constraint]] = {}
+        self._objective = Expression((), ())
+        self._maximise = False
+        self.size = ModelSize(0, 0, 0, 0)
+
+    def variables(
+        self,
+        name: str,
+        shape: int | Shape = (),
+        *,
+        lower: ArrayLike = 0.0,
+        upper: ArrayLike = np.inf,
+        integer: bool = False,
+    ) -> Variables:
+        """Add an array of variables, by default non-negative and continuous."""
+        sizes = tuple(map(index, shape)) if isinstance(shape, tuple) else (index(shape),)
+        _check_name(name, name in self._domains)
+        added = Variables(name, self.size.columns, sizes)
+        low, high = np.asarray(lower, dtype=np.float64), np.asarray(upper, dtype=np.float64)
+        _check_bounds(name, low, high)
+        try:
+            low, high = np.broadcast_to(low, sizes), np.broadcast_to(high, sizes)
+        except ValueError:
+            raise InputError(f"the bounds of {name} do not fit its shape, {sizes}") from None
+        self._domains[name] = _Domain(added, low, high, integer)
+        self.size = self.size._replace(
+            columns=self.size.columns + added.size,
+            integers=self.size.integers + added.size * integer,
+        )
+        return added
+
+    def binaries(self, name: str, shape: int | Shape = (), *, upper: ArrayLike = 1.0) -> Variables:
+        """Add an array of variables that are 0 or 1."""
+        return self.variables(name, shape, upper=upper, integer=True)
+
+    def constrain(self, name: str, constraint: Constraint) -> Rows:
+        """Add an array of rows."""
+        _check_name(name, name in self._blocks)
+        check_constraint(name, constraint, self.size.columns)
+        added = Rows(name, self.size.rows, constraint.shape)
+        self._blocks[name] = added, constraint
+        self.size = self.size._replace(
+            rows=self.size.rows + added.size,
+            nonzeros=self.size.nonzeros + count_entries(constraint),
+        )
+        return added
+
+    def minimise(self, objective: Expression) -> None:
+        """Set the objective, a single expression."""
+        if not isinstance(objective, Expression) or objective.shape:
+            raise InputError("the objective must be a single expression; sum an array first")
+        check_constraint("the objective", objective <= 0, self.size.columns)
+        self._objective, self._maximise = objective, False
+
+    def maximise(self, objective: Expression) -> None:
+        """Set the objective, a single expression."""
+        self.minimise(objective)
+        self._maximise = True
+
+    def assemble(self, *, threads: int | None = None) -> SparseModel:
+        """Allocate the arrays once and fill them. By default a large model uses every core."""
+        check_capacity(self.size)
+        rows, jobs = plan_rows([constraint for _, constraint in self._blocks.values()])
+        width = self.size.columns
+        model = SparseModel(
+            rows=rows,
+            cost=np.zeros(width),
+            lower=np.zeros(width),
+            upper=np.empty(width),
+            integer=np.zeros(width, dtype=np.bool_),
+            offset=float(self._objective.constant),
+            maximise=self._maximise,
+            size=self.size,
+            variables=tuple(domain.variables for domain in self._domains.values()),
+            constraints=tuple(added for added, _ in self._blocks.values()),
+        )
+        columns: list[Job] = [partial(_fill_columns, model, d) for d in self._domains.values()]
+        run_jobs(columns + jobs, self.size.nonzeros, threads)
+        objective = assemble_rows(self._objective <= 0)
+        model.cost[objective.columns] = objective.values
+        return model
+
+
+def check_constraint(name: str, constraint: Constraint, columns: int) -> None:
+    """Raise InputError for what a solver would take in silence, such as NaN."""
+    if not isinstance(constraint, Constraint):
+        raise InputError(f"{name} is not a constraint: compare an expression with <=, >= or ==")
+    _check_bounds(name, constraint.lower, constraint.upper)
+    for term in constraint.terms:
+        if not term.is_finite():
+            raise InputError(f"{name} has a NaN or infinite coefficient")
+        if term.span[1] >= columns:
+            raise InputError(f"{name} uses variables of another model")
+
+
+def _check_name(name: str, taken: bool) -> None:
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+        raise InputError(f"a block's name is a letter, then letters, digits or _, not {name!r}")
+    if taken:
+        raise InputError(f"the model already has a block named {name}")
+
+
+def _check_bounds(name: str, lower: Floats, upper: Floats) -> None:
+    if not ((lower < np.inf).all() and (upper > -np.inf).all()):
+        raise InputError(f"{name} has a bound that is NaN, or infinite on the wrong side")
+
+
+def _fill_columns(model: SparseModel, domain: _Domain) -> None:
+    variables = domain.variables
+    here = slice(variables.first, variables.first + variables.size)
+    model.upper[here].reshape(variables.shape)[...] = domain.upper
+    if variables.size and (any(domain.lower.strides) or domain.lower.flat[0] != 0):
+        model.lower[here].reshape(variables.shape)[...] = domain.lower
+    if domain.integer:
+        model.integer[here] = True

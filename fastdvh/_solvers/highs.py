@@ -1,0 +1,204 @@
+"""HiGHS, which reports errors as return values and drops or accepts bad entries in silence."""
+
+from collections import deque
+from pathlib import Path
+from typing import Any
+
+import highspy
+import numpy as np
+
+from fastdvh._core.arrays import Floats, Ints
+from fastdvh._core.errors import SolverError
+from fastdvh._model.sparse_model import SparseModel, SparseRows
+from fastdvh._solvers.base import Request, Solution, Solver, Status
+
+_Code = highspy.HighsModelStatus
+_STATUSES: dict[Any, Status] = {
+    _Code.kOptimal: "optimal",
+    _Code.kInfeasible: "infeasible",
+    _Code.kUnbounded: "unbounded",
+    _Code.kTimeLimit: "limit",
+    _Code.kIterationLimit: "limit",
+    _Code.kInterrupt: "stopped",
+    _Code.kObjectiveTarget: "target",
+}
+_Callback = highspy.cb.HighsCallbackType
+_INTERRUPTS = (
+    _Callback.kCallbackSimplexInterrupt,
+    _Callback.kCallbackIpmInterrupt,
+    _Callback.kCallbackMipInterrupt,
+)
+_BY_ROW = 2
+_FEASIBLE = 2
+# On a model this small, these cost more than the whole search does.
+_SMALL_MIP = 64
+_COSTLY_ON_SMALL_MIPS = (
+    "mip_heuristic_run_feasibility_jump",
+    "mip_heuristic_run_rins",
+    "mip_heuristic_run_rens",
+    "mip_heuristic_run_root_reduced_cost",
+    "mip_allow_restart",
+    "mip_detect_symmetry",
+)
+
+
+class HighsSolver(Solver):
+    """The open-source default."""
+
+    def write(self, path: Path, column_names: list[str], row_names: list[str]) -> None:
+        """Write the model as it stands, in the format that the suffix names."""
+        lp = self._highs.getLp()
+        lp.col_names_, lp.row_names_ = column_names, row_names
+        writer = _silent_highs()
+        _checked(writer.setOptionValue("small_matrix_value", self._tiny), "set an option")
+        _checked(writer.passModel(lp), "name the model")
+        path.touch()  # Raises the OSError that HiGHS would hide.
+        _checked(writer.writeModel(str(path)), "write the model")
+
+    def _smallest_entry(self, integer: bool) -> float:
+        return 1e-9 if integer else 1e-12  # The MIP solver also uses it as its epsilon.
+
+    def _load(
+        self,
+        model: SparseModel,
+        rows: SparseRows,
+        cost: Floats,
+        offset: float,
+        tolerance: float | None,
+    ) -> None:
+        self._highs = _silent_highs()
+        self._maximise, self._offset = model.maximise, offset
+        self._set(threads=1, parallel="off", mip_rel_gap=0.0, small_matrix_value=self._tiny)
+        if tolerance is not None:
+            # Presolve can call a thin feasible set empty, and warm solves skip it anyway.
+            self._set(primal_feasibility_tolerance=tolerance, presolve="off")
+        if 0 < model.size.integers <= _SMALL_MIP:
+            self._set(**dict.fromkeys(_COSTLY_ON_SMALL_MIPS, False))
+        loaded = self._highs.passModel(
+            model.size.columns,
+            model.size.rows,
+            model.size.nonzeros,
+            _BY_ROW,
+            -1 if model.maximise else 1,
+            offset,
+            cost,
+            model.lower,
+            model.upper,
+            rows.lower,
+            rows.upper,
+            rows.starts,
+            rows.columns,
+            rows.values,
+            model.integer.astype(np.int32),
+        )
+        _checked(loaded, "load the model, which may have a coefficient of 1e15 or more")
+
+    def _set_costs(self, columns: Ints, costs: Floats) -> None:
+        _checked(self._highs.changeColsCost(columns.size, columns, costs), "change costs")
+
+    def _set_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
+        _checked(self._highs.changeColsBounds(columns.size, columns, lower, upper), "set bounds")
+
+    def _set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
+        _checked(self._highs.changeRowsBounds(rows.size, rows, lower, upper), "set row bounds")
+
+    def _set_coefficients(self, rows: Ints, columns: Ints, values: Floats) -> None:
+        # There is no array call. The indices are in range, so these calls cannot fail.
+        deque(map(self._highs.changeCoeff, rows.tolist(), columns.tolist(), values.tolist()), 0)
+
+    def _add_rows(self, rows: SparseRows) -> None:
+        matrix = rows.values.size, rows.starts[:-1], rows.columns, rows.values
+        _checked(self._highs.addRows(rows.lower.size, rows.lower, rows.upper, *matrix), "add rows")
+
+    def _set_start(self, columns: Ints, values: Floats) -> None:
+        self._highs.setSolution(columns.size, columns, values)  # It may refuse a start.
+
+    def _solve(self, request: Request) -> Solution:
+        highs = self._highs
+        if not self.size.columns:
+            return self._without_columns()
+        integer = bool(self.size.integers) and not request.relax
+        interior = request.method != "simplex" and not integer
+        # An LP's clock runs on over every solve, and a MIP's starts again.
+        ends = request.seconds + (0.0 if integer else highs.getRunTime())
+        self._set(
+            time_limit=float(ends),
+            mip_abs_gap=float(request.gap),
+            objective_target=-np.inf if request.target is None else float(request.target),
+            solve_relaxation=request.relax,
+            solver="choose" if integer else "ipx" if interior else "simplex",
+            run_crossover="off" if request.method == "ipm-no-crossover" else "on",
+        )
+        code = self._run(request)
+        if code == _Code.kUnboundedOrInfeasible or (code not in _STATUSES and not interior):
+            presolve = highs.getOptionValue("presolve")[1]
+            highs.clearSolver()  # A stale basis or presolve is the usual cause.
+            self._set(presolve="on" if presolve == "off" else "off")
+            code = self._run(request)
+            self._set(presolve=presolve)
+        info, found = highs.getInfo(), highs.getSolution()
+        status = _STATUSES.get(code)
+        if code == _Code.kUnknown and interior and found.value_valid:
+            status = "limit"  # Short of its tolerances, but the point and duals are of use.
+        if status is None:
+            raise SolverError(f"HiGHS failed: {highs.modelStatusToString(code)}")
+        if status in ("infeasible", "unbounded"):
+            return Solution(status)
+        solved = status == "optimal" or code == _Code.kUnknown
+        has_point = solved or info.primal_solution_status == _FEASIBLE
+        objective = info.objective_function_value if has_point else None
+        values = np.array(found.col_value) if has_point else None
+        if integer:
+            return Solution(
+                status, values, objective, info.mip_dual_bound, None, info.mip_node_count
+            )
+        duals = np.array(found.row_dual) if found.dual_valid else None
+        return Solution(
+            status, values, objective, objective if status == "optimal" else None, duals
+        )
+
+    def _run(self, request: Request) -> Any:
+        highs, stop = self._highs, request.stop
+        if stop is not None:
+
+            def poll(_kind: int, _message: str, _out: Any, reply: Any, _data: Any) -> None:
+                reply.user_interrupt = stop.is_set()
+
+            highs.setCallback(poll, None)
+            for kind in _INTERRUPTS:
+                highs.startCallback(kind)
+        try:
+            if highs.run() == highspy.HighsStatus.kError and (
+                highs.getModelStatus() == _Code.kNotset
+            ):
+                # Other code has run HiGHS on this thread with another number of threads.
+                highs.resetGlobalScheduler(True)
+                highs.run()
+        except MemoryError:
+            raise SolverError(f"HiGHS ran out of memory on {self.size}") from None
+        finally:
+            for kind in _INTERRUPTS if stop is not None else ():
+                highs.stopCallback(kind)
+        return highs.getModelStatus()
+
+    def _without_columns(self) -> Solution:
+        """HiGHS calls such a model empty and does not look at its rows."""
+        lp = self._highs.getLp()
+        if max(lp.row_lower_, default=0) > 0 or min(lp.row_upper_, default=0) < 0:
+            return Solution("infeasible")
+        return Solution("optimal", np.zeros(0), self._offset, self._offset, np.zeros(lp.num_row_))
+
+    def _set(self, **options: object) -> None:
+        for name, value in options.items():
+            _checked(self._highs.setOptionValue(name, value), f"set {name}")
+
+
+def _silent_highs() -> Any:
+    highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
+    highs.setOptionValue("output_flag", False)
+    return highs
+
+
+def _checked(status: Any, action: str) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise SolverError(f"HiGHS could not {action}")
