@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from fastdvh._core.arrays import Floats, finite_vector
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
-from fastdvh._core.limits import DoseFunction, FunctionLimit, Limit, Limits, Reading
+from fastdvh._core.limits import FunctionLimit, Limit, Limits, Reading
+from fastdvh._core.moment_function import MomentFunction
 
 DEFAULT_ORDERS = (1.0, 2.0)
 DEFAULT_SHIFTS = (0.35, 0.5)
@@ -43,7 +44,8 @@ def resolve_reading(reading: str) -> Reading:
 def resolve_thresholds(tau: ArrayLike | None, max_dose: float) -> Floats:
     """The thresholds in the user's unit, ascending and distinct."""
     if tau is None:
-        return max_dose * (np.arange(1, DEFAULT_THRESHOLDS + 1) / DEFAULT_THRESHOLDS)
+        # Multiplied first, so that a round maximum gives round doses: 27.5, not 27.500000000000004.
+        return np.r_[max_dose * np.arange(1, DEFAULT_THRESHOLDS) / DEFAULT_THRESHOLDS, max_dose]
     thresholds = _doses(tau, "--tau", max_dose)
     if not thresholds.size:
         raise InputError("--tau names no threshold")
@@ -65,9 +67,17 @@ def limits_from_reference(
     shifts: ArrayLike | None = None,
     mean_tails: ArrayLike = (),
     cvars: ArrayLike = (),
-    functions: Sequence[DoseFunction] = (),
+    functions: Sequence[MomentFunction] = (),
 ) -> Limits:
-    """Limits whose budgets are the reference's own values. Doses are in the reference's unit."""
+    """Limits whose budgets are the reference's own values.
+
+    Doses, and the doses that `functions` take, are in the reference's unit.
+    """
+    if not isinstance(functions, Sequence) or not all(
+        isinstance(function, MomentFunction) for function in functions
+    ):
+        raise InputError("functions must be a list of MomentFunction objects")
+    scaled = [function._normalised(max_dose)[0] for function in functions]
     if moments is None and shifts is None:
         moments, shifts = DEFAULT_ORDERS, np.multiply(DEFAULT_SHIFTS, max_dose)
     orders = np.unique(finite_vector(() if moments is None else moments, "--moments"))
@@ -91,7 +101,7 @@ def limits_from_reference(
         shifts=tails(() if shifts is None else shifts, "--shifts"),
         mean_tails=tails(mean_tails, "--mean-tail"),
         cvars=tuple(Limit(level, curve.cvar(level)) for level in levels.tolist()),
-        functions=tuple(FunctionLimit(f, f.expectation(curve)) for f in functions),
+        functions=tuple(FunctionLimit(f, f.expectation(curve)) for f in scaled),
     )
 
 
