@@ -1,0 +1,135 @@
+"""Any readable dose matrix to the Arrow store."""
+
+import copy
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from fastdvh._api.info import FileInfo, describe
+from fastdvh._api.inputs import MatrixLike, PathLike, as_matrix
+from fastdvh._core.errors import InputError
+from fastdvh._core.matrix import DoseMatrix
+from fastdvh._core.text import quoted
+from fastdvh._io.arrow import write_arrow
+from fastdvh._io.case import MatrixChoices
+from fastdvh._io.guards import shown
+from fastdvh._io.matrices import load_structures, matrix_choices, open_matrices, with_beams
+from fastdvh._io.names import choose
+from fastdvh._io.recognise import as_path
+from fastdvh._io.volumes import read_volumes
+
+Volumes = ArrayLike | PathLike
+
+
+def convert(
+    source: MatrixLike | Mapping[str, MatrixLike] | Sequence[PathLike | DoseMatrix],
+    out: PathLike,
+    *,
+    structures: str | Sequence[str] | None = None,
+    volumes: Volumes | Mapping[str, Volumes] | None = None,
+    beams: str | Sequence[str] | None = None,
+    full_matrix: bool = False,
+    remove_overlaps: bool = False,
+) -> FileInfo:
+    """Write dose matrices to one Arrow store, atomically, and describe it.
+
+    `source` is a path, a DoseMatrix, or a NumPy or SciPy matrix; or a mapping from names to those;
+    or a list of paths and DoseMatrix objects, where a lone matrix takes its file's stem as its
+    name. `structures` keeps only those named. `volumes` gives voxel volumes, as an array or a
+    file, by name if there are several structures. The other keywords are those of `read_matrix`.
+    An existing `out` is replaced only if it is a store.
+    """
+    choices = matrix_choices(beams, full_matrix, remove_overlaps)
+    wanted = [structures] if isinstance(structures, str) else list(structures or ())
+    return convert_named(_sources(source), as_path(out), wanted, volumes, choices)
+
+
+def convert_named(
+    sources: Sequence[tuple[str | None, Any]],
+    out: Path,
+    wanted: Sequence[str],
+    volumes: Volumes | Mapping[str, Volumes] | None,
+    choices: MatrixChoices,
+) -> FileInfo:
+    """`convert`, for sources of which only some are given a name."""
+    _check_replaceable(out)
+    lone = len(sources) == 1
+    matrices = []
+    for name, source in sources:
+        found = list(_load(source, wanted if lone else (), choices))
+        if name is not None and len(found) > 1:
+            raise InputError(f"{quoted(name)} can name one structure, and its file holds several")
+        if name is None and found[0].name is None:
+            if lone and wanted:
+                name = wanted[0]
+            elif not lone and isinstance(source, str | os.PathLike):
+                name = Path(source).stem
+        matrices += found if name is None else [_renamed(found[0], name)]
+    if wanted and not lone:
+        names = [matrix.name for matrix in matrices]
+        matrices = [matrices[at] for at in dict.fromkeys(choose(names, name) for name in wanted)]
+    if volumes is not None:
+        _set_volumes(matrices, volumes)
+    write_arrow(out, matrices)
+    return FileInfo("matrix", "Arrow store", tuple(map(describe, matrices)))
+
+
+def _sources(source: Any) -> list[tuple[str | None, Any]]:
+    if isinstance(source, Mapping) and not hasattr(source, "tocsr"):  # SciPy's DOK is a dict.
+        if not all(isinstance(name, str) and name for name in source):
+            raise InputError("the structures' names must be text, and not empty")
+        return list(source.items())
+    several = isinstance(source, list | tuple) and all(
+        isinstance(each, str | os.PathLike | DoseMatrix) for each in source
+    )
+    return [(None, each) for each in source] if several else [(None, source)]
+
+
+def _check_replaceable(out: Path) -> None:
+    """``convert a.npz b.npz``, with the store forgotten, must not destroy b.npz."""
+    with suppress(OSError):
+        if not out.exists():
+            return
+        if out.is_file():
+            with out.open("rb") as file:
+                if file.read(6) in (b"ARROW1", b"") or out.suffix == ".arrow":
+                    return
+    raise InputError(
+        f"cannot write {shown(out)}: it is not an Arrow store, or cannot be opened, and was left "
+        "as it is. The last argument is the store to write, as case.arrow"
+    )
+
+
+def _load(source: Any, wanted: Sequence[str], choices: MatrixChoices) -> Iterator[DoseMatrix]:
+    if isinstance(source, str | os.PathLike):
+        path = as_path(source)
+        with open_matrices(path, choices) as case:
+            yield from load_structures(path, case, wanted)
+    else:
+        yield with_beams(as_matrix(source), choices.beams)
+
+
+def _renamed(matrix: DoseMatrix, name: str) -> DoseMatrix:
+    renamed = copy.copy(matrix)
+    renamed.name = name
+    return renamed
+
+
+def _set_volumes(matrices: list[DoseMatrix], volumes: Volumes | Mapping[str, Volumes]) -> None:
+    names = [matrix.name for matrix in matrices]
+    by_name: dict[Any, Any] = dict(volumes) if isinstance(volumes, Mapping) else {None: volumes}
+    for name, given in by_name.items():
+        where = "--volumes"
+        try:
+            at = choose(names, name, flag="--volumes NAME=FILE")
+            if isinstance(given, str | os.PathLike):
+                path = as_path(given)
+                given, where = read_volumes(path), shown(path)
+            old = matrices[at]
+            matrices[at] = DoseMatrix(old.csr, volumes=given, name=old.name, beams=old.beams)
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None

@@ -1,0 +1,145 @@
+"""What a matrix or DVH file holds."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from fastdvh._api.inputs import MatrixLike, PathLike, as_matrix
+from fastdvh._core.dvh import DVH
+from fastdvh._core.errors import InputError
+from fastdvh._core.matrix import DoseMatrix
+from fastdvh._io.case import MatrixChoices
+from fastdvh._io.dvh.export import DVHChoices
+from fastdvh._io.guards import EmptyStructureError, shown, warn
+from fastdvh._io.matrices import load_structures, matrix_choices, open_matrices
+from fastdvh._io.recognise import as_path, recognise
+from fastdvh._io.references import DVHFile, dvh_choices
+
+
+@dataclass(frozen=True)
+class DVHInfo:
+    """One curve. Doses are in `unit`: Gy, or None if normalised. `file_*` is how it was given."""
+
+    name: str | None
+    mean_dose: float
+    max_dose: float
+    unit: str | None
+    points: int
+    plan: str | None = None
+    file_dose_unit: str | None = None
+    file_volume_unit: str | None = None
+    file_dvh_type: str | None = None
+
+
+@dataclass(frozen=True)
+class MatrixInfo:
+    """One structure's matrix. `volume` is the sum of its voxel volumes, if it has them."""
+
+    name: str | None
+    voxels: int
+    nonzeros: int
+    beamlets: int
+    volume: float | None
+    equal_volumes: bool
+    precision: str
+    beams: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class FileInfo:
+    """What was recognised. The units are a matrix's, where its format defines them."""
+
+    kind: Literal["dvh", "matrix"]
+    format: str
+    structures: tuple[DVHInfo, ...] | tuple[MatrixInfo, ...]
+    dose_unit: str | None = None
+    volume_unit: str | None = None
+
+    @property
+    def beamlets(self) -> int | None:
+        """The number of columns. None for a DVH, or where a store's structures differ in it."""
+        counts = {each.beamlets for each in self.structures if isinstance(each, MatrixInfo)}
+        return counts.pop() if len(counts) == 1 else None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that ``--json`` prints."""
+        document: dict[str, Any] = {"kind": self.kind, "format": self.format}
+        if self.kind == "matrix":
+            document["beamlets"] = self.beamlets
+            document |= {"dose_unit": self.dose_unit, "volume_unit": self.volume_unit}
+        return document | {"structures": [asdict(each) for each in self.structures]}
+
+
+def info(
+    source: PathLike | DVH | MatrixLike,
+    *,
+    structure: str | None = None,
+    plan: str | None = None,
+    beams: str | Sequence[str] | None = None,
+    full_matrix: bool = False,
+    remove_overlaps: bool = False,
+    **reading: Any,
+) -> FileInfo:
+    """Describe a file, a case's folder, a DVH or a matrix: every structure, or only `structure`.
+
+    The other keywords are those of `read_matrix` and `read_reference`.
+
+    >>> info([[1, 0], [0.5, 2], [0, 0]]).structures[0].nonzeros
+    3
+    """
+    for_matrix = matrix_choices(beams, full_matrix, remove_overlaps)
+    for_dvh = dvh_choices(**reading)
+    if isinstance(source, DVH):
+        return FileInfo("dvh", "DVH", (DVHInfo(*_summary(source)),))
+    if not isinstance(source, str | os.PathLike):
+        return FileInfo("matrix", "array", (describe(as_matrix(source)),))
+    path = as_path(source)
+    if recognise(path).kind == "matrix":
+        return _matrix_file(path, structure, for_matrix)
+    return _dvh_file(path, structure, plan, for_dvh)
+
+
+def describe(matrix: DoseMatrix) -> MatrixInfo:
+    """The sizes of one matrix."""
+    volumes = matrix.volumes
+    return MatrixInfo(
+        matrix.name,
+        matrix.voxels,
+        matrix.nonzeros,
+        matrix.beamlets,
+        volume=None if volumes is None else min(float(volumes.sum()), 1e308),
+        equal_volumes=volumes is None or bool(volumes.min() == volumes.max()),
+        precision=matrix.csr.dtype.name,
+        beams=tuple(dict.fromkeys(matrix.beams or ())),
+    )
+
+
+def _summary(dvh: DVH) -> tuple[str | None, float, float, str | None, int]:
+    return dvh.name, dvh.mean_dose, dvh.max_dose, dvh.unit, dvh.dose.size
+
+
+def _matrix_file(path: Path, structure: str | None, choices: MatrixChoices) -> FileInfo:
+    with open_matrices(path, choices) as case:
+        wanted = None if structure is None else [structure]
+        structures = tuple(map(describe, load_structures(path, case, wanted)))
+        return FileInfo("matrix", case.format, structures, case.dose_unit, case.volume_unit)
+
+
+def _dvh_file(path: Path, structure: str | None, plan: str | None, choices: DVHChoices) -> FileInfo:
+    file = DVHFile(path, choices)
+    curves = file.select(structure, plan)
+    structures = []
+    for curve in curves:
+        try:
+            dvh, dose_unit, volume_unit, dvh_type, _ = file.load(curve)
+        except EmptyStructureError as error:
+            if len(curves) == 1:
+                raise
+            warn(f"{error}; it is left out")
+        else:
+            structures.append(DVHInfo(*_summary(dvh), curve.plan, dose_unit, volume_unit, dvh_type))
+    if not structures:
+        raise InputError(f"{shown(path)}: it holds no structure with a DVH that can be read")
+    return FileInfo("dvh", file.format, tuple(structures))

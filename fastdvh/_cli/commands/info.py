@@ -1,0 +1,84 @@
+"""``fastdvh info``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument
+
+from fastdvh._cli.inputs import DVHFileOptions, MatrixOptions
+from fastdvh._cli.options import AsJson, print_json
+from fastdvh._core.text import printable
+
+if TYPE_CHECKING:
+    from fastdvh._api.info import DVHInfo, FileInfo, MatrixInfo
+
+_MOST_BEAMS = 40
+
+
+def command(
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="A DVH file, a matrix file or a case's folder.")
+    ],
+    matrix: MatrixOptions,
+    dvh: DVHFileOptions,
+    as_json: AsJson = False,
+) -> None:
+    """Show what a matrix or DVH file holds: its format, structures, units and sizes.
+
+    Example: fastdvh info case.mat
+    """
+    from fastdvh._api.info import info
+
+    found = info(file, structure=matrix.structure, **matrix.file_keywords(), **dvh.file_keywords())
+    if as_json:
+        print_json(found.to_dict())
+    else:
+        show(found)
+
+
+def show(found: "FileInfo") -> None:
+    """Print a description as plain text, in which no name can act as markup or be cut short."""
+    from fastdvh._api.info import MatrixInfo
+
+    print(f"{'DVH' if found.kind == 'dvh' else 'Dose matrix'}, format: {found.format}")
+    if found.dose_unit:
+        print(f"Entries: {found.dose_unit}")
+    rows = [
+        _matrix_row(each, found) if isinstance(each, MatrixInfo) else _dvh_row(each)
+        for each in found.structures
+    ]
+    titles = [title for title in rows[0] if any(row[title] for row in rows)]
+    table = [titles, *([printable(row[title]) for title in titles] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for cells in table:
+        print("  ".join(map(str.ljust, cells, widths)).rstrip())
+    matrices = [each for each in found.structures if isinstance(each, MatrixInfo)]
+    if beams := list(dict.fromkeys(beam for each in matrices for beam in each.beams)):
+        rest = f" and {len(beams) - _MOST_BEAMS} more" if len(beams) > _MOST_BEAMS else ""
+        print(f"Beams: {printable(', '.join(beams[:_MOST_BEAMS]))}{rest}")
+
+
+def _dvh_row(curve: "DVHInfo") -> dict[str, str]:
+    unit = " Gy" if curve.unit else ""
+    assumed = f"no dose unit (taken as {curve.unit or 'normalised'})"
+    given = (curve.file_dvh_type, curve.file_dose_unit or assumed, curve.file_volume_unit)
+    return {
+        "Structure": curve.name or "(unnamed)",
+        "Plan": curve.plan or "",
+        "Mean": f"{curve.mean_dose:.3f}{unit}",
+        "Maximum": f"{curve.max_dose:.3f}{unit}",
+        "Points": f"{curve.points:,}",
+        "In the file": ", ".join(filter(None, given)),
+    }
+
+
+def _matrix_row(matrix: "MatrixInfo", found: "FileInfo") -> dict[str, str]:
+    volume = "" if matrix.volume is None else f"{matrix.volume:,.6g} {found.volume_unit or ''}"
+    return {
+        "Structure": matrix.name or "(unnamed)",
+        "Voxels": f"{matrix.voxels:,}",
+        "Beamlets": f"{matrix.beamlets:,}",
+        "Non-zeros": f"{matrix.nonzeros:,}",
+        "Volume": volume.strip(),
+        "Voxel sizes": "equal" if matrix.equal_volumes else "unequal",
+    }

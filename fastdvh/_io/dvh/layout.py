@@ -1,0 +1,163 @@
+"""Which of a table's columns hold each curve."""
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+from fastdvh._core.arrays import Floats
+from fastdvh._core.errors import InputError
+from fastdvh._io.dvh.export import Curve, DVHChoices
+from fastdvh._io.dvh.numbers import is_number
+from fastdvh._io.dvh.titles import Role, Title, read_title
+from fastdvh._io.guards import MAX_STRUCTURES, check_count
+
+_ASK = "Give the numbers of the dose and volume columns, as --columns 1,2"
+_TOMOTHERAPY = re.compile(r"\s*\(STANDARD\)$", re.IGNORECASE)
+# Of several columns for one quantity, the one that needs the least other knowledge.
+_BEST_FIRST = ("Gy", "cGy", "percent", "fraction", "cm3", None)
+
+
+class Series(NamedTuple):
+    """A dose column and a volume column."""
+
+    name: str | None
+    dose: int
+    volume: int
+    dose_title: Title
+    volume_title: Title
+
+
+class Layout(NamedTuple):
+    """A table's curves. `structure` and `plan` are the columns that label a long table's rows."""
+
+    format: str
+    width: int
+    series: list[Series]
+    structure: int | None = None
+    plan: int | None = None
+    ordered: bool = True  # False if only the values can tell the dose from the volume
+
+
+def find_layout(
+    header: list[str] | None, above: list[str], first: list[str], choices: DVHChoices
+) -> Layout:
+    """The layout under `header`, given the row above it and the first row of data."""
+    width = len(header or first)
+    check_count(width, 3 * MAX_STRUCTURES, "columns")
+    titles = [read_title(cell) for cell in header] if header else [Title("other")] * width
+    first = first + [""] * (width - len(first))
+
+    def having(role: Role) -> list[int]:
+        return [at for at, title in enumerate(titles) if title.role == role]
+
+    def series(name: str | None, dose: int, volume: int) -> Series:
+        return Series(name, dose, volume, titles[dose], titles[volume])
+
+    structure, plan = (next(iter(having(role)), None) for role in ("structure", "plan"))
+    table = Layout("table", width, [], structure, plan)
+    if choices.columns is not None:
+        if max(choices.columns) >= width:
+            raise InputError(f"--columns: the table has only {width} columns")
+        return table._replace(series=[series(None, *choices.columns)])
+    doses, volumes = having("dose"), having("volume")
+    if header is None or not doses:
+        used = [at for at in range(width) if first[at]]
+        if len(used) != 2:
+            raise InputError(f"no title says which of its {len(used)} columns is the dose. {_ASK}")
+        used.sort(key=lambda at: at in volumes)
+        return Layout("table", width, [series(None, *used)], ordered=len(volumes) == 1)
+
+    units = {titles[at].dose_unit for at in doses}
+    if len(doses) > 1 and (len(units) < len(doses) or len({titles[at].name for at in doses}) > 1):
+        volumes = volumes or having("other")
+        if len(volumes) != len(doses):
+            raise InputError(f"it has {len(doses)} dose and {len(volumes)} volume columns. {_ASK}")
+        pairs = _pairs(titles, doses, volumes)
+        names = _pair_names(header, titles, above, first, pairs)
+        found = [series(name, *pair) for name, pair in zip(names, pairs, strict=True)]
+        return Layout(_format(header), width, found)
+
+    dose = min(doses, key=lambda at: _BEST_FIRST.index(titles[at].dose_unit))
+    if _format(header) == "TomoTherapy" and volumes:
+        name = _pair_names(header, titles, above, first, [(dose, volumes[0])])[0]
+        return Layout("TomoTherapy", width, [series(name, dose, volumes[0])])
+    if all(titles[at].name for at in volumes):
+        volumes = sorted(volumes + [at for at in having("other") if not first[at][:1].isalpha()])
+    if not volumes:
+        raise InputError(f"no title says which column is the volume. {_ASK}")
+    by_name: dict[str | None, list[int]] = {}
+    for at in volumes:
+        by_name.setdefault(titles[at].name, []).append(at)
+    found = []
+    for name, columns in by_name.items():
+        if len({(titles[at].volume_unit, titles[at].differential) for at in columns}) == len(
+            columns
+        ):
+            columns = [min(columns, key=lambda at: _volume_rank(titles[at]))]
+        lone = len(columns) == len(by_name) == 1
+        found += [
+            series(name or (None if lone else f"column {at + 1}"), dose, at) for at in columns
+        ]
+    return table._replace(format=_format(header), series=found)
+
+
+def orient(curve: Curve, choices: DVHChoices) -> Curve:
+    """Put untitled columns in order. A cumulative volume is the one that peaks at 1 or 100."""
+    if curve.dose.size < 2 or (choices.dvh_type or curve.dvh_type) == "differential":
+        return curve
+    first, second = _could_be_volume(curve.dose), _could_be_volume(curve.volume)
+    if second and not first:
+        return curve
+    if first and not second:
+        note = "its columns have no known titles; the first peaks as a volume does, and was read so"
+        return replace(curve, dose=curve.volume, volume=curve.dose, notes=[note])
+    if curve.dose[0] > curve.dose[-1]:
+        raise InputError(f"either of its columns could be the dose. {_ASK}")
+    if first:
+        curve.notes.append(f"either column could be the dose, and the first was taken. {_ASK}")
+    return curve
+
+
+def _could_be_volume(values: Floats) -> bool:
+    peak = max(values[0], values[-1])
+    return any(abs(peak - whole) <= 2e-3 * whole for whole in (1, 100))
+
+
+def _volume_rank(title: Title) -> tuple[bool, int]:
+    return title.differential, _BEST_FIRST.index(title.volume_unit)
+
+
+def _pairs(titles: list[Title], doses: list[int], volumes: list[int]) -> list[tuple[int, int]]:
+    """Each volume column with the dose column of its name or, failing names, of its rank."""
+    dose_named = {titles[at].name: at for at in doses}
+    if len(dose_named) == len(doses) and set(dose_named) == {titles[at].name for at in volumes}:
+        return [(dose_named[titles[at].name], at) for at in volumes]
+    pairs = list(zip(doses, volumes, strict=True))
+    if any(abs(dose - volume) > 1 for dose, volume in pairs):
+        raise InputError(f"it is not clear which dose column goes with which volume. {_ASK}")
+    return pairs
+
+
+def _pair_names(
+    header: list[str],
+    titles: list[Title],
+    above: list[str],
+    first: list[str],
+    pairs: list[tuple[int, int]],
+) -> list[str]:
+    """Names from empty columns as TomoTherapy's, the titles themselves, or the row above them."""
+    used = {at for pair in pairs for at in pair}
+    spare = [cell for at, cell in enumerate(header) if cell and at not in used and not first[at]]
+    if len(spare) == len(pairs):
+        return [_TOMOTHERAPY.sub("", cell) for cell in spare]
+    own = [titles[volume].name or titles[dose].name for dose, volume in pairs]
+    over = ["".join(above[min(pair) : max(pair) + 1][:1]) for pair in pairs]
+    if not any(own) and all(over) and not any(map(is_number, over)):
+        return over
+    return [name or f"column {pair[1] + 1}" for name, pair in zip(own, pairs, strict=True)]
+
+
+def _format(header: list[str]) -> str:
+    if any(_TOMOTHERAPY.search(cell[-20:]) for cell in header):
+        return "TomoTherapy"
+    return "SlicerRT" if any("value (% of" in cell.lower() for cell in header) else "table"

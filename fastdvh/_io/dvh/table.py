@@ -1,0 +1,242 @@
+"""Delimited tables: plain, one column per structure, paired as by SlicerRT and TomoTherapy, or long."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from functools import cache, partial
+from itertools import chain, islice
+from typing import NamedTuple
+
+from fastdvh._core.errors import InputError
+from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export
+from fastdvh._io.dvh.layout import Layout, Series, find_layout, orient
+from fastdvh._io.dvh.numbers import Cells, decimal_mark, is_number, take_unit
+from fastdvh._io.dvh.privacy import patient_fields
+from fastdvh._io.dvh.titles import dose_unit_of, is_unit, read_title, volume_unit_of
+from fastdvh._io.guards import MAX_STRUCTURES, check_count
+
+_DELIMITERS = ("\t", ";", "|", " ", ",")  # A tie goes to the first: 0,5;9,5 also splits at commas.
+_LOOKAHEAD = 300
+_BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-"})
+
+
+class Row(NamedTuple):
+    """The cells of one line, without the empty ones at its end."""
+
+    line: int
+    cells: list[str]
+
+
+class NoTableError(InputError):
+    """Text with no table of numbers at all."""
+
+
+def read(lines: list[str], choices: DVHChoices) -> Export:
+    """The curves in a table."""
+    delimiter = _delimiter(lines)
+    rows = _rows(lines, delimiter)
+    head = list(islice(rows, _LOOKAHEAD))
+    above, header, start = _find_header(head)
+    layout = find_layout(header, above[-1].cells if above else [], head[start].cells, choices)
+    body, footer = _body(chain(head[start:], rows), header, layout)
+    curves = _gather(body, layout)
+    likely = "." if delimiter == "," else None
+    mark = cache(lambda: choices.decimal or decimal_mark(list(curves.values()), likely))
+    preamble = " ".join(cell for row in above for cell in row.cells).lower()
+    differential = "differential" in preamble and "cumulative" not in preamble
+
+    def load(series: Series, cells: Cells) -> Curve:
+        cells = _without_padding(cells)
+        dose_unit = dose_unit_of(take_unit(cells.doses, cells.lines) or "")
+        volume_unit = volume_unit_of(take_unit(cells.volumes, cells.lines) or "")
+        dose_title, volume_title = series.dose_title, series.volume_title
+        if dose_title.foreign_unit and not (dose_unit or choices.dose_unit):
+            raise InputError("the dose column's unit is not clear; give it with --dose-unit")
+        curve = Curve(
+            *cells.numbers(mark()),
+            cells.lines,
+            dose_unit or dose_title.dose_unit,
+            volume_unit or volume_title.volume_unit,
+            "differential" if differential or volume_title.differential else None,
+            volume_title.per_unit_dose,
+        )
+        return curve if layout.ordered else orient(curve, choices)
+
+    entries = [
+        Entry(name, plan, partial(load, layout.series[at], cells))
+        for (at, plan, name), cells in curves.items()
+    ]
+    export = Export(layout.format, entries, patient_fields(row.cells for row in above + footer))
+    if skipped := [row.line for row in footer if any(map(is_number, row.cells))]:
+        export.notes.append(f"line {skipped[0]} and below hold no doses, and were left out")
+    return export
+
+
+def _delimiter(lines: list[str]) -> str:
+    sample = list(islice(filter(str.strip, lines), _LOOKAHEAD))
+    if sample and (declared := re.fullmatch(r'(?i)"?sep=(.)"?\W*', sample[0])):
+        return declared[1] if declared[1] in _DELIMITERS else ","
+
+    def rows_with_numbers(delimiter: str) -> int:
+        try:
+            return sum(_count_numbers(row.cells[:50]) >= 2 for row in _rows(sample, delimiter))
+        except InputError:
+            return 0
+
+    return max(_DELIMITERS, key=rows_with_numbers)
+
+
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """Each line is parsed alone, so that a stray quote cannot swallow the rows below it."""
+    for number, line in enumerate(lines, 1):
+        if delimiter == " ":
+            line = line.replace("\t", " ").strip()
+        if '"' in line:
+            try:
+                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            except csv.Error:
+                raise InputError(f"line {number}: it cannot be split into cells") from None
+        elif delimiter == " ":
+            cells = re.split(r" +(?![ (\[])", line)  # "Dose (Gy)" is one title.
+        else:
+            cells = line.split(delimiter)
+        cells = [cell.strip() for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            yield Row(number, cells)
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(map(is_number, cells))
+
+
+def _uncommented(cells: list[str]) -> list[str]:
+    """NumPy's savetxt writes its header as a comment."""
+    if cells[0] == "#" and len(cells) == 3:
+        return cells[1:]
+    return [cells[0].lstrip("# "), *cells[1:]]
+
+
+def _is_header(cells: list[str]) -> bool:
+    titles = [read_title(cell) for cell in _uncommented(cells) if cell]
+    if len(titles) < 2 or any(":" in cell for cell in cells[:1]):
+        return False
+    doses = [title for title in titles if title.role == "dose"]
+    if any(title.role == "volume" for title in titles):
+        return bool(doses) and not _count_numbers(cells)
+    plain = any(title.name is None for title in doses)
+    return plain and not _count_numbers([cell for cell in cells if not cell.isdigit()])
+
+
+def _find_header(head: list[Row]) -> tuple[list[Row], list[str] | None, int]:
+    """The rows above the header, the header if there is one, and where the data start."""
+    numeric = [not row.cells[0].startswith("#") and _count_numbers(row.cells) for row in head]
+    pure = (at for at, row in enumerate(head) if 2 <= numeric[at] == sum(map(bool, row.cells)))
+    first_pure = next(pure, len(head))
+    headers = [at for at in range(first_pure) if _is_header(head[at].cells)]
+    # A header is followed by numbers; "Dose unit,Gy" in a preamble mostly is not.
+    headers = [at for at in headers if any(count >= 2 for count in numeric[at + 1 :])]
+    if headers:
+        at = headers[-1] if first_pure < len(head) else headers[0]
+        if at - 1 in headers and all(is_unit(cell) for cell in head[at].cells if cell):
+            at -= 1
+        header, start = _uncommented(head[at].cells), at + 1
+        units = head[start].cells
+        if len(units) <= len(header) and all(is_unit(cell) for cell in units if cell):
+            header[: len(units)] = [
+                f"{t} ({u})" if u else t for t, u in zip(header, units, strict=False)
+            ]
+            start += 1
+        while head[start].cells[0].startswith("#") or not re.search(
+            r"\w", "".join(head[start].cells)
+        ):
+            start += 1
+        return head[:at], header, start
+    if first_pure == len(head):
+        raise NoTableError(
+            "found no table of doses and volumes. fastdvh reads Eclipse, RayStation, Monaco, "
+            "TomoTherapy, SlicerRT and DICOM exports, and tables with a header such as "
+            "dose_gy,volume_percent"
+        )
+    start = first_pure
+    while (
+        start
+        and numeric[start - 1]
+        and re.match(r"(?i)[-+.\d]|nan$|inf$", head[start - 1].cells[0])
+    ):
+        start -= 1  # A damaged first row is an error, not a title.
+    if start and len(head[start - 1].cells) == len(head[start].cells) and not numeric[start - 1]:
+        return head[: start - 1], _uncommented(head[start - 1].cells), start
+    return head[:start], None, start
+
+
+def _body(
+    rows: Iterable[Row], header: list[str] | None, layout: Layout
+) -> tuple[Iterator[Row], list[Row]]:
+    """The data rows and, once those are used up, the rows of words that follow them."""
+    footer: list[Row] = []
+    columns = sorted({series.dose for series in layout.series})
+
+    def is_data(cells: list[str]) -> bool:
+        for column in columns:
+            cell = cells[column] if column < len(cells) else ""
+            if cell and (cell[0] in "0123456789+-.," or cell.lower() in ("nan", "inf")):
+                return len(cells) > 1 or is_number(cell)
+            if not cell and cells[0].lower() in _BLANKS and any(map(is_number, cells)):
+                return True
+        return False
+
+    def data() -> Iterator[Row]:
+        for row in rows:
+            if is_data(row.cells):
+                if footer:
+                    raise InputError(f"line {footer[0].line}: the dose is not a number")
+                if len(row.cells) > layout.width and any(map(is_number, row.cells[layout.width :])):
+                    raise InputError(
+                        f"line {row.line}: it has {len(row.cells)} cells, where the table has "
+                        f"{layout.width}. With decimal commas, separate the cells by semicolons"
+                    )
+                yield row
+            elif row.cells != header and not re.match(r"#(?![A-Z/0]+[!?]?$)", row.cells[0]):
+                footer.append(row)
+
+    return data(), footer
+
+
+def _gather(rows: Iterable[Row], layout: Layout) -> dict[tuple[int, str | None, str | None], Cells]:
+    """The cells of each curve, by its series, plan and structure."""
+    curves: dict[tuple[int, str | None, str | None], Cells] = {}
+    plan = structure = None
+    for line, cells in rows:
+        cells += [""] * (layout.width - len(cells))
+        # A label left blank continues the one above it.
+        if layout.plan is not None:
+            plan = cells[layout.plan] or plan
+        if layout.structure is not None:
+            structure = cells[layout.structure] or structure
+        for at, series in enumerate(layout.series):
+            key = (at, plan, structure or series.name)
+            if key not in curves:
+                check_count(len(curves) + 1, MAX_STRUCTURES, "structures")
+                curves[key] = Cells()
+            if cells[series.dose] or cells[series.volume]:
+                curves[key].add(cells[series.dose], cells[series.volume], line)
+    return curves
+
+
+def _without_padding(cells: Cells) -> Cells:
+    """A structure that ends before its neighbours is padded with blanks or the like of NA."""
+    end = len(cells.lines)
+    while end and cells.volumes[end - 1].lower() in _BLANKS:
+        end -= 1
+    start = 0
+    while start < end and cells.volumes[start].lower() in _BLANKS:
+        start += 1
+    for edge, padding in ((end - 1, slice(end, None)), (start, slice(start))):
+        # Beside real doses, blanks are padding only once the volume has reached zero.
+        reached_zero = start < end and not re.match(r"[^eE]*[1-9]", cells.volumes[edge])
+        if start < end and not reached_zero and any(map(is_number, cells.doses[padding])):
+            if set(cells.volumes[padding]) != {""} or len(cells.volumes[padding]) == 1:
+                return Cells(cells.doses[:], cells.volumes[:], cells.lines)
+    return Cells(cells.doses[start:end], cells.volumes[start:end], cells.lines[start:end])

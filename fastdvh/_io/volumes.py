@@ -1,0 +1,24 @@
+"""A file of voxel volumes: a ``.npy``, or text with one number a line."""
+
+from pathlib import Path
+from typing import Any
+
+from fastdvh._io.dvh.numbers import Cells, decimal_mark, is_number
+from fastdvh._io.encoding import read_lines
+from fastdvh._io.guards import reading
+from fastdvh._io.matrix.numpy_files import is_npy, read_npy
+from fastdvh._io.recognise import check_regular
+
+
+def read_volumes(path: Path) -> Any:
+    """The numbers in the file, in order. Lines of words above them are a header."""
+    with reading(path):
+        check_regular(path)
+        if is_npy(path):
+            return read_npy(path).squeeze()
+        cells = Cells()
+        for number, line in enumerate(read_lines(path)[0], 1):
+            cell = line.strip(' \t";,')
+            if cell and (cells.lines or is_number(cell) or cell.lower() in ("nan", "inf")):
+                cells.add("0", cell, number)
+        return cells.numbers(decimal_mark([cells], "."))[1]
