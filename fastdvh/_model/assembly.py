@@ -76,9 +76,9 @@ def run_jobs(jobs: list[Job], entries: int, threads: int | None = None) -> None:
         list(pool.map(_run, (jobs[at : at + run] for at in range(0, len(jobs), run))))
 
 
-def assemble_rows(constraint: Constraint) -> SparseRows:
-    """One constraint's arrays, to add to a loaded model."""
-    rows, jobs = plan_rows([constraint])
+def assemble_rows(*constraints: Constraint) -> SparseRows:
+    """The arrays of rows to add to a loaded model."""
+    rows, jobs = plan_rows(constraints)
     run_jobs(jobs, rows.values.size)
     return rows
 

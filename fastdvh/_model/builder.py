@@ -38,9 +38,21 @@ class Model:
     def __init__(self) -> None:
         self._domains: dict[str, _Domain] = {}
         self._blocks: dict[str, tuple[Rows, Constraint]] = {}
-        self._objective = Expression((), ())
-        self._maximise = False
+        self._sealed = False
+        self.objective: Expression | None = None
+        self.maximises = False
         self.size = ModelSize(0, 0, 0, 0)
+
+    def extension(self) -> "Model":
+        """An empty model over the same variables, for rows and an objective that will change."""
+        extension = Model()
+        extension.size, extension._sealed = self.size._replace(rows=0, nonzeros=0), True
+        return extension
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        """The blocks of rows, in order."""
+        return [constraint for _, constraint in self._blocks.values()]
 
     def variables(
         self,
@@ -52,6 +64,8 @@ class Model:
         integer: bool = False,
     ) -> Variables:
         """Add an array of variables, by default non-negative and continuous."""
+        if self._sealed:
+            raise InputError(f"{name} comes too late: a loaded model takes no more variables")
         sizes = tuple(map(index, shape)) if isinstance(shape, tuple) else (index(shape),)
         _check_name(name, name in self._domains)
         added = Variables(name, self.size.columns, sizes)
@@ -89,17 +103,17 @@ class Model:
         if not isinstance(objective, Expression) or objective.shape:
             raise InputError("the objective must be a single expression; sum an array first")
         check_constraint("the objective", objective <= 0, self.size.columns)
-        self._objective, self._maximise = objective, False
+        self.objective, self.maximises = objective, False
 
     def maximise(self, objective: Expression) -> None:
         """Set the objective, a single expression."""
         self.minimise(objective)
-        self._maximise = True
+        self.maximises = True
 
     def assemble(self, *, threads: int | None = None) -> SparseModel:
         """Allocate the arrays once and fill them. By default a large model uses every core."""
         check_capacity(self.size)
-        rows, jobs = plan_rows([constraint for _, constraint in self._blocks.values()])
+        rows, jobs = plan_rows(self.constraints)
         width = self.size.columns
         model = SparseModel(
             rows=rows,
@@ -107,16 +121,17 @@ class Model:
             lower=np.zeros(width),
             upper=np.empty(width),
             integer=np.zeros(width, dtype=np.bool_),
-            offset=float(self._objective.constant),
-            maximise=self._maximise,
+            offset=0.0 if self.objective is None else float(self.objective.constant),
+            maximise=self.maximises,
             size=self.size,
             variables=tuple(domain.variables for domain in self._domains.values()),
             constraints=tuple(added for added, _ in self._blocks.values()),
         )
         columns: list[Job] = [partial(_fill_columns, model, d) for d in self._domains.values()]
         run_jobs(columns + jobs, self.size.nonzeros, threads)
-        objective = assemble_rows(self._objective <= 0)
-        model.cost[objective.columns] = objective.values
+        if self.objective is not None:
+            costs = assemble_rows(self.objective <= 0)
+            model.cost[costs.columns] = costs.values
         return model
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from fastdvh._core.arrays import Floats, Ints
 from fastdvh._core.errors import InputError, SolverError
 from fastdvh._model.assembly import assemble_rows
-from fastdvh._model.builder import check_constraint
+from fastdvh._model.builder import Model, check_constraint
 from fastdvh._model.capacity import check_capacity
 from fastdvh._model.expressions import Constraint
 from fastdvh._model.sparse_model import Rows, SparseModel, SparseRows, Variables
@@ -80,12 +80,16 @@ class Solver(ABC):
         self._lower, self._upper = model.lower, model.upper
         rows, self._easing = eased_rows(model.rows, model.lower, model.upper, self._tiny)
         cost = model.cost if objective_scale == 1 else model.cost * objective_scale
-        self._load(model, rows, cost, model.offset * objective_scale, tolerance)
+        self._base_rows, self._base_nonzeros = model.size.rows, model.size.nonzeros
+        self._offset = model.offset
+        self._costed: Ints = np.flatnonzero(model.cost)
+        self._load(model, rows, cost, tolerance)
 
     def set_costs(self, columns: Places, costs: ArrayLike) -> None:
         """Change objective coefficients."""
         at, (values,) = _flat(columns, self.size.columns, costs)
         self._set_costs(at, _finite(values) * self._scale)
+        self._costed = np.union1d(self._costed, at)
 
     def set_bounds(self, columns: Places, lower: ArrayLike, upper: ArrayLike) -> None:
         """Change the bounds of variables."""
@@ -109,16 +113,27 @@ class Solver(ABC):
         """Append rows."""
         check_constraint(name, constraint, self.size.columns)
         added = Rows(name, self.size.rows, constraint.shape)
-        rows, easing = eased_rows(assemble_rows(constraint), self._lower, self._upper, self._tiny)
-        if easing is not None or self._easing is not None:
-            before = np.zeros((2, added.first)) if self._easing is None else self._easing
-            after = np.zeros((2, added.size)) if easing is None else easing
-            self._easing = np.hstack([before, after])
-        self._add_rows(rows)
-        self.size = self.size._replace(
-            rows=self.size.rows + added.size, nonzeros=self.size.nonzeros + rows.values.size
-        )
+        self._append(assemble_rows(constraint))
         return added
+
+    def extend(self, extension: Model) -> None:
+        """Replace all rows added since loading by those of a `Model.extension`.
+
+        Its objective, if it has one, replaces the model's, whose sense stays.
+        """
+        if self.size.rows > self._base_rows:
+            self._drop_rows(self._base_rows)
+            self.size = self.size._replace(rows=self._base_rows, nonzeros=self._base_nonzeros)
+            if self._easing is not None:
+                self._easing = self._easing[:, : self._base_rows]
+        if extension.size.rows:
+            check_capacity(extension.size, COPIES_TO_LOAD)
+            self._append(assemble_rows(*extension.constraints))
+        if extension.objective is not None:
+            costs = assemble_rows(extension.objective <= 0)
+            self.set_costs(self._costed, 0.0)
+            self.set_costs(costs.columns, costs.values)
+            self._costed, self._offset = costs.columns, float(extension.objective.constant)
 
     def set_start(self, values: Iterable[tuple[Places, ArrayLike]]) -> None:
         """Offer the next MIP solve a point: all variables, or the integer ones. Call it last."""
@@ -146,17 +161,30 @@ class Solver(ABC):
             return Solution("stopped")
         if not seconds > 0:
             return Solution("limit")
-        scale = self._scale
-        aim = None if target is None else target * scale
+        scale, offset = self._scale, self._offset
+        aim = None if target is None else (target - offset) * scale
         found = self._solve(Request(seconds, gap * scale, method, stop, aim, relax))
         return Solution(
             found.status,
             found.values,
-            None if found.objective is None else found.objective / scale,
-            None if found.bound is None or np.isinf(found.bound) else found.bound / scale,
+            None if found.objective is None else found.objective / scale + offset,
+            None if found.bound is None or np.isinf(found.bound) else found.bound / scale + offset,
             None if found.duals is None else found.duals / scale,
             found.nodes,
         )
+
+    def _append(self, added: SparseRows) -> None:
+        count = added.lower.size
+        rows, easing = eased_rows(added, self._lower, self._upper, self._tiny)
+        if easing is not None or self._easing is not None:
+            before = np.zeros((2, self.size.rows)) if self._easing is None else self._easing
+            self._easing = np.hstack([before, np.zeros((2, count)) if easing is None else easing])
+        grown = self.size._replace(
+            rows=self.size.rows + count, nonzeros=self.size.nonzeros + rows.values.size
+        )
+        check_capacity(grown, copies=0)
+        self._add_rows(rows)
+        self.size = grown
 
     @abstractmethod
     def _smallest_entry(self, integer: bool) -> float:
@@ -164,12 +192,7 @@ class Solver(ABC):
 
     @abstractmethod
     def _load(
-        self,
-        model: SparseModel,
-        rows: SparseRows,
-        cost: Floats,
-        offset: float,
-        tolerance: float | None,
+        self, model: SparseModel, rows: SparseRows, cost: Floats, tolerance: float | None
     ) -> None: ...
 
     @abstractmethod
@@ -186,6 +209,9 @@ class Solver(ABC):
 
     @abstractmethod
     def _add_rows(self, rows: SparseRows) -> None: ...
+
+    @abstractmethod
+    def _drop_rows(self, first: int) -> None: ...
 
     @abstractmethod
     def _set_start(self, columns: Ints, values: Floats) -> None: ...

@@ -49,6 +49,7 @@ class HighsSolver(Solver):
         """Write the model as it stands, in the format that the suffix names."""
         lp = self._highs.getLp()
         lp.col_names_, lp.row_names_ = column_names, row_names
+        lp.offset_ = self._offset * self._scale
         writer = _silent_highs()
         _checked(writer.setOptionValue("small_matrix_value", self._tiny), "set an option")
         _checked(writer.passModel(lp), "name the model")
@@ -59,15 +60,9 @@ class HighsSolver(Solver):
         return 1e-9 if integer else 1e-12  # The MIP solver also uses it as its epsilon.
 
     def _load(
-        self,
-        model: SparseModel,
-        rows: SparseRows,
-        cost: Floats,
-        offset: float,
-        tolerance: float | None,
+        self, model: SparseModel, rows: SparseRows, cost: Floats, tolerance: float | None
     ) -> None:
         self._highs = _silent_highs()
-        self._maximise, self._offset = model.maximise, offset
         self._set(threads=1, parallel="off", mip_rel_gap=0.0, small_matrix_value=self._tiny)
         if tolerance is not None:
             # Presolve can call a thin feasible set empty, and warm solves skip it anyway.
@@ -80,7 +75,7 @@ class HighsSolver(Solver):
             model.size.nonzeros,
             _BY_ROW,
             -1 if model.maximise else 1,
-            offset,
+            0.0,
             cost,
             model.lower,
             model.upper,
@@ -109,6 +104,10 @@ class HighsSolver(Solver):
     def _add_rows(self, rows: SparseRows) -> None:
         matrix = rows.values.size, rows.starts[:-1], rows.columns, rows.values
         _checked(self._highs.addRows(rows.lower.size, rows.lower, rows.upper, *matrix), "add rows")
+
+    def _drop_rows(self, first: int) -> None:
+        rows = np.arange(first, self.size.rows, dtype=np.int32)
+        _checked(self._highs.deleteRows(rows.size, rows), "delete rows")
 
     def _set_start(self, columns: Ints, values: Floats) -> None:
         self._highs.setSolution(columns.size, columns, values)  # It may refuse a start.
@@ -186,7 +185,7 @@ class HighsSolver(Solver):
         lp = self._highs.getLp()
         if max(lp.row_lower_, default=0) > 0 or min(lp.row_upper_, default=0) < 0:
             return Solution("infeasible")
-        return Solution("optimal", np.zeros(0), self._offset, self._offset, np.zeros(lp.num_row_))
+        return Solution("optimal", np.zeros(0), 0.0, 0.0, np.zeros(lp.num_row_))
 
     def _set(self, **options: object) -> None:
         for name, value in options.items():

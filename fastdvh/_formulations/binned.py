@@ -1,0 +1,110 @@
+"""The paper's three formulations. They differ in which histogram the moment limits bind."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from fastdvh._core.arrays import Floats
+from fastdvh._core.problem import Problem
+from fastdvh._formulations.base import Formulation, Layout, Start
+from fastdvh._formulations.bins import Bins, Histogram, add_frequency, add_histogram
+from fastdvh._formulations.convex import bound_dose
+from fastdvh._formulations.dose import add_cvars, add_dose, add_mean_tails
+from fastdvh._formulations.options import ModelOptions
+from fastdvh._model.builder import Model
+from fastdvh._model.sparse_model import Variables
+
+# A bin that costs this many budgets is as good as closed, and a lower cost only relaxes.
+_MAX_COST = 1e7
+
+
+class _Binned(Formulation):
+    def build(self, model: Model, problem: Problem, options: ModelOptions) -> Layout:
+        bins = Bins.of(problem, options)
+        weights, dose = add_dose(model, problem)
+        real = add_histogram(model, "", dose, problem.shares, bins)
+        bound, spurious = self.bound_histogram(model, problem, real)
+        add_moment_limits(model, problem, bins, bound)
+
+        if options.tail_form == "frequency":
+            for number, (at, budget) in enumerate(problem.limits.mean_tails):
+                tail = np.maximum(bins.low - at, 0) @ real.frequency
+                model.constrain(f"mean_tail{number}", tail <= budget)
+        else:
+            add_mean_tails(model, problem, dose, problem.limits.mean_tails)
+        add_cvars(model, problem, dose)
+
+        def at_threshold(model: Model, tau: float) -> None:
+            model.maximise(real.frequency[int(bins.holding(tau)) :].sum())
+
+        def start(plan: Floats, _tau: float) -> Start:
+            given = problem.dose(plan)
+            values: Start = [(real.binaries, real.values(given))]
+            if spurious is not None:
+                values.append((spurious.binaries, spurious.values(bound_dose(problem, given))))
+            return values
+
+        return Layout(weights, at_threshold, start)
+
+    @abstractmethod
+    def bound_histogram(
+        self, model: Model, problem: Problem, real: Histogram
+    ) -> tuple[Variables, Histogram | None]:
+        """The frequencies that the moment limits bind, and any second assignment behind them."""
+
+
+class Geometry(_Binned):
+    """(MIP Geometry): the real dose's own histogram has the moments."""
+
+    name = "geometry"
+    readings = ("relaxed",)
+
+    def bound_histogram(
+        self, model: Model, problem: Problem, real: Histogram
+    ) -> tuple[Variables, None]:
+        return real.frequency, None
+
+
+class Voxel(_Binned):
+    """(MIP Voxel-Geometry): a spurious dose has the moments, and dominates voxel by voxel."""
+
+    name = "voxel"
+
+    def bound_histogram(
+        self, model: Model, problem: Problem, real: Histogram
+    ) -> tuple[Variables, Histogram]:
+        above = model.variables("spurious_dose", real.dose.shape, upper=problem.limits.cap)
+        spurious = add_histogram(model, "spurious_", above, problem.shares, real.bins)
+        model.constrain("coupling", above >= real.dose)
+        return spurious.frequency, spurious
+
+
+class Frequency(_Binned):
+    """(MIP Frequency-Geometry): a spurious histogram has the moments, and dominates as a DVH."""
+
+    name = "frequency"
+
+    def bound_histogram(
+        self, model: Model, problem: Problem, real: Histogram
+    ) -> tuple[Variables, None]:
+        spurious = add_frequency(model, "spurious_frequency", real.bins)
+        up_to = np.tri(spurious.size)
+        model.constrain("coupling", up_to @ spurious <= up_to @ real.frequency)
+        return spurious, None
+
+
+def add_moment_limits(model: Model, problem: Problem, bins: Bins, frequency: Variables) -> None:
+    """The moment limits, with each bin charged the least that a dose in it can cost."""
+    limits, low, high = problem.limits, bins.low, bins.high
+    model.constrain("mean_at_most", low @ frequency <= limits.mean_high)
+    model.constrain("mean_at_least", high @ frequency >= limits.mean_low)
+    for number, (order, budget) in enumerate(limits.moments):
+        costs = np.minimum(low**order / max(budget, 1e-300), _MAX_COST)
+        model.constrain(f"moment{number}", costs @ frequency <= 1)
+    for number, shift in enumerate(limits.shifts):
+        distances = np.abs(np.clip(shift.at, low, high) - shift.at)
+        model.constrain(f"shift{number}", distances @ frequency <= limits.absolute_budget(shift))
+    for number, (function, budget) in enumerate(limits.functions):
+        costs = function.minimum(low, np.minimum(high, 1.0))
+        scale = max(np.abs(costs).max(), abs(budget), 1e-300)
+        model.constrain(f"function{number}", (costs / scale) @ frequency <= budget / scale)

@@ -1,0 +1,282 @@
+"""A formulation loaded into a solver once, and then solved at any threshold."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from threading import Event
+from typing import Literal
+
+import numpy as np
+
+from fastdvh._core.arrays import Floats
+from fastdvh._core.errors import InputError, SolverError
+from fastdvh._core.judge import dvh_of
+from fastdvh._core.limits import TOLERANCE
+from fastdvh._core.problem import Problem
+from fastdvh._formulations.base import Formulation, Layout
+from fastdvh._formulations.convex import refine_tangents
+from fastdvh._formulations.options import ModelOptions
+from fastdvh._formulations.polish import PolishLP
+from fastdvh._formulations.registry import own_code, resolve
+from fastdvh._formulations.threshold import ThresholdLayout
+from fastdvh._model.builder import Model
+from fastdvh._model.capacity import check_capacity
+from fastdvh._model.expressions import Constraint, Expression
+from fastdvh._model.sparse_model import ModelSize
+from fastdvh._solvers.base import COPIES_TO_LOAD, Solution
+from fastdvh._solvers.registry import load, solver_class
+
+_SMALLEST_STEP = 1e-7
+_SCALE_WITHOUT_STEP = 1e5  # The solvers prune within about 1e-6 of the objective that they see.
+_SAME_VOLUME = 1e-11
+_CHECKING_SHARE = 0.1  # Of the time, kept for the LP that turns the MIP's last point into a plan.
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The end of a solve at one threshold."""
+
+    status: Literal["optimal", "limit", "infeasible"]
+    bound: float | None  # on the DVH of every plan within tolerance
+    plans: list[Floats]  # `threshold`'s obey the limits; the others' are only candidates
+    seconds: dict[str, float]  # assemble, load and solve, since the last outcome
+    nodes: int = 0
+    value: float | None = None  # the best objective found, in the model's own terms
+
+
+def write_model(
+    formulation: Formulation, problem: Problem, options: ModelOptions
+) -> tuple[Model, Layout]:
+    """The blocks that do not depend on the threshold, on the widened problem."""
+    formulation.check_reading(problem.limits.reading)
+    model = Model()
+    model.maximise(Expression((), ()))
+    with own_code(formulation.name):
+        layout = formulation.build(model, problem.widened(), options)
+    if (
+        not isinstance(layout, Layout)
+        or getattr(layout.weights, "shape", 0) != problem.columns.shape
+    ):
+        raise InputError(
+            f"formulation {formulation.name}: build must return a Layout with a weight per column"
+        )
+    _check_sense(formulation, model)
+    return model, layout
+
+
+def write_threshold(formulation: Formulation, layout: Layout, model: Model, tau: float) -> None:
+    """The blocks that depend on the threshold."""
+    with own_code(formulation.name):
+        layout.at_threshold(model, max(tau - TOLERANCE, 0.0))
+    _check_sense(formulation, model)
+
+
+def _check_sense(formulation: Formulation, model: Model) -> None:
+    if model.objective is not None and not model.maximises:
+        raise InputError(f"formulation {formulation.name} must maximise the volume at or above τ")
+
+
+class LoadedModel:
+    """The model of a nominal problem, built and loaded once."""
+
+    def __init__(self, problem: Problem, options: ModelOptions) -> None:
+        self.formulation = resolve(options)
+        self._problem, self._solver_name = problem, options.solver
+        self._step = problem.volume_step if problem.volume_step >= _SMALLEST_STEP else 0.0
+        self._seconds = dict.fromkeys(("assemble", "load", "solve"), 0.0)
+        self._nodes = 0
+        solver_class(options.solver)  # Its import is no part of loading.
+        with self._timed("assemble"):
+            model, self._layout = write_model(self.formulation, problem, options)
+            check_capacity(model.size, COPIES_TO_LOAD)
+            arrays = model.assemble()
+        with self._timed("load"):
+            scale = 1 / self._step if self._step else _SCALE_WITHOUT_STEP
+            self._solver = load(arrays, options.solver, objective_scale=scale)
+        self._model = model
+
+    @property
+    def size(self) -> ModelSize:
+        """The size of the model as it stands in the solver."""
+        return self._solver.size
+
+    def move(self, tau: float, cuts: Sequence[Constraint] = ()) -> None:
+        """Change what the threshold changes."""
+        with self._timed("assemble"):
+            extension = self._model.extension()
+            write_threshold(self.formulation, self._layout, extension, tau)
+            if extension.objective is None and not getattr(self._model.objective, "terms", ()):
+                raise InputError(f"formulation {self.formulation.name} sets no objective")
+            for number, cut in enumerate(cuts):
+                extension.constrain(f"cut{number}", cut)
+        with self._timed("load"):
+            self._solver.extend(extension)
+
+    def root_bound(self, tau: float, *, seconds: float) -> float | None:
+        """The optimum of the LP relaxation, or None if there is none within the time."""
+        self.move(tau)
+        return self._solver.solve(seconds=seconds, relax=True).bound
+
+    def solve(
+        self,
+        tau: float,
+        *,
+        seconds: float,
+        gap: float = 0.0,
+        start: Floats | None = None,
+        known_bound: float = 1.0,
+        stop: Event | None = None,
+    ) -> Outcome:
+        """Solve at one threshold, from a feasible plan `start` if there is one.
+
+        The solve may end once a plan reaches `known_bound`, a proven bound, or is within `gap` of
+        the model's. For `threshold`, "optimal" means that a plan in `plans` reaches `bound`, so a
+        stop within `gap` is a "limit". For the rest it means solved to within `gap`.
+        """
+        deadline = time.monotonic() + seconds
+        if isinstance(self._layout, ThresholdLayout):
+            return self._solve_exactly(self._layout, tau, deadline, gap, start, known_bound, stop)
+        self.move(tau)
+        found = self._run(tau, deadline, gap, start, known_bound, stop)
+        if found.status == "infeasible":
+            if start is not None:
+                raise SolverError(f"{self.formulation.name} is infeasible, yet a plan is known")
+            return self._outcome("infeasible", None, [], None)
+        plans = [] if found.values is None else [np.maximum(found[self._layout.weights], 0.0)]
+        bound = None if found.bound is None else min(self._proven(found.bound), known_bound)
+        if found.status in ("optimal", "target"):
+            return self._outcome(
+                "optimal", known_bound if bound is None else bound, plans, found.objective
+            )
+        return self._outcome("limit", bound, plans, found.objective)
+
+    def _solve_exactly(
+        self,
+        layout: ThresholdLayout,
+        tau: float,
+        deadline: float,
+        gap: float,
+        start: Floats | None,
+        bound: float,
+        stop: Event | None,
+    ) -> Outcome:
+        """Let the MIP propose hot sets, and an LP confirm each with a plan or refute it."""
+        problem, best = self._problem, None
+        if start is not None and self._checker.obeys(start):
+            best = start
+        value = -np.inf if best is None else self._volume(best, tau)
+        set_aside = -np.inf  # The most that hot sets which were cut off unrefuted could give.
+        cuts: list[Constraint] = []
+        for lines in layout.tangents:
+            lines.prune()
+        while bound - value > gap + _SAME_VOLUME:
+            self.move(tau, cuts)
+            kept = _CHECKING_SHARE * min(deadline - time.monotonic(), 1e6)
+            found = self._run(tau, deadline - kept, gap, best, bound, stop)
+            if found.status == "infeasible":
+                if best is not None and set_aside == -np.inf:
+                    raise SolverError("the threshold model is infeasible, yet a plan is known")
+                if set_aside == -np.inf:
+                    return self._outcome("infeasible", None, [], None)
+                bound = min(bound, max(set_aside, value))
+                break
+            if found.bound is not None:
+                bound = min(bound, max(self._proven(found.bound), set_aside))
+            if found.values is None:
+                break
+            chosen = found[layout.hot] > 0.5
+            hot = problem.reached
+            hot[hot] = chosen
+            volume = 1.0 if tau <= TOLERANCE else float(problem.shares[hot].sum())
+            proposed = np.maximum(found[layout.weights], 0.0)
+            with self._timed("solve"):
+                plan = best
+                if volume > value + _SAME_VOLUME:
+                    left = deadline - time.monotonic()
+                    plan = self._checker.reach(tau, hot, seconds=left, stop=stop)  # type: ignore[assignment]
+                if isinstance(plan, np.ndarray):
+                    best, value = plan, self._volume(plan, tau)
+                    # Within its integrality tolerance, the solver may claim a hair more than this.
+                    cuts.append(layout.hot @ ~chosen >= 1)
+                else:
+                    refine_tangents(layout.tangents, problem, proposed)
+                    cuts.append(layout.hot @ chosen <= chosen.sum() - 1)
+                    inside = self._checker.retreat(proposed)
+                    if inside is not None and self._volume(inside, tau) > value:
+                        best, value = inside, self._volume(inside, tau)
+            if not isinstance(plan, str):
+                set_aside = max(set_aside, bound if plan is None else volume)
+            if found.status not in ("optimal", "target") or (
+                plan is not None and value >= volume and set_aside > value + _SAME_VOLUME
+            ):
+                break
+        if value > bound + 1e-9:
+            raise SolverError(f"the solver's bound, {bound:g}, is below a plan's DVH, {value:g}")
+        if best is None:
+            return self._outcome("limit", bound, [], None)
+        if bound - value <= _SAME_VOLUME:
+            return self._outcome("optimal", value, [best], value)
+        return self._outcome("limit", bound, [best], value)
+
+    @cached_property
+    def _checker(self) -> PolishLP:
+        assert isinstance(self._layout, ThresholdLayout)
+        return PolishLP(self._problem, self._solver_name, tangents=self._layout.tangents)
+
+    def _run(
+        self,
+        tau: float,
+        deadline: float,
+        gap: float,
+        start: Floats | None,
+        known_bound: float,
+        stop: Event | None,
+    ) -> Solution:
+        with self._timed("solve"):
+            if start is not None and self._layout.start is not None:
+                with own_code(self.formulation.name):
+                    self._solver.set_start(self._layout.start(start, max(tau - TOLERANCE, 0.0)))
+            found = self._solver.solve(
+                seconds=deadline - time.monotonic(),
+                # Volumes come in steps, so anything short of the next one is no gap at all.
+                gap=max(gap, 0.9 * self._step),
+                stop=stop,
+                target=known_bound - max(0.01 * self._step, _SAME_VOLUME / 2),
+            )
+        if found.status == "unbounded":
+            raise SolverError(f"formulation {self.formulation.name} is unbounded")
+        self._nodes += found.nodes
+        return found
+
+    def _proven(self, bound: float) -> float:
+        """A solver's bound, allowing for its rounding, as a volume that the voxels can make."""
+        if self._step:
+            bound = math.floor(bound / self._step + 0.05) * self._step
+        else:
+            bound += _SAME_VOLUME / 2
+        return min(max(bound, 0.0), 1.0)
+
+    def _volume(self, plan: Floats, tau: float) -> float:
+        return float(dvh_of(self._problem.dose(plan), self._problem.shares, np.array([tau]))[0])
+
+    def _outcome(
+        self,
+        status: Literal["optimal", "limit", "infeasible"],
+        bound: float | None,
+        plans: list[Floats],
+        value: float | None,
+    ) -> Outcome:
+        outcome = Outcome(status, bound, plans, self._seconds, self._nodes, value)
+        self._seconds, self._nodes = dict.fromkeys(self._seconds, 0.0), 0
+        return outcome
+
+    @contextmanager
+    def _timed(self, phase: str) -> Iterator[None]:
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._seconds[phase] += time.perf_counter() - began

@@ -1,0 +1,236 @@
+"""LPs over the true limits with the hot set fixed. Tangents are added until the plan obeys them."""
+
+import time
+from collections.abc import Iterator
+from functools import cached_property
+from threading import Event
+from typing import Literal
+
+import numpy as np
+
+from fastdvh._core.arrays import Bools, Floats
+from fastdvh._core.limits import PLAN_TOLERANCE, TOLERANCE
+from fastdvh._core.problem import Problem
+from fastdvh._formulations.convex import ConvexLimits, refine_tangents, tangents_for
+from fastdvh._formulations.dose import add_dose, add_organ_dose
+from fastdvh._formulations.tangents import Tangents
+from fastdvh._model.builder import Model
+from fastdvh._model.sparse_model import Variables
+from fastdvh._solvers.base import Method, Solution
+from fastdvh._solvers.registry import load
+
+# The LPs use this much of a plan's tolerance. The rest absorbs the solver's own.
+_LP_SHARE = 0.75
+_FEASIBILITY = 1e-9
+_MAX_ROUNDS = 60
+_DEEP_ENOUGH = 0.1
+# A slight reward for room in the moments draws the plan inside the tangents, where that is free.
+_ROOM_REWARD = 1e-5
+_SIMPLEX_ENTRIES = 300_000  # Above this, an interior point gives the first basis sooner.
+
+
+class _TangentLP:
+    """An LP whose rows follow a shared set of tangents."""
+
+    def __init__(self, model: Model, limits: ConvexLimits, solver: str) -> None:
+        self.solver = load(model, solver, tolerance=_FEASIBILITY)
+        self._no_rows, self._limits = model.extension(), limits
+        self._loaded = [0] * len(limits.tangents)
+        self._generations = [lines.generation for lines in limits.tangents]
+        self._method: Method = "ipm" if model.size.nonzeros > _SIMPLEX_ENTRIES else "simplex"
+
+    def solve(self, deadline: float, stop: Event | None) -> Solution:
+        generations = [lines.generation for lines in self._limits.tangents]
+        if generations != self._generations:
+            self.solver.extend(self._no_rows)
+            self._loaded, self._generations = [0] * len(generations), generations
+        for moment, lines in enumerate(self._limits.tangents):
+            if self._loaded[moment] < lines.voxels.size:
+                self.solver.add_rows(self._limits.tangent_rows(moment, self._loaded[moment]))
+                self._loaded[moment] = lines.voxels.size
+        found = self.solver.solve(
+            seconds=deadline - time.monotonic(), method=self._method, stop=stop
+        )
+        if found.status == "optimal":
+            self._method = "simplex"
+        return found
+
+
+class _HotSetLP(_TangentLP):
+    """Hold some voxels at a dose: at a price for any shortfall, or strictly."""
+
+    def __init__(
+        self, problem: Problem, tangents: list[Tangents], solver: str, *, strict: bool
+    ) -> None:
+        model, voxels = Model(), problem.shares.size
+        self.weights, dose = add_dose(model, problem)
+        room = model.variables("moment_room", upper=_DEEP_ENOUGH)
+        limits = ConvexLimits(model, problem, dose, tangents, moment_room=room)
+        if strict:
+            self._reach = model.constrain("reach", dose >= 0)
+            model.maximise(room)
+        else:
+            shortfall = model.variables("shortfall", voxels, upper=2.0)
+            self._reach = model.constrain("reach", dose + shortfall >= 0)
+            model.minimise(voxels * (problem.shares @ shortfall - _ROOM_REWARD * room))
+        self._problem, self._tangents = problem, tangents
+        super().__init__(model, limits, solver)
+
+    def plans(
+        self, aim: float, hot: Bools, deadline: float, stop: Event | None
+    ) -> Iterator[Floats | Literal["infeasible"]]:
+        """The LP's plan after each round of tangents, until none is wanting."""
+        self.solver.set_row_bounds(self._reach, np.where(hot, aim, 0.0), np.inf)
+        for _ in range(_MAX_ROUNDS):
+            found = self.solve(deadline, stop)
+            if found.status == "infeasible":
+                yield "infeasible"
+            if found.values is None:
+                return
+            yield (plan := np.maximum(found[self.weights], 0.0))
+            if not refine_tangents(self._tangents, self._problem, plan):
+                return
+
+
+class PolishLP:
+    """Plans for given hot sets. Each LP is loaded when it is first needed, and then kept.
+
+    Every plan that it returns passes ``problem.widened(PLAN_TOLERANCE)``.
+    """
+
+    def __init__(
+        self, problem: Problem, solver: str = "highs", *, tangents: list[Tangents] | None = None
+    ) -> None:
+        self._solver = solver
+        self._inner = problem.widened(_LP_SHARE * PLAN_TOLERANCE)
+        self._judge = problem.widened(PLAN_TOLERANCE)
+        self._outer = problem.widened()
+        self._tangents = tangents_for(self._outer) if tangents is None else tangents
+        nothing = np.zeros(problem.organ.shape[1])
+        self._anchor: Floats | None = nothing if self.obeys(nothing) else None
+
+    def obeys(self, plan: Floats) -> bool:
+        """Whether a plan is within the true limits."""
+        return self._judge.broken_limit(plan) is None
+
+    def solve(
+        self, tau: float, hot: Bools, *, seconds: float, stop: Event | None = None
+    ) -> Floats | None:
+        """The plan with the least volume-weighted shortfall of `hot` below `tau`, as time allows."""
+        deadline = time.monotonic() + seconds
+        for lines in self._tangents:
+            lines.prune()
+        shares = self._judge.shares[hot]
+
+        def shortfall(plan: Floats) -> float:
+            return float(shares @ np.maximum(tau - TOLERANCE / 2 - self._judge.dose(plan)[hot], 0))
+
+        best, least = None, np.inf
+        for plan in self._shortfall_lp.plans(tau, hot, deadline, stop):
+            if isinstance(plan, str):
+                break
+            if self.obeys(plan):
+                return plan
+            if self._anchor is None:
+                self.first_plan(seconds=deadline - time.monotonic(), stop=stop)
+            if (inside := self.retreat(plan)) is not None and shortfall(inside) < least:
+                best, least = inside, shortfall(inside)
+            if least <= 1.001 * shortfall(plan):
+                break
+        return best
+
+    def first_plan(
+        self, *, seconds: float, stop: Event | None = None
+    ) -> Floats | Literal["infeasible"] | None:
+        """Any plan, well inside the limits if it can be. None if time ran out or it is too close."""
+        if self._anchor is not None:
+            return self._anchor.copy()
+        deadline = time.monotonic() + seconds
+        lp, weights = self._deepest_lp
+        for _ in range(_MAX_ROUNDS):
+            found = lp.solve(deadline, stop)
+            if found.values is None:
+                break
+            if self.obeys(plan := np.maximum(found[weights], 0.0)):
+                self._anchor = plan
+                return plan.copy()
+            if not refine_tangents(self._tangents, self._inner, plan):
+                break
+        nobody = np.zeros(self._judge.shares.size, dtype=bool)
+        return "infeasible" if self._refutes(0.0, nobody, deadline, stop) else None
+
+    def reach(
+        self, tau: float, hot: Bools, *, seconds: float, stop: Event | None = None
+    ) -> Floats | Literal["infeasible"] | None:
+        """A plan in which every hot voxel counts at `tau`.
+
+        "infeasible" means that there is none even within the tolerance. None means that time ran
+        out, or that the answer lies between a plan's tolerance and a proof's.
+        """
+        deadline = time.monotonic() + seconds
+        for aim in (tau + 2 * _FEASIBILITY, tau - 0.98 * TOLERANCE):
+            for plan in self._strict_lp.plans(aim, hot, deadline, stop):
+                if isinstance(plan, str):
+                    break
+                if self.obeys(plan) and (self._judge.dose(plan)[hot] >= tau - TOLERANCE).all():
+                    return plan
+            if aim > tau and self._refutes(tau - TOLERANCE, hot, deadline, stop):
+                return "infeasible"
+        return None
+
+    def retreat(self, plan: Floats) -> Floats | None:
+        """The last plan within the limits on the way to `plan` from one known to be."""
+        if (anchor := self._anchor) is None:
+            return None
+        near, far = self._judge.dose(anchor), self._judge.dose(plan)
+        inside, outside = 0.0, 1.0
+        for _ in range(28):
+            share = (inside + outside) / 2
+            blend, dose = anchor + share * (plan - anchor), near + share * (far - near)
+            if self._judge.broken_limit(blend, dose) is None:
+                inside = share
+            else:
+                outside = share
+        blend = anchor + inside * (1 - 1e-10) * (plan - anchor)
+        return blend if self.obeys(blend) else None
+
+    def _refutes(self, aim: float, hot: Bools, deadline: float, stop: Event | None) -> bool:
+        for plan in self._refuting_lp.plans(aim, hot, deadline, stop):
+            if isinstance(plan, str):
+                return True
+            if self._outer.broken_limit(plan) is None:
+                break
+        return False
+
+    @cached_property
+    def _shortfall_lp(self) -> _HotSetLP:
+        return _HotSetLP(self._inner, self._tangents, self._solver, strict=False)
+
+    @cached_property
+    def _strict_lp(self) -> _HotSetLP:
+        return _HotSetLP(self._inner, self._tangents, self._solver, strict=True)
+
+    @cached_property
+    def _refuting_lp(self) -> _HotSetLP:
+        return _HotSetLP(self._outer, self._tangents, self._solver, strict=True)
+
+    @cached_property
+    def _deepest_lp(self) -> tuple[_TangentLP, Variables]:
+        model, problem = Model(), self._inner
+        weights, dose = add_organ_dose(model, problem)
+        # One limit may have no room to give, so each kind has its own, and the least counts most.
+        room = model.variables("room", 4, upper=_DEEP_ENOUGH)
+        least = model.variables("least_room", upper=_DEEP_ENOUGH)
+        model.constrain("least_room", least <= room)
+        model.constrain("cap", dose <= problem.limits.cap * (1 - room[0]))
+        limits = ConvexLimits(
+            model, problem, dose, self._tangents, room=room[1], moment_room=room[2]
+        )
+        if (target := problem.target) is not None:
+            treated = model.variables("target_dose", target.rows.shape[0], upper=target.high)
+            margin = (target.high - target.low) * room[3]
+            model.constrain("target_deposition", target.rows @ weights == treated)
+            model.constrain("target_low", treated >= target.low + margin)
+            model.constrain("target_high", treated <= target.high - margin)
+        model.maximise(10 * least + room.sum())
+        return _TangentLP(model, limits, self._solver), weights
