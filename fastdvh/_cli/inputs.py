@@ -127,7 +127,7 @@ class MatrixFileOptions:
         bool,
         Option(
             "--remove-overlaps",
-            help="matRad: give shared voxels to the structure with priority, as its optimiser does.",
+            help="matRad: give shared voxels to one structure by priority, as it optimises.",
             rich_help_panel="Dose matrix",
         ),
     ] = False

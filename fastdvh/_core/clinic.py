@@ -129,7 +129,7 @@ class _Part:
             if found := re.fullmatch(pattern, "".join(text.split()), re.IGNORECASE):
                 self.example = _EXAMPLES[kind]
                 return kind, "".join(found.groups())
-        self._fail(f"{quoted(text)} is not a known quantity")
+        return self._fail(f"{quoted(text)} is not a known quantity")
 
     def _number(self, text: str) -> tuple[Decimal, str]:
         """Decimal, so that 35% is exactly the float 0.35."""

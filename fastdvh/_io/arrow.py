@@ -25,6 +25,7 @@ from fastdvh._io.names import listed
 
 FORMAT_VERSION = 1
 _KEY = b"fastdvh"
+_CHECK_STEP = 2**18
 
 
 def write_arrow(path: str | os.PathLike[str], matrices: Sequence[DoseMatrix]) -> None:
@@ -82,15 +83,21 @@ def _batch(matrix: DoseMatrix, schema: Any, precision: Any) -> Any:
     csr = matrix.csr
     entries = pa.StructArray.from_arrays(
         [
-            pa.array(csr.indices[: csr.nnz].astype(np.int32, copy=False)),
-            pa.array(csr.data[: csr.nnz].astype(precision, copy=False)),
+            _column(csr.indices[: csr.nnz], np.int32),
+            _column(csr.data[: csr.nnz], precision),
         ],
         fields=list(schema.field("dose").type.value_type),
     )
-    rows = pa.LargeListArray.from_arrays(pa.array(csr.indptr.astype(np.int64)), entries)
+    rows = pa.LargeListArray.from_arrays(_column(csr.indptr, np.int64), entries)
     if matrix.volumes is None:
         return pa.record_batch([rows, pa.nulls(matrix.voxels, pa.float64())], schema=schema)
-    return pa.record_batch([rows, pa.array(matrix.volumes)], schema=schema)
+    return pa.record_batch([rows, _column(matrix.volumes, np.float64)], schema=schema)
+
+
+def _column(values: Any, dtype: Any) -> Any:
+    """pyarrow's own conversions, either way, import pandas where that is installed."""
+    buffer = pa.py_buffer(np.ascontiguousarray(values, dtype=dtype))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(dtype), len(values), [None, buffer])
 
 
 def _structures(reader: Any) -> list[dict[str, Any]]:
@@ -133,16 +140,46 @@ def _matrix(batch: Any, structure: dict[str, Any]) -> DoseMatrix:
     equal = volumes.null_count == len(volumes)
     if volumes.null_count and not equal:
         raise InputError("the store is damaged: some voxel volumes are missing")
-    return DoseMatrix(
-        scipy.sparse.csr_array(arrays, shape=shape),
+    csr = scipy.sparse.csr_array(arrays, shape=shape)
+    sound = _is_sound(csr)
+    # A sound matrix is put in place afterwards, which saves DoseMatrix two passes over it.
+    matrix = DoseMatrix(
+        scipy.sparse.csr_array(shape) if sound else csr,
         volumes=None if equal else _view(volumes.buffers()[1], np.float64, len(volumes)),
         name=structure["name"],
         beams=_beam_labels(structure["beams"], shape[1]),
     )
+    if sound:
+        csr.has_canonical_format = True
+        matrix.csr = csr
+    return matrix
+
+
+def _is_sound(csr: Any) -> bool:
+    """Whether DoseMatrix would accept this matrix unchanged. If not, it says why, or sorts it.
+
+    Where columns fall only between rows, each row's two ends bound all its columns.
+    """
+    columns, starts = csr.indices, csr.indptr
+    if not columns.size:
+        return False
+    ends = starts[1:][starts[1:] > starts[:-1]]
+    firsts, lasts = columns[np.r_[0, ends[:-1]]], columns[ends - 1]
+    falls = 0
+    for low in range(0, columns.size, _CHECK_STEP):
+        part = columns[low : low + _CHECK_STEP + 1]
+        falls += int(np.count_nonzero(part[1:] <= part[:-1]))
+    # Seen as unsigned, every negative, infinite and NaN value is at or above infinity.
+    bits = f"u{csr.data.itemsize}"
+    return bool(
+        falls == np.count_nonzero(firsts[1:] <= lasts[:-1])
+        and firsts.min() >= 0
+        and lasts.max() < csr.shape[1]
+        and csr.data.view(bits).max() < np.array(np.inf, csr.dtype).view(bits)
+    )
 
 
 def _view(buffer: Any, dtype: Any, count: int) -> Any:
-    """Array.to_numpy would do, but it imports pandas where that is installed."""
     return np.frombuffer(buffer, dtype, count) if count else np.empty(0, dtype)
 
 

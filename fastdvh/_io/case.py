@@ -1,7 +1,7 @@
 """What every matrix reader returns: the names in a file, and a way to load each structure."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from fastdvh._core.matrix import DoseMatrix
 
@@ -25,3 +25,5 @@ class Case:
     dose_unit: str | None = None
     volume_unit: str | None = None
     honours: tuple[str, ...] = ()  # the fields of MatrixChoices that the reader has applied
+    prepare: Callable[[Sequence[int]], None] | None = None  # told what is about to be loaded
+    left_out: Mapping[str, str] = field(default_factory=dict)  # why a name is not a structure

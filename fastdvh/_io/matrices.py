@@ -20,7 +20,7 @@ from fastdvh._io.guards import (
     shown,
     warn,
 )
-from fastdvh._io.names import choose, chosen_beams
+from fastdvh._io.names import choose, chosen_beams, listed
 from fastdvh._io.recognise import as_path, recognise
 
 
@@ -39,7 +39,7 @@ def read_matrix(
     `remove_overlaps` takes from a matRad structure the voxels that matRad's optimiser would.
     """
     with open_matrices(as_path(path), matrix_choices(beams, full_matrix, remove_overlaps)) as case:
-        return case.load(choose(case.names, structure))
+        return case.load(_position(case, structure))
 
 
 def matrix_choices(
@@ -65,7 +65,11 @@ def open_matrices(path: Path, choices: MatrixChoices) -> Iterator[Case]:
             ".npz, .npy, .mat and Matrix Market files, and CORT, PortPy and OpenKBP-Opt folders. "
             "A DVH goes after --reference"
         )
-    with reading(path, found.label), found.reader().open_case(path, choices) as case:
+    with (
+        reading(path, found.label),
+        np.errstate(all="ignore"),  # What overflows in a damaged file is refused as infinite.
+        found.reader().open_case(path, choices) as case,
+    ):
         check_count(len(case.names), MAX_STRUCTURES, "structures")
         for choice in ("full_matrix", "remove_overlaps"):
             if getattr(choices, choice) and choice not in case.honours:
@@ -80,10 +84,15 @@ def load_structures(
     path: Path, case: Case, structures: Sequence[str] | None
 ) -> Iterator[DoseMatrix]:
     """The named structures one by one, or all that are not empty."""
-    if structures:
-        for at in dict.fromkeys(choose(case.names, structure) for structure in structures):
-            yield case.load(at)
+    named = list(dict.fromkeys(_position(case, structure) for structure in structures or ()))
+    if case.prepare is not None:
+        case.prepare(named or range(len(case.names)))
+    if named:
+        yield from map(case.load, named)
         return
+    for reason in dict.fromkeys(case.left_out.values()):
+        others = listed(name for name, own in case.left_out.items() if own == reason)
+        warn(f"{shown(path)}: each matrix that {reason} is left out: {others}")
     empty = 0
     for at, name in enumerate(case.names):
         try:
@@ -95,6 +104,15 @@ def load_structures(
             raise InputError(f"structure {quoted(name)}: {error}" if name else error) from None
     if empty == len(case.names):
         raise InputError("it holds no structure with any voxel")
+
+
+def _position(case: Case, structure: str | None) -> int:
+    if isinstance(structure, str) and structure in case.left_out and structure not in case.names:
+        raise InputError(
+            f"its matrix {quoted(structure)} {case.left_out[structure]}. Known structures: "
+            f"{listed(case.names)}"
+        )
+    return choose(case.names, structure)
 
 
 def with_beams(matrix: DoseMatrix, wanted: Sequence[str] | None) -> DoseMatrix:

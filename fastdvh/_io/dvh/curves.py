@@ -142,8 +142,8 @@ def _fractions(curve: Curve, volume: Floats, unit: VolumeUnit) -> Floats:
     share = volume[0] / whole
     if not share <= 1 + ROUNDING:
         raise InputError(
-            f"{_at(curve, 0)}: the volume {volume[0]:g} is above {whole:g}, the whole organ. If the "
-            "unit is wrong, give --volume-unit"
+            f"{_at(curve, 0)}: the volume {volume[0]:g} is above {whole:g}, the whole organ. If "
+            "the unit is wrong, give --volume-unit"
         )
     if share > 1 + 1e-9:
         curve.notes.append("its volume starts above 100% by rounding, and was capped there")
@@ -154,7 +154,8 @@ def _fractions(curve: Curve, volume: Floats, unit: VolumeUnit) -> Floats:
         )
     elif unit == "cm3" and curve.dose[0] > 0 and volume[1] < volume[0]:
         curve.notes.append("it starts above dose 0; its first volume was taken as the whole organ")
-    return np.minimum(volume / whole, 1.0)
+    fractions: Floats = np.minimum(volume / whole, 1.0)
+    return fractions
 
 
 def _accumulated(curve: Curve, unit: VolumeUnit | None) -> tuple[Floats, Floats]:
@@ -198,7 +199,7 @@ def _in_gray(
         if curve.prescription and not np.isclose(prescription, curve.prescription):
             curve.notes.append(f"--prescription overrides the file's {curve.prescription:g} Gy")
         return dose * prescription / 100
-    end = dose[min(np.count_nonzero(volume), dose.size - 1)]
+    end = dose[min(int(np.count_nonzero(volume)), dose.size - 1)]
     if unit is None and end > _HARDLY_GY:
         raise InputError(
             f"its doses have no unit and reach {end:g}, which looks like cGy. Give --dose-unit "

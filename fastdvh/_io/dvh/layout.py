@@ -67,6 +67,10 @@ def find_layout(
         used.sort(key=lambda at: at in volumes)
         return Layout("table", width, [series(None, *used)], ordered=len(volumes) == 1)
 
+    if any(re.fullmatch(r"(?i)mean|min|max", titles[at].name or "") for at in doses) and not any(
+        titles[at].name is None for at in doses
+    ):
+        raise InputError("it is a table of dose statistics, not of DVH curves; export the curves")
     units = {titles[at].dose_unit for at in doses}
     if len(doses) > 1 and (len(units) < len(doses) or len({titles[at].name for at in doses}) > 1):
         volumes = volumes or having("other")
@@ -89,14 +93,14 @@ def find_layout(
     for at in volumes:
         by_name.setdefault(titles[at].name, []).append(at)
     found = []
-    for name, columns in by_name.items():
+    for label, columns in by_name.items():
         if len({(titles[at].volume_unit, titles[at].differential) for at in columns}) == len(
             columns
         ):
             columns = [min(columns, key=lambda at: _volume_rank(titles[at]))]
         lone = len(columns) == len(by_name) == 1
         found += [
-            series(name or (None if lone else f"column {at + 1}"), dose, at) for at in columns
+            series(label or (None if lone else f"column {at + 1}"), dose, at) for at in columns
         ]
     return table._replace(format=_format(header), series=found)
 

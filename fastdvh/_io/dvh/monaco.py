@@ -84,12 +84,4 @@ def _is_histogram(volume: Floats, fields: dict[str, str]) -> bool:
     if volume_unit_of(fields.get("volume units", "")) == "percent":
         return bool(abs(volume.sum() - 100) < 1 and volume[0] < 99)
     rises = np.count_nonzero(np.diff(volume) > 0.01 * volume.max())
-    return bool(
-        rises > 2
-        or (
-            rises
-            and volume[0] < 0.5 * volume.max()
-            and np.argmax(volume) > 0
-            and (volume[0] == 0 or rises > 1)
-        )
-    )
+    return bool(rises > 1 or (rises == 1 and volume[0] == 0 == volume[1]))

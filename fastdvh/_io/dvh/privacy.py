@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable
 
 _FIELD = re.compile(r"(?i)\W*(?:patient\W?(?:s\W)?(?:name|id)?|mrn)\s*(?:[:=]|$)(.*)")
 # Phantoms and anonymised cases are often "named" after a site, which structures share.
-_NOT_NAMES = frozenset(
-    "abdomen bladder body bowel brain breast cord core head heart kidney liver lung neck pelvis "
-    "phantom plan prostate rectum spine target".split()
-)
+_NOT_NAMES = {
+    *("abdomen", "bladder", "body", "bowel", "brain", "breast", "cord", "core", "head", "heart"),
+    *("kidney", "liver", "lung", "neck", "pelvis", "phantom", "plan", "prostate", "rectum"),
+    *("spine", "target"),
+}
 _HIDDEN = "[patient]"
 
 

@@ -1,4 +1,4 @@
-"""Delimited tables: plain, one column per structure, paired as by SlicerRT and TomoTherapy, or long."""
+"""Delimited tables of one or many curves, SlicerRT's and TomoTherapy's among them."""
 
 import csv
 import re
@@ -227,16 +227,17 @@ def _gather(rows: Iterable[Row], layout: Layout) -> dict[tuple[int, str | None, 
 
 def _without_padding(cells: Cells) -> Cells:
     """A structure that ends before its neighbours is padded with blanks or the like of NA."""
-    end = len(cells.lines)
-    while end and cells.volumes[end - 1].lower() in _BLANKS:
-        end -= 1
-    start = 0
-    while start < end and cells.volumes[start].lower() in _BLANKS:
-        start += 1
-    for edge, padding in ((end - 1, slice(end, None)), (start, slice(start))):
-        # Beside real doses, blanks are padding only once the volume has reached zero.
-        reached_zero = start < end and not re.match(r"[^eE]*[1-9]", cells.volumes[edge])
-        if start < end and not reached_zero and any(map(is_number, cells.doses[padding])):
-            if set(cells.volumes[padding]) != {""} or len(cells.volumes[padding]) == 1:
-                return Cells(cells.doses[:], cells.volumes[:], cells.lines)
+    filled = [at for at, cell in enumerate(cells.volumes) if cell.lower() not in _BLANKS]
+    if not filled:
+        return Cells()
+    start, end = filled[0], filled[-1] + 1
+    # Beside a real dose, a blank is a missing value unless the volume has already reached zero.
+    if any(map(is_number, cells.doses[:start])) and not _is_zero(cells.volumes[start]):
+        start = 0
+    if set(cells.volumes[end:]) - {""} and not _is_zero(cells.volumes[end - 1]):
+        end += any(map(is_number, cells.doses[end : end + 1]))
     return Cells(cells.doses[start:end], cells.volumes[start:end], cells.lines[start:end])
+
+
+def _is_zero(cell: str) -> bool:
+    return re.match(r"[^eE]*[1-9]", cell) is None

@@ -66,7 +66,7 @@ def _sheets(path: Path) -> dict[str, list[str]]:
     # openpyxl judges a path by its suffix, and warns of styles that do not matter here.
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-            sheet.reset_dimensions()  # type: ignore[attr-defined]
+            sheet.reset_dimensions()
             lines = sheets[sheet.title] = []
             for row in sheet.iter_rows():
                 cells += len(row)

@@ -82,7 +82,7 @@ def read_sparse(path: Path) -> Any:
 def dense_matrix(array: Any, name: str | None = None) -> DoseMatrix:
     """A dense array as a DoseMatrix, within the size limits."""
     if array.ndim == 2:
-        check_shape(*array.shape, array.size)
+        check_shape(array.shape[0], array.shape[1], array.size)
     return DoseMatrix(array.astype(array.dtype.newbyteorder("="), copy=False), name=name)
 
 

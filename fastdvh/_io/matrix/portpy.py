@@ -1,0 +1,216 @@
+"""PortPy: a patient's folder of JSON files that point into HDF5 files."""
+
+import json
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from fastdvh._core.arrays import Sparse
+from fastdvh._core.errors import InputError
+from fastdvh._core.text import quoted
+from fastdvh._io.case import Case, MatrixChoices
+from fastdvh._io.encoding import read_lines
+from fastdvh._io.guards import (
+    MAX_CT_VOXELS,
+    MAX_VOXELS,
+    check_count,
+    check_memory,
+    check_shape,
+    reading,
+    shown,
+    warn,
+)
+from fastdvh._io.matrix.blocks import (
+    BLOCK_ENTRIES,
+    Block,
+    GridCase,
+    RowFilter,
+    Voxels,
+    assemble,
+    indices,
+)
+from fastdvh._io.matrix.hdf5 import child, open_file
+from fastdvh._io.names import chosen_beams, distinct, listed
+from fastdvh._io.recognise import check_regular
+
+_BEAM = re.compile(r"Beam_(.+)_MetaData\.json")
+_VOXEL_MAP = "OptimizationVoxels_Data.h5/ct_to_dose_voxel_map"
+
+
+@contextmanager
+def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
+    """A row's volume is that of the structure's CT voxels that map to it."""
+    structures = _records(_json(path, "StructureSet_MetaData.json"))
+    names = distinct([str(structure["name"]) for structure in structures])
+    about_voxels = _json(path, "OptimizationVoxels_MetaData.json")
+    beams, ct_volume = _beams(path, choices), _ct_voxel_volume(path, about_voxels)
+
+    @cache
+    def voxel_map() -> Any:
+        with _dataset(path, about_voxels.get("ct_to_dose_voxel_map_File", _VOXEL_MAP)) as dataset:
+            rows = _cube(dataset)
+            check_count(max(rows.max(), 0), MAX_VOXELS - 1, "voxels")
+            return rows
+
+    def voxels(at: int) -> Voxels:
+        default = f"StructureSet_Data.h5/{structures[at]['name']}"
+        rows = voxel_map()
+        with _dataset(path, structures[at].get("structure_mask_3d_File", default)) as dataset:
+            if dataset.shape != rows.shape:
+                raise InputError(f"the mask of {quoted(names[at])} does not fit the voxel map")
+            under = rows[_cube(dataset) > 0]
+        counts = np.bincount(indices(under[under >= 0], MAX_VOXELS, "the voxel map"))
+        if 0 < (inside := counts.sum()) < 0.999 * under.size:
+            warn(
+                f"{shown(path)}: only {100 * inside / under.size:.3g}% of {quoted(names[at])} is "
+                "in the dose grid; volumes are fractions of that part"
+            )
+        own = np.flatnonzero(counts)
+        return Voxels(own, counts[own].astype(np.float64) * (ct_volume or 1.0))
+
+    def read(keep: RowFilter) -> tuple[Sparse, list[str]]:
+        about = [_json(path, f"Beams/Beam_{beam}_MetaData.json") for beam in beams]
+        if not choices.full_matrix:
+            _warn_of_cut(path, about)
+        height, labels = int(voxel_map().max()) + 1, list[str]()
+
+        def blocks() -> Iterator[Block]:
+            for beam, record in zip(beams, about, strict=True):
+                block = _beam_block(path / "Beams", beam, record, height, keep, choices.full_matrix)
+                labels.extend([beam] * block.counts.size)
+                yield block
+
+        return assemble(blocks(), keep.rows.size), labels
+
+    grid = GridCase(names, voxels, read)
+    units = ("Gy per fraction and unit weight", "cm3" if ct_volume else "CT voxels")
+    yield Case("PortPy", names, grid.load, *units, ("beams", "full_matrix"), grid.prepare)
+
+
+def _json(folder: Path, name: str) -> Any:
+    with reading(Path(name), "JSON file"):
+        check_regular(folder / name)
+        return json.loads("\n".join(read_lines(folder / name)[0]))
+
+
+def _records(document: Any) -> list[dict[str, Any]]:
+    """A list of records, from itself, a lone record or a record of lists."""
+    if isinstance(document, list):
+        return document
+    document = document.get("structures", document)
+    if isinstance(document, dict) and isinstance(document["name"], list):
+        lists = {key: value for key, value in document.items() if isinstance(value, list)}
+        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+    return document if isinstance(document, list) else [document]
+
+
+@contextmanager
+def _dataset(folder: Path, pointer: str) -> Iterator[Any]:
+    """The dataset at ``<file>.h5/<name>``. The file must be in `folder` itself."""
+    found = re.fullmatch(r"(?:\./|Beams/)?([^/\\:]+\.h5)/(.+)", pointer)
+    if found is None:
+        raise InputError("a pointer in its JSON files does not name an .h5 file beside them")
+    with reading(Path(found[1]), "HDF5 file"):
+        check_regular(folder / found[1])
+        with open_file(folder / found[1]) as file:
+            if not hasattr(dataset := child(file, found[2]), "shape"):
+                raise InputError(f"it has no dataset {quoted(found[2])}")
+            yield dataset
+
+
+def _cube(dataset: Any) -> Any:
+    check_count(math.prod(dataset.shape), MAX_CT_VOXELS, "CT voxels")
+    check_memory(2 * dataset.nbytes)
+    return dataset[()]
+
+
+def _ct_voxel_volume(path: Path, about_voxels: dict[str, Any]) -> float | None:
+    sides = about_voxels.get("ct_voxel_resolution_xyz_mm")
+    if sides is None and (path / "CT_MetaData.json").exists():
+        sides = _json(path, "CT_MetaData.json").get("resolution_xyz_mm")
+    return None if sides is None else float(np.prod(sides)) / 1000
+
+
+def _beams(path: Path, choices: MatrixChoices) -> list[str]:
+    """By default, the planner's."""
+    files = (_BEAM.fullmatch(file.name) for file in path.glob("Beams/*.json"))
+    known = sorted((file[1] for file in files if file), key=lambda label: (len(label), label))
+    if not known:
+        raise InputError("it has no Beams/Beam_<id>_MetaData.json")
+    if choices.beams is not None or not (path / "PlannerBeams.json").exists():
+        return chosen_beams(known, choices.beams)
+    planned = [str(beam) for beam in np.ravel(_json(path, "PlannerBeams.json")["IDs"])]
+    if missing := [beam for beam in planned if beam not in known]:
+        raise InputError(
+            f"it lacks the planner's beams {listed(missing)}; choose with --beams from "
+            f"{listed(known)}"
+        )
+    if len(beams := chosen_beams(known, planned or None)) < len(known):
+        warn(
+            f"{shown(path)}: only the planner's {len(beams)} of its {len(known)} beams were read; "
+            "--beams all reads every one"
+        )
+    return beams
+
+
+def _warn_of_cut(path: Path, beams: list[dict[str, Any]]) -> None:
+    stated = [beam.get("influenceMatrixSparse_tol") for beam in beams]
+    if any(level != 0 for level in stated):
+        highest = max((level for level in stated if isinstance(level, int | float)), default=0)
+        threshold = f"a threshold of up to {highest:g}" if highest else "a threshold"
+        warn(
+            f"{shown(path)}: PortPy's sparse matrix is truncated, cut off at {threshold}, so it "
+            "understates dose; --full-matrix reads the full one"
+        )
+
+
+def _beam_block(
+    folder: Path, beam: str, about: dict[str, Any], height: int, keep: RowFilter, full: bool
+) -> Block:
+    file = f"Beam_{beam}_Data.h5"
+    beamlets = about.get("beamlets") or about.get("spots") or {}
+    if "id" in beamlets:
+        width = np.size(beamlets["id"])
+    else:
+        with _dataset(folder, beamlets.get("id_File", f"{file}/beamlets/id")) as ids:
+            width = int(ids.size)
+    check_shape(height, width)
+    key, name = ("Full", "full") if full else ("Sparse", "sparse")
+    pointer = about.get(f"influenceMatrix{key}_File", f"{file}/inf_matrix_{name}")
+    with _dataset(folder, pointer) as dataset:
+        parts = list((_dense_entries if full else _triplets)(dataset, height, width, keep))
+    if not parts:
+        return Block(np.zeros(width, dtype=np.int64), np.empty(0, dtype=np.int32), np.empty(0))
+    rows, columns, doses = map(np.concatenate, zip(*parts, strict=True))
+    by_column = scipy.sparse.csc_array((doses, (rows, columns)), shape=(keep.rows.size, width))
+    return Block(np.diff(by_column.indptr), by_column.indices, by_column.data)
+
+
+def _triplets(dataset: Any, height: int, width: int, keep: RowFilter) -> Iterator[Any]:
+    if dataset.size and (dataset.ndim != 2 or dataset.shape[1] != 3):
+        raise InputError("its sparse matrix is not a table of row, column and value")
+    check_shape(height, width, len(dataset))
+    for start in range(0, len(dataset), BLOCK_ENTRIES):
+        rows, columns, doses = dataset[start : start + BLOCK_ENTRIES].T
+        rows = keep.numbers(indices(rows, height, "the dose matrix"))
+        kept = rows >= 0
+        yield rows[kept], indices(columns, width, "the dose matrix")[kept], doses[kept]
+
+
+def _dense_entries(dataset: Any, height: int, width: int, keep: RowFilter) -> Iterator[Any]:
+    if dataset.ndim != 2 or dataset.shape[0] < height or dataset.shape[1] != width:
+        raise InputError(f"its full matrix is not {height:,} voxels × {width:,} beamlets")
+    step = max(8 * BLOCK_ENTRIES // max(width, 1), 1)
+    for start in range(int(keep.rows[0]), int(keep.rows[-1]) + 1, step):
+        low, high = np.searchsorted(keep.rows, [start, start + step])
+        if high > low:
+            part = dataset[start : start + step][keep.rows[low:high] - start]
+            rows, columns = np.nonzero(part)
+            yield (rows + low).astype(np.int32), columns.astype(np.int32), part[rows, columns]

@@ -1,0 +1,77 @@
+"""TROTS: one matrix per structure in `data.matrix`, among others that are not voxel doses."""
+
+from pathlib import Path
+
+import numpy as np
+
+from fastdvh._core.matrix import DoseMatrix
+from fastdvh._core.text import quoted
+from fastdvh._io.case import Case
+from fastdvh._io.guards import MAX_STRUCTURES, check_count, shown, warn
+from fastdvh._io.matrix.blocks import RowFilter, assemble
+from fastdvh._io.matrix.mat_values import EMPTY, Cell, Matrix, Value
+from fastdvh._io.names import distinct, folded
+
+_SCENARIOS = 9  # A robust matrix stacks this many, the nominal one first.
+
+
+def read_case(path: Path, variables: dict[str, Value]) -> Case:
+    """The matrices that give dose per sampled point."""
+    table = variables["data"].field("matrix")
+    check_count(table.size, MAX_STRUCTURES, "matrices")
+    samples = _sample_counts(variables.get("patient", EMPTY))
+    found: list[tuple[str, Matrix, int]] = []
+    left_out = {}
+    for at in range(table.size):
+        name, matrix = table.field("Name", at).text() or "unnamed", table.field("A", at)
+        if not isinstance(matrix, Matrix) or not matrix.size or table.field("Type", at).scalar():
+            left_out[name] = "is not a dose matrix"
+        elif _is_mean(name, matrix.shape[0], samples):
+            left_out[name] = "holds only a mean dose"
+        elif table.field("b", at).numbers().any():
+            left_out[name] = "adds a fixed dose b to A·x, which fastdvh cannot model"
+        else:
+            found.append((name, matrix, _nominal_rows(name, matrix.shape[0], samples)))
+    names = distinct([name for name, _, _ in found])
+
+    def load(at: int) -> DoseMatrix:
+        _, matrix, rows = found[at]
+        blocks = matrix.blocks()
+        if rows < matrix.shape[0]:
+            warn(
+                f"{shown(path)}: {quoted(names[at])} stacks {_SCENARIOS} robust scenarios; only "
+                "the first, the nominal one, was kept"
+            )
+            blocks = map(RowFilter(np.arange(rows)), blocks)
+        return DoseMatrix(assemble(blocks, rows), name=names[at])
+
+    return Case("TROTS", names, load, "Gy per unit weight", left_out=left_out)
+
+
+def _sample_counts(patient: Value) -> list[tuple[str, int]]:
+    """Each structure's name and its number of sampled points."""
+    names, points = patient.field("StructureNames"), patient.field("SampledVoxels")
+    if not isinstance(points, Cell):
+        return []
+    check_count(points.size, MAX_STRUCTURES, "structures")
+    counts = []
+    for at in range(points.size):
+        name = names.element(at).text() if isinstance(names, Cell) and at < names.size else ""
+        counts.append((folded(name), points.element(at).shape[-1]))
+    return counts
+
+
+def _own_counts(name: str, samples: list[tuple[str, int]]) -> set[int]:
+    """A matrix's name need not be its structure's. Then any structure could be its own."""
+    return {count for known, count in samples if known == folded(name)} or {c for _, c in samples}
+
+
+def _is_mean(name: str, rows: int, samples: list[tuple[str, int]]) -> bool:
+    if rows != _SCENARIOS:
+        return rows == 1
+    return "mean" in folded(name) or bool(samples and rows not in _own_counts(name, samples))
+
+
+def _nominal_rows(name: str, rows: int, samples: list[tuple[str, int]]) -> int:
+    counts = _own_counts(name, samples)
+    return rows // _SCENARIOS if rows not in counts and rows / _SCENARIOS in counts else rows
