@@ -45,7 +45,7 @@ def resolve_thresholds(tau: ArrayLike | None, max_dose: float) -> Floats:
     """The thresholds in the user's unit, ascending and distinct."""
     if tau is None:
         # Multiplied first, so that a round maximum gives round doses: 27.5, not 27.500000000000004.
-        return np.r_[max_dose * np.arange(1, DEFAULT_THRESHOLDS) / DEFAULT_THRESHOLDS, max_dose]
+        return np.append(max_dose * np.arange(1, DEFAULT_THRESHOLDS) / DEFAULT_THRESHOLDS, max_dose)
     thresholds = _doses(tau, "--tau", max_dose)
     if not thresholds.size:
         raise InputError("--tau names no threshold")
@@ -77,7 +77,7 @@ def limits_from_reference(
         isinstance(function, MomentFunction) for function in functions
     ):
         raise InputError("functions must be a list of MomentFunction objects")
-    scaled = [function._normalised(max_dose)[0] for function in functions]
+    scaled = [function._normalised(max_dose) for function in functions]
     if moments is None and shifts is None:
         moments, shifts = DEFAULT_ORDERS, np.multiply(DEFAULT_SHIFTS, max_dose)
     orders = np.unique(finite_vector(() if moments is None else moments, "--moments"))

@@ -36,6 +36,7 @@ class MomentFunction:
     denominators: tuple[Polynomial, ...]
     breaks: Floats
     name: str
+    _scale: float = 1.0  # what the user's function was divided by to give this one
 
     def __init__(
         self,
@@ -89,8 +90,8 @@ class MomentFunction:
         means = self(starts[:, None] + widths[:, None] * (nodes + 1) / 2) @ weights / 2
         return float(total + means @ (widths * density[np.searchsorted(low, starts, "right") - 1]))
 
-    def _normalised(self, max_dose: float) -> tuple[Self, float]:
-        """The function of dose / max_dose, scaled into [−1, 1], and what it was divided by."""
+    def _normalised(self, max_dose: float) -> Self:
+        """The function of dose / max_dose, scaled into [−1, 1]."""
         self._check_poles(max_dose)
         whole = np.zeros(1), np.array([max_dose])
         size = float(max(self.maximum(*whole)[0], -self.minimum(*whole)[0])) or 1.0
@@ -100,7 +101,7 @@ class MomentFunction:
 
         def stretched(polynomials: tuple[Polynomial, ...], divisor: float) -> list[Floats]:
             used = polynomials[: kept + 1]
-            return [p.coef * max_dose ** np.arange(p.coef.size) / divisor for p in used]
+            return [max_dose ** np.arange(len(p)) * p.coef.astype(float) / divisor for p in used]
 
         scaled = type(self)(
             stretched(self.numerators, size),
@@ -108,7 +109,8 @@ class MomentFunction:
             denominators=stretched(self.denominators, 1.0),
             name=self.name,
         )
-        return scaled, size
+        scaled._scale = size
+        return scaled
 
     def _pieces_at(self, doses: Floats) -> Iterator[tuple[Bools, Polynomial, Polynomial]]:
         piece = np.searchsorted(self.breaks, doses, side="right")
@@ -149,7 +151,7 @@ class MomentFunction:
         """Cuts that leave every interval as far from a pole as it is long, as Gauss rules need."""
         cuts = [np.empty(0)]
         for start, end, _, below in self._spans():
-            for pole in below.roots():
+            for pole in below.roots().astype(complex):
                 nearest = np.clip(pole.real, start, end)
                 steps = abs(pole - nearest) * (2.0 ** np.arange(_HALVINGS) - 1)
                 cuts += [nearest - steps, nearest + steps]
@@ -158,7 +160,7 @@ class MomentFunction:
 
 def _polynomials(pieces: Sequence[ArrayLike], count: int, what: str) -> tuple[Polynomial, ...]:
     try:
-        given = list(pieces)
+        given: list[object] = list(pieces)
     except TypeError:
         given = [pieces]
     lists = [finite_vector(piece, f"a moment function's {what}") for piece in given]

@@ -64,9 +64,9 @@ def sharpened(limits: Limits, taus: Floats, side: Side, proofs: list[Proof]) -> 
         if gain > 0:
             atoms, gap = proof.atoms, max(proof.gap - gain, 0.0)
             if atoms is not None and gain > proof.gap + _TIE:
-                atoms = atoms._replace(
-                    doses=np.where(np.isclose(atoms.doses, tau, 1e-12, 0), tau, atoms.doses)
-                )
+                # The LP's tolerance let the pinned atom slip below τ.
+                pinned = np.abs(atoms.doses - tau) < _TIE
+                atoms = atoms._replace(doses=np.where(pinned, tau, atoms.doses))
             proof = Proof(other.value, atoms, other.dual, gap)
         best.append(proof)
     return best
@@ -127,7 +127,7 @@ def _only_distribution(limits: Limits, reference: DVH | None) -> Atoms | None:
     zeros = 2 * doses.size - np.isin(doses, (0.0, 1.0)).sum()
     if zeros > 1 + len(limits.moments):
         return None
-    return Atoms(doses, np.bincount(atom, masses[masses > 0]))
+    return Atoms(doses, np.bincount(atom, masses[masses > 0]).astype(np.float64))
 
 
 def _stride(reference: DVH) -> int:

@@ -33,7 +33,10 @@ def worst_plans(problem: Problem, taus: Floats) -> Floats | None:
     def shrinkage(plan: Floats) -> float:
         """What the plan must be divided by to just obey the limits, the mean as "at most"."""
         dose = beams @ plan
-        fitting, too_much = 0.0, min(limits.cap / dose.max(), limits.mean_high / (shares @ dose))
+        fitting, too_much = (
+            0.0,
+            min(limits.cap / dose.max(), limits.mean_high / float(shares @ dose)),
+        )
         for _ in range(_BISECTIONS):
             middle = (fitting + too_much) / 2
             if broken_limit(middle * dose, shares, at_most) is None:

@@ -44,7 +44,7 @@ def maximise_under(limits: Limits, objective: Objective, seeds: Floats) -> Maxim
         system = System([*terms, *tails], objective.tau, np.r_[seeds, near])
         found = maximise(system, objective, reached + GAP / 2 if best else -1e-9)
         if found.atoms is not None and not broken(found.atoms):
-            value = objective(found.atoms.doses) @ found.atoms.masses
+            value = float(objective(found.atoms.doses) @ found.atoms.masses)
             if value > reached:
                 best, reached = found.atoms, value
         return found

@@ -1,6 +1,6 @@
 """The general method: an LP over a few atoms, which gains those that its dual function misses."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -14,8 +14,9 @@ _SETTLED = 2e-9
 _MISFIT = 1e-7  # How far, as a share of a budget, a distribution may miss it.
 # A limit may be missed at this price, so the LP is always feasible and its duals bounded.
 _PENALTY = 1e6
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "output_flag": False,
+    "threads": 1,
     "presolve": "off",
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-9,
@@ -67,7 +68,7 @@ class _Program:
     def __init__(self, system: System, objective: Objective) -> None:
         self.system, self.objective = system, objective
         self.doses, self.weights = np.empty(0), np.empty(0)
-        self.highs = highspy.Highs()
+        self.highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
         for name, value in _OPTIONS.items():
             self.highs.setOptionValue(name, value)
         rows, none = system.targets.size, np.empty(0, np.int32)
@@ -84,6 +85,8 @@ class _Program:
         """The terms' multipliers and the distribution, which need not be optimal to be of use."""
         self.highs.run()
         if self.highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            if self.highs.getModelStatus() == highspy.HighsModelStatus.kNotset:
+                self.highs.resetGlobalScheduler(True)  # Other code set another thread count.
             self.highs.clearSolver()
             self.highs.run()
         solution = self.highs.getSolution()
@@ -116,7 +119,7 @@ def _merged(system: System, atoms: Atoms) -> Atoms:
     piece = np.searchsorted(system.breaks, doses, side="right")
     apart = (np.diff(doses, prepend=-1.0) > 1e-3 * doses) | (np.diff(piece, prepend=-1) > 0)
     group = np.cumsum(apart) - 1
-    firsts, totals = doses[apart], np.bincount(group, masses)
+    firsts, totals = doses[apart], np.bincount(group, masses).astype(np.float64)
     return Atoms(firsts + np.bincount(group, masses * (doses - firsts[group])) / totals, totals)
 
 

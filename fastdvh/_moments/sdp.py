@@ -7,6 +7,7 @@ Chebyshev nodes, so no binomial coefficient appears.
 """
 
 from dataclasses import replace
+from itertools import pairwise
 
 import clarabel
 import numpy as np
@@ -70,7 +71,7 @@ def _solve(system: System, objective: Objective, degree: int) -> tuple[Floats, f
     squares = np.c_[_gram_rows(nodes, half), (1 - nodes**2)[:, None] * _gram_rows(nodes, half - 1)]
     edges = _pieces(system)
     values, steps = [], []
-    for low, high in zip(edges[:-1], edges[1:], strict=True):
+    for low, high in pairwise(edges):
         columns, weights = system.columns(low + (high - low) * (nodes + 1) / 2)
         values.append((columns * weights).T / weights.max())
         steps.append(np.full(nodes.size, objective(low) / weights.max()))

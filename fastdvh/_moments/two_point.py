@@ -106,7 +106,9 @@ def _eased(budget: float) -> float:
 
 def _share(part: float, whole: Floats) -> Floats:
     """part / whole, or 1 where the whole is no larger."""
-    return np.divide(part, whole, out=np.ones_like(whole), where=whole > max(part, 0.0))
+    shares = np.ones_like(whole)
+    np.divide(part, whole, out=shares, where=whole > max(part, 0.0))
+    return shares
 
 
 def _cvar_pivot(mean: float, level: float, budget: float) -> float:

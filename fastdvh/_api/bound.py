@@ -1,0 +1,208 @@
+"""Bounds on a DVH from its limits alone."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastdvh._api.inputs import ReferenceLike, as_reference
+from fastdvh._core.arrays import Floats, finite_vector
+from fastdvh._core.budgets import (
+    limits_from_reference,
+    normalised,
+    resolve_max_dose,
+    resolve_thresholds,
+)
+from fastdvh._core.dvh import DVH
+from fastdvh._core.errors import FastDVHWarning, InputError
+from fastdvh._core.limits import Limits
+from fastdvh._core.moment_function import MomentFunction
+from fastdvh._core.typed_budgets import Budgets, limits_from_budgets
+from fastdvh._moments.auto import tight_proofs
+from fastdvh._moments.closed_form import Envelope, closed_form
+from fastdvh._moments.feasibility import require_feasible
+from fastdvh._moments.proof import Proof, Side
+from fastdvh._report.bound import BoundPoint, BoundResult, budgets_of, proof_in_unit
+
+METHODS = ("auto", "closed-form", "sdp", "lp-inner", "lp-outer")
+DEFAULT_BINS = 20
+_MOST_BINS = 100_000
+_WIDE_GAP = 2e-4
+
+
+def bound(
+    reference: ReferenceLike | None = None,
+    *,
+    budgets: Budgets | None = None,
+    structure: str | None = None,
+    tau: ArrayLike | None = None,
+    max_dose: float | None = None,
+    moments: ArrayLike | None = None,
+    shifts: ArrayLike | None = None,
+    mean_tails: ArrayLike = (),
+    cvars: ArrayLike = (),
+    functions: Sequence[MomentFunction] = (),
+    reading: str = "relaxed",
+    method: str = "auto",
+    bins: int | None = None,
+    grid: ArrayLike | None = None,
+) -> BoundResult:
+    """The least and greatest volume at or above each dose `tau`, over all doses within the limits.
+
+    The limits are the mean, the raw `moments` of these orders, the shifted moments at `shifts`,
+    the `mean_tails` above these doses, the `cvars` at these levels and your own `functions`. Each
+    budget is the reference's own value. With neither `moments` nor `shifts`, they are orders 1 and
+    2 and shifts at 0.35 and 0.5 of `max_dose`.
+
+    Or give `budgets` by name: ``mean``, ``moment(ORDER)``, ``gEUD(ORDER)``, ``shift(DOSE)``,
+    ``tail(DOSE)``, ``CVaR(BETA)`` or a MomentFunction. A reference is then only for comparison.
+    With no reference and no `max_dose`, doses are normalised.
+
+    `reading` is equal, relaxed, dominated or upper; only upper is a guarantee about "at most"
+    limits. `method` is auto, closed-form, sdp, lp-inner or lp-outer. The LPs take a number of even
+    `bins`, or the doses of an uneven `grid`.
+
+    >>> point = bound(([0, 20, 50], [1, 0.5, 0]), moments=[1], tau=[30]).points[0]
+    >>> round(point.reference, 3), round(point.upper, 3)
+    (0.333, 0.75)
+    >>> typed = bound(budgets={"mean": 20, "gEUD(2)": 25}, max_dose=50, tau=[40])
+    >>> round(typed.points[0].upper, 3)
+    0.36
+    """
+    curve = None if reference is None else as_reference(reference, structure)
+    if curve is not None:
+        top = resolve_max_dose(curve, max_dose)
+    elif budgets is None:
+        raise InputError("give a reference DVH or budgets")
+    else:
+        top = resolve_max_dose(DVH([0, 0], [1, 0]), 1.0 if max_dose is None else max_dose)
+    if budgets is None:
+        assert curve is not None
+        limits = limits_from_reference(
+            curve,
+            top,
+            reading,
+            moments=moments,
+            shifts=shifts,
+            mean_tails=mean_tails,
+            cvars=cvars,
+            functions=functions,
+        )
+    elif (
+        moments is not None
+        or shifts is not None
+        or functions
+        or np.size(mean_tails)
+        or np.size(cvars)
+    ):
+        raise InputError(
+            "--budget names every limit itself, so leave out --moments, --shifts, --mean-tail and "
+            "--cvar, which take their budgets from the reference"
+        )
+    else:
+        limits = limits_from_budgets(budgets, top, reading)
+        require_feasible(limits, top)
+    return bound_limits(
+        limits,
+        top,
+        curve,
+        own_budgets=budgets is None,
+        tau=tau,
+        method=method,
+        bins=bins,
+        grid=grid,
+    )
+
+
+def bound_limits(
+    limits: Limits,
+    max_dose: float,
+    reference: DVH | None,
+    *,
+    own_budgets: bool = False,
+    tau: ArrayLike | None = None,
+    method: str = "auto",
+    bins: int | None = None,
+    grid: ArrayLike | None = None,
+) -> BoundResult:
+    """`bound` for feasible, normalised limits. `own_budgets` says that they are the reference's."""
+    if method not in METHODS:
+        raise InputError(f"--method must be one of {', '.join(METHODS)}: {method!r}")
+    if not method.startswith("lp") and (bins is not None or grid is not None):
+        raise InputError("--bins and --grid are for --method lp-inner and lp-outer")
+    doses = resolve_thresholds(tau, max_dose)
+    taus = doses / max_dose
+    curve = None if reference is None else normalised(reference, max_dose)
+    volumes = [None] * taus.size if curve is None else curve.volume_at(taus).tolist()
+    rows = zip(doses.tolist(), volumes, strict=True)
+    if method in ("auto", "sdp"):
+        source = curve if own_budgets else None
+        lower, upper = (_proofs(limits, taus, side, source, method) for side in ("lower", "upper"))
+        points = [
+            BoundPoint(
+                *row,
+                least.value,
+                most.value,
+                proof_in_unit(least, row[0], max_dose),
+                proof_in_unit(most, row[0], max_dose),
+            )
+            for row, least, most in zip(rows, lower, upper, strict=True)
+        ]
+    else:
+        found = _envelope(limits, taus, method, _edges(bins, grid, max_dose))
+        sides = [(None, None)] * taus.size if found is None else np.transpose(found).tolist()
+        points = [BoundPoint(*row, *pair) for row, pair in zip(rows, sides, strict=True)]
+    unit = ("Gy" if max_dose > 1 else None) if reference is None else reference.unit
+    return BoundResult(
+        method, limits.reading, max_dose, unit, budgets_of(limits, max_dose), (*points,), reference
+    )
+
+
+def _proofs(
+    limits: Limits, taus: Floats, side: str, reference: DVH | None, method: str
+) -> list[Proof]:
+    solve = tight_proofs
+    if method == "sdp":
+        from fastdvh._moments.sdp import sdp_proofs as solve
+    proofs = solve(limits, taus, cast(Side, side), reference)
+    # A DVH never rises, so a proof also serves further on, where rounding may have done worse.
+    step = 1 if side == "upper" else -1
+    for at in range(taus.size)[::step][1:]:
+        last, this = proofs[at - step], proofs[at]
+        if (gain := step * (this.value - last.value)) > 0:
+            proofs[at] = replace(
+                this, value=last.value, dual=last.dual, gap=max(this.gap - gain, 0)
+            )
+    if (gap := max(proof.gap for proof in proofs)) > _WIDE_GAP:
+        warnings.warn(
+            f"the {side} bound is valid, but may be up to {gap:.2g} from the tight one",
+            FastDVHWarning,
+            stacklevel=5,
+        )
+    return proofs
+
+
+def _envelope(limits: Limits, taus: Floats, method: str, edges: Floats) -> Envelope | None:
+    if method == "closed-form":
+        return closed_form(limits, taus)
+    from fastdvh._moments.lp import lp_bounds
+
+    return lp_bounds(limits, taus, edges, "inner" if method == "lp-inner" else "outer")
+
+
+def _edges(bins: int | None, grid: ArrayLike | None, max_dose: float) -> Floats:
+    if grid is None:
+        count = DEFAULT_BINS if bins is None else bins
+        if not isinstance(count, Integral) or not 1 <= int(count) <= _MOST_BINS:
+            raise InputError(f"--bins must be a whole number from 1 to {_MOST_BINS:,}, not {bins}")
+        return np.arange(count + 1) / float(count)
+    if bins is not None:
+        raise InputError("give either --bins or --grid, not both")
+    edges = finite_vector(grid, "--grid") / max_dose
+    if not edges.size or edges.min() < 0 or edges.max() > 1 + 1e-9:
+        raise InputError(f"--grid needs doses between 0 and the maximum dose, {max_dose:g}")
+    return np.union1d(edges[edges < 1], [0.0, 1.0])

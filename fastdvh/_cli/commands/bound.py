@@ -1,0 +1,87 @@
+"""``fastdvh bound``."""
+
+from typing import Annotated
+
+from typer import Option
+
+from fastdvh._cli.inputs import ReferenceOptions, Structure
+from fastdvh._cli.options import (
+    AsJson,
+    LimitOptions,
+    OutFolder,
+    Tau,
+    parse_numbers,
+    parse_thresholds,
+    print_json,
+)
+from fastdvh._core.errors import InputError
+from fastdvh._core.text import quoted
+
+
+def command(
+    source: ReferenceOptions,
+    limits: LimitOptions,
+    structure: Structure = None,
+    budget: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=VALUE",
+            help="A budget typed directly: mean, moment(ORDER), gEUD(ORDER), shift(DOSE), "
+            "tail(DOSE) or CVaR(BETA). Repeatable. For doses in Gy, add --max-dose.",
+            rich_help_panel="Limits",
+        ),
+    ] = None,
+    tau: Tau = None,
+    method: Annotated[
+        str,
+        Option(metavar="NAME", help="auto (tight), closed-form, sdp, lp-inner or lp-outer."),
+    ] = "auto",
+    bins: Annotated[
+        int | None, Option(metavar="N", help="The LPs' number of even bins. Default: 20.")
+    ] = None,
+    grid: Annotated[
+        str | None, Option(metavar="LIST", help="The LPs' bin edges as doses, for uneven bins.")
+    ] = None,
+    as_json: AsJson = False,
+    out: OutFolder = None,
+) -> None:
+    """Bound the DVH from its limits alone, with no dose matrix. The default reading is relaxed.
+
+    Example: fastdvh bound --budget mean=20 --budget "gEUD(8)=34" --max-dose 50 --reading upper
+    """
+    from fastdvh._api.bound import bound
+
+    if not budget and not source.given:
+        raise InputError("give --reference FILE, --points or --budget, as --budget mean=0.4")
+    result = bound(
+        source.read(structure) if source.given else None,
+        budgets=_parse_budgets(budget) if budget else None,
+        tau=parse_thresholds(tau),
+        method=method,
+        bins=bins,
+        grid=parse_numbers(grid, "--grid"),
+        **limits.keywords(),
+    )
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        from rich.console import Console
+
+        from fastdvh._report.bound_text import print_bound
+
+        print_bound(result, Console())
+    if out is not None:
+        result.save(out)
+
+
+def _parse_budgets(texts: list[str]) -> dict[str, float]:
+    budgets = {}
+    for text in (part for given in texts for part in given.split(",")):
+        name, _, value = (word.strip() for word in text.partition("="))
+        numbers = parse_numbers(value, f"--budget {quoted(text)}")
+        if not numbers:
+            raise InputError(f"--budget {quoted(text)} must be NAME=VALUE, as mean=20")
+        if name in budgets:
+            raise InputError(f"--budget {quoted(name)} repeats an earlier budget")
+        budgets[name] = numbers[0]
+    return budgets
