@@ -22,35 +22,35 @@ def place_rows(cursor: Ints, position: int, starts: Ints) -> None:
 @kernel
 def fill_strided(
     column: int,
-    steps: tuple[int, int, int],
+    steps: tuple[int, ...],
     coefficients: Floats,
-    coefficient_steps: tuple[int, int, int],
-    shape: tuple[int, int, int],
+    coefficient_steps: tuple[int, ...],
+    shape: tuple[int, ...],
+    has_zeros: bool,
     cursor: Ints,
     columns: Ints,
     values: Floats,
 ) -> None:
     """Write the non-zero entries (i, j, k) of a regular term to row (i, j)."""
+    length, step = np.uint64(shape[2]), np.int32(steps[2])
     for i in range(shape[0]):
-        row = i * shape[1]
-        first, source = column + i * steps[0], i * coefficient_steps[0]
-        if shape[2] == 1:
-            for j in range(shape[1]):
-                value = coefficients[np.uint64(source + j * coefficient_steps[1])]
-                if value != 0:
-                    at = np.uint64(cursor[np.uint64(row + j)])
-                    columns[at], values[at] = first + j * steps[1], value
-                    cursor[np.uint64(row + j)] = at + np.uint64(1)
-            continue
         for j in range(shape[1]):
-            at = np.uint64(cursor[np.uint64(row + j)])
-            for k in range(shape[2]):
-                offset = j * coefficient_steps[1] + k * coefficient_steps[2]
-                value = coefficients[np.uint64(source + offset)]
-                if value != 0:
-                    columns[at], values[at] = first + j * steps[1] + k * steps[2], value
-                    at += np.uint64(1)
-            cursor[np.uint64(row + j)] = at
+            row = np.uint64(i * shape[1] + j)
+            at, first = np.uint64(cursor[row]), np.int32(column + i * steps[0] + j * steps[1])
+            source = np.uint64(i * coefficient_steps[0] + j * coefficient_steps[1])
+            if has_zeros or coefficient_steps[2] == 0:
+                for k in range(length):
+                    value = coefficients[source + k * np.uint64(coefficient_steps[2])]
+                    if value != 0:
+                        columns[at], values[at] = first + np.int32(k) * step, value
+                        at += np.uint64(1)
+            else:  # With no branch and no stride, these loops vectorise.
+                for k in range(length):
+                    columns[at + k] = first + np.int32(k) * step
+                for k in range(length):
+                    values[at + k] = coefficients[source + k]
+                at += length
+            cursor[row] = at
 
 
 @kernel
@@ -73,3 +73,13 @@ def fill_listed(
         for entry in range(length):
             values[at + entry] = entries[source + entry] * scale
         cursor[row] = at + length
+
+
+@kernel
+def repeat_shifted(pattern: Ints, shifts: Ints, first: int, out: Ints) -> None:
+    """Fill `out` with copies of a pattern, copy number c being pattern + c × shifts."""
+    size = np.uint64(pattern.size)
+    for copy in range(out.size // pattern.size):
+        at, times = np.uint64(copy) * size, np.int32(first + copy)
+        for entry in range(size):
+            out[at + entry] = pattern[entry] + times * shifts[entry]

@@ -1,6 +1,7 @@
 """The two ways that an array of linear expressions describes its entries without storing them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import prod
 from typing import Any, Self, TypeAlias
 
@@ -116,21 +117,33 @@ class Strided:
         steps = (*self.steps[:-1], *(0,) * pad, self.steps[-1])
         shape = (last - first, 1 if pad else self.shape[1], self.shape[-1])
         sizes = (*coefficients.shape[:-1], *(1,) * pad, coefficients.shape[-1])
-        return StridedTile(
-            self.column + first * steps[0], steps, shape, coefficients.reshape(sizes)
-        )
+        column = self.column + first * steps[0]
+        return StridedTile(column, steps, shape, coefficients.reshape(sizes), self.has_zeros)
+
+    @cached_property
+    def has_zeros(self) -> bool:
+        """Whether any coefficient is zero."""
+        return not self.coefficients.all()
 
     def count(self) -> int:
         """The number of non-zero entries."""
-        repeats = prod(self.shape) // max(self.coefficients.size, 1)
-        return int(np.count_nonzero(self.coefficients)) * repeats
+        if not self.has_zeros:
+            return prod(self.shape)
+        return int(np.count_nonzero(self.coefficients)) * (
+            prod(self.shape) // self.coefficients.size
+        )
 
 
+@dataclass(frozen=True)
 class StridedTile(Strided):
     """A `Strided` with exactly three axes, as the kernel takes it."""
 
+    has_zeros: bool = True  # Known from the whole term, so no tile is searched again.
+
     def lengths(self) -> Ints:
         """The entries in each row, as an array that broadcasts to the tile's rows."""
+        if not self.has_zeros:
+            return np.array(self.shape[2])
         repeats = self.shape[2] if self.coefficients.shape[2] == 1 else 1
         lengths: Ints = (self.coefficients != 0).sum(axis=2) * repeats
         return lengths
@@ -140,8 +153,8 @@ class StridedTile(Strided):
         a, b, c = self.coefficients.shape
         steps = (b * c * (a > 1), c * (b > 1), int(c > 1))
         flat = frozen(self.coefficients).ravel()
-        layout: Any = (self.column, self.steps, flat, steps, self.shape)
-        fill_strided(*layout, cursor, columns, values)  # type: ignore[call-arg]
+        layout = self.column, self.steps, flat, steps, self.shape, self.has_zeros
+        fill_strided(*layout, cursor, columns, values)
 
 
 @dataclass(frozen=True)
@@ -153,6 +166,7 @@ class Listed:
     entries: Reals
     offset: int
     span: tuple[int, int]
+    finite: bool
     scale: float = 1.0
     width: int = 1  # rows per step along the expression's first axis
 
@@ -161,19 +175,18 @@ class Listed:
         cls, starts: Ints, indices: Ints, entries: Reals, offset: int, span: tuple[int, int]
     ) -> Self:
         """A term over these arrays, which are copied only to drop zeros or to change type."""
-        if entries.size and not entries.min() > 0 and not entries.all():
+        least, most = entries.min(initial=1), entries.max(initial=1)
+        if not least > 0 and not entries.all():
             kept = entries != 0
             starts = np.concatenate([[0], np.cumsum(kept)])[starts]
             indices, entries = indices[kept], entries[kept]
         kind = np.float32 if entries.dtype == np.float32 else np.float64
-        return cls(
-            frozen(starts, np.int64), frozen(indices, np.int32), frozen(entries, kind), offset, span
-        )
+        stored = frozen(starts, np.int64), frozen(indices, np.int32), frozen(entries, kind)
+        return cls(*stored, offset, span, bool(np.isfinite(least) and np.isfinite(most)))
 
     def is_finite(self) -> bool:
         """Whether every coefficient is."""
-        ends = [self.entries.min(initial=0), self.entries.max(initial=0), self.scale]
-        return bool(np.isfinite(ends).all())
+        return self.finite and bool(np.isfinite(self.scale))
 
     def times(self, factor: Floats) -> Self:
         """Each row times its factor: one for all, or one for each."""

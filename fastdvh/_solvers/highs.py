@@ -31,7 +31,7 @@ _INTERRUPTS = (
 _BY_ROW = 2
 _FEASIBLE = 2
 # On a model this small, these cost more than the whole search does.
-_SMALL_MIP = 64
+_SMALL_MIP = 32
 _COSTLY_ON_SMALL_MIPS = (
     "mip_heuristic_run_feasibility_jump",
     "mip_heuristic_run_rins",

@@ -60,7 +60,7 @@ def matrix_of(model):
 
 
 @pytest.mark.parametrize("tile", [3, 1 << 18])
-@given(n=st.integers(1, 6), m=st.integers(1, 5), seed=st.integers(0, 99))
+@given(n=st.integers(1, 40), m=st.integers(1, 5), seed=st.integers(0, 99))
 def test_rows_have_the_values_that_numpy_gives(tile, n, m, seed):
     rng = np.random.default_rng(seed)
     a, b, c = (rng.integers(-2, 3, shape).astype(float) for shape in (n, m, (n, m)))
@@ -76,6 +76,7 @@ def test_rows_have_the_values_that_numpy_gives(tile, n, m, seed):
     ]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(assembly, "TILE_ENTRIES", tile)
+        patch.setattr(assembly, "PATTERN_ENTRIES", tile * 3)
         built = model.assemble(threads=1 + seed % 3)
     matrix = matrix_of(built)
     activity = matrix @ point - built.rows.upper
