@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -141,7 +140,8 @@ def bound_limits(
     rows = zip(doses.tolist(), volumes, strict=True)
     if method in ("auto", "sdp"):
         source = curve if own_budgets else None
-        lower, upper = (_proofs(limits, taus, side, source, method) for side in ("lower", "upper"))
+        lower = _proofs(limits, taus, "lower", source, method)
+        upper = _proofs(limits, taus, "upper", source, method)
         points = [
             BoundPoint(
                 *row,
@@ -163,12 +163,19 @@ def bound_limits(
 
 
 def _proofs(
-    limits: Limits, taus: Floats, side: str, reference: DVH | None, method: str
+    limits: Limits, taus: Floats, side: Side, reference: DVH | None, method: str
 ) -> list[Proof]:
-    solve = tight_proofs
-    if method == "sdp":
-        from fastdvh._moments.sdp import sdp_proofs as solve
-    proofs = solve(limits, taus, cast(Side, side), reference)
+    if method == "auto":
+        proofs = tight_proofs(limits, taus, side, reference)
+    else:
+        from fastdvh._moments.sdp import sdp_proofs
+
+        proofs = sdp_proofs(limits, taus, side, reference)
+        if stalled := [at for at, proof in enumerate(proofs) if proof.gap > _WIDE_GAP]:
+            _warn(f"the SDP stalled on {len(stalled)} {side} bounds; --method auto gave those")
+            again = tight_proofs(limits, taus[stalled], side, reference)
+            for at, proof in zip(stalled, again, strict=True):
+                proofs[at] = proof
     # A DVH never rises, so a proof also serves further on, where rounding may have done worse.
     step = 1 if side == "upper" else -1
     for at in range(taus.size)[::step][1:]:
@@ -178,12 +185,12 @@ def _proofs(
                 this, value=last.value, dual=last.dual, gap=max(this.gap - gain, 0)
             )
     if (gap := max(proof.gap for proof in proofs)) > _WIDE_GAP:
-        warnings.warn(
-            f"the {side} bound is valid, but may be up to {gap:.2g} from the tight one",
-            FastDVHWarning,
-            stacklevel=5,
-        )
+        _warn(f"the {side} bound is valid, but may be up to {gap:.2g} from the tight one")
     return proofs
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, FastDVHWarning, stacklevel=5)
 
 
 def _envelope(limits: Limits, taus: Floats, method: str, edges: Floats) -> Envelope | None:

@@ -14,7 +14,6 @@ from fastdvh._moments.proof import Atoms, Proof, Side, constant_dual
 from fastdvh._moments.system import as_dvh_bound, objective_of
 
 _TIE = 1e-6
-_MOST_SEEDS = 64
 
 
 def tight_proofs(
@@ -31,8 +30,7 @@ def tight_proofs(
     simple = (convex.upper_proofs if side == "upper" else convex.lower_proofs)(limits, taus)
     if limits.reading != "equal" and not limits.functions:
         return simple
-    seeds = np.empty(0) if reference is None else reference.dose[:: _stride(reference)]
-    general = [_general(limits, tau, side, seeds) for tau in taus.tolist()]
+    general = [_general(limits, tau, side, reference) for tau in taus.tolist()]
     return sharpened(limits, taus, side, general)
 
 
@@ -72,8 +70,8 @@ def sharpened(limits: Limits, taus: Floats, side: Side, proofs: list[Proof]) -> 
     return best
 
 
-def _general(limits: Limits, tau: float, side: Side, seeds: Floats) -> Proof:
-    found = maximise_under(limits, objective_of(side, tau), seeds)
+def _general(limits: Limits, tau: float, side: Side, reference: DVH | None) -> Proof:
+    found = maximise_under(limits, objective_of(side, tau), reference)
     value, dual = as_dvh_bound(side, found.bound, found.dual)
     if found.atoms is None:
         return Proof(value, None, dual, gap=value if side == "upper" else 1 - value)
@@ -128,7 +126,3 @@ def _only_distribution(limits: Limits, reference: DVH | None) -> Atoms | None:
     if zeros > 1 + len(limits.moments):
         return None
     return Atoms(doses, np.bincount(atom, masses[masses > 0]).astype(np.float64))
-
-
-def _stride(reference: DVH) -> int:
-    return 1 + reference.dose.size // _MOST_SEEDS

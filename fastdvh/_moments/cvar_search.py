@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from fastdvh._core.arrays import Floats
+from fastdvh._core.dvh import DVH
 from fastdvh._core.judge import cvar_of
 from fastdvh._core.limits import Limit, Limits
 from fastdvh._moments.exchange import Maximum, maximise
@@ -21,13 +22,16 @@ from fastdvh._moments.terms import Hinge, Term, terms_of
 GAP = 5e-5
 _MOST_NODES = 600
 _MISFIT = 1e-7
+_MOST_SEEDS = 64
 
 Box: TypeAlias = tuple[tuple[float, float], ...]  # a range of g for each CVaR
 
 
-def maximise_under(limits: Limits, objective: Objective, seeds: Floats) -> Maximum:
+def maximise_under(limits: Limits, objective: Objective, reference: DVH | None = None) -> Maximum:
     """The bound over every g. Its dual is that of the range of g with the largest bound."""
-    terms, cvars = terms_of(limits), limits.cvars
+    terms, cvars = terms_of(limits, reference), limits.cvars
+    corners = np.empty(0) if reference is None else reference.dose
+    seeds = corners[:: 1 + corners.size // _MOST_SEEDS]
     best: Atoms | None = None
     reached = -GAP - 1e-9  # With no distribution yet, only infeasible ranges are dropped.
 

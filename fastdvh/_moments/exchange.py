@@ -13,7 +13,7 @@ _ROUNDS = 60
 _SETTLED = 2e-9
 _MISFIT = 1e-7  # How far, as a share of a budget, a distribution may miss it.
 # A limit may be missed at this price, so the LP is always feasible and its duals bounded.
-_PENALTY = 1e6
+_PENALTIES = (1e6, 1e8)  # The second is for when the first has bought a miss.
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "threads": 1,
@@ -36,7 +36,15 @@ class Maximum(NamedTuple):
 
 def maximise(system: System, objective: Objective, good_enough: float = -1e-9) -> Maximum:
     """Solve the moment problem. It stops early once the bound is at or below `good_enough`."""
-    program = _Program(system, objective)
+    found = _maximise(system, objective, good_enough, _PENALTIES[0])
+    if found.atoms is None and found.bound > good_enough:
+        again = _maximise(system, objective, good_enough, _PENALTIES[1])
+        found = min(found, again, key=lambda some: some.bound)._replace(atoms=again.atoms)
+    return found
+
+
+def _maximise(system: System, objective: Objective, good_enough: float, penalty: float) -> Maximum:
+    program = _Program(system, objective, penalty)
     best, estimate, atoms = None, np.inf, None
     doses = system.doses
     for _ in range(_ROUNDS):
@@ -65,7 +73,7 @@ def maximise(system: System, objective: Objective, good_enough: float = -1e-9) -
 class _Program:
     """The LP, kept in HiGHS so that each round starts from the last basis."""
 
-    def __init__(self, system: System, objective: Objective) -> None:
+    def __init__(self, system: System, objective: Objective, penalty: float) -> None:
         self.system, self.objective = system, objective
         self.doses, self.weights = np.empty(0), np.empty(0)
         self.highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
@@ -74,7 +82,7 @@ class _Program:
         rows, none = system.targets.size, np.empty(0, np.int32)
         lowest = np.where(system.equalities, system.targets - system.noise, -np.inf)
         self.highs.addRows(rows, lowest, system.targets + system.noise, 0, none, none, np.empty(0))
-        self._add_columns(np.c_[np.eye(rows), -np.eye(rows)], np.full(2 * rows, _PENALTY))
+        self._add_columns(np.c_[np.eye(rows), -np.eye(rows)], np.full(2 * rows, penalty))
 
     def add(self, doses: Floats) -> None:
         columns, weights = self.system.columns(doses)

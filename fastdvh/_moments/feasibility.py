@@ -3,8 +3,6 @@
 from dataclasses import replace
 from itertools import pairwise
 
-import numpy as np
-
 from fastdvh._core.errors import InputError
 from fastdvh._core.limits import Limits
 from fastdvh._moments.cvar_search import maximise_under
@@ -71,7 +69,7 @@ def _conflict(limits: Limits, max_dose: float) -> str | None:
     """Add the limits one by one, and name the first that the earlier ones rule out."""
 
     def impossible(some: Limits) -> bool:
-        return maximise_under(some, NOTHING, np.empty(0)).bound < 0
+        return maximise_under(some, NOTHING).bound < 0
 
     if limits.reading == "dominated":
         limits = replace(limits, reading="relaxed", mean_tails=(), cvars=())

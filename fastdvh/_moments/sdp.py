@@ -25,7 +25,9 @@ from fastdvh._moments.system import Objective, System, as_dvh_bound, objective_o
 from fastdvh._moments.terms import own, terms_of
 
 MAX_DEGREE = 30
-_MOST_GROWTH = 1e3  # of the weight across one piece
+# The most that the weight may change across one piece, and the solver's regularisation.
+_ATTEMPTS = ((30.0, 1e-8), (30.0, 1e-7), (5.0, 1e-7), (1e3, 1e-7), (30.0, 1e-6))
+_CONFIRMED = 2e-5
 
 
 def sdp_proofs(
@@ -39,14 +41,29 @@ def sdp_proofs(
         return [replace(proof, atoms=None) for proof in convex.lower_proofs(limits, taus)]
     # Under `dominated` the tail limits cap the volume by themselves, which `sharpened` applies.
     solved = replace(limits, mean_tails=()) if limits.reading == "dominated" else limits
-    proofs = []
-    for tau in taus.tolist():
-        system, objective = System(terms_of(solved), tau, np.empty(0)), objective_of(side, tau)
-        multipliers, estimate = _solve(system, objective, degree)
-        bound, lifted = system.certify(multipliers, objective)
-        value, dual = as_dvh_bound(side, bound, system.dual(lifted))
-        proofs.append(Proof(value, None, dual, gap=max(min(bound, 1.0) - estimate, 0.0)))
-    return sharpened(limits, taus, side, proofs)
+    terms = terms_of(solved, reference)
+    proofs = [_proof(System(terms, tau, np.empty(0)), side, tau, degree) for tau in taus.tolist()]
+    # Otherwise only at an atom pinned at τ, so that the SDP stays a check on the other methods.
+    return [
+        sharper if solved != limits or sharper.dual is None else proof
+        for proof, sharper in zip(proofs, sharpened(limits, taus, side, proofs), strict=True)
+    ]
+
+
+def _proof(system: System, side: Side, tau: float, degree: int) -> Proof:
+    """An interior-point solve can stall, so try other settings until the check confirms its value."""
+    objective = objective_of(side, tau)
+    bound, dual, estimate = np.inf, None, 0.0
+    for growth, damping in _ATTEMPTS:
+        multipliers, reached = _solve(system, objective, degree, _pieces(system, growth), damping)
+        proven, lifted = system.certify(multipliers, objective)
+        if proven < bound:
+            bound, dual = proven, system.dual(lifted)
+        estimate = max(estimate, reached)
+        if min(bound, 1.0) - estimate <= _CONFIRMED:
+            break
+    value, dual = as_dvh_bound(side, bound, dual)
+    return Proof(value, None, dual, gap=abs(min(bound, 1.0) - min(estimate, 1.0)))
 
 
 def _degree(limits: Limits) -> int:
@@ -64,12 +81,13 @@ def _degree(limits: Limits) -> int:
     raise InputError(f"--method sdp cannot take {cause}. --method auto can")
 
 
-def _solve(system: System, objective: Objective, degree: int) -> tuple[Floats, float]:
+def _solve(
+    system: System, objective: Objective, degree: int, edges: Floats, damping: float
+) -> tuple[Floats, float]:
     """The terms' multipliers, and the solver's estimate from below of the optimum."""
     half = (degree + 1) // 2
     nodes = chebpts1(2 * half + 1)
     squares = np.c_[_gram_rows(nodes, half), (1 - nodes**2)[:, None] * _gram_rows(nodes, half - 1)]
-    edges = _pieces(system)
     values, steps = [], []
     for low, high in pairwise(edges):
         columns, weights = system.columns(low + (high - low) * (nodes + 1) / 2)
@@ -91,20 +109,23 @@ def _solve(system: System, objective: Objective, degree: int) -> tuple[Floats, f
     cones = [clarabel.ZeroConeT(grams.shape[0]), clarabel.NonnegativeConeT(1 + len(signs))]
     cones += [clarabel.PSDTriangleConeT(size) for _ in values for size in (half + 1, half)]
     settings = clarabel.DefaultSettings()
-    settings.verbose = False
+    settings.verbose = settings.equilibrate_enable = False  # The rows are scaled already.
+    settings.static_regularization_constant = damping
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-10
     no_square = scipy.sparse.csc_array((matrix.shape[1], matrix.shape[1]))
-    costs = np.r_[system.targets, free]
+    # A row that repeats others has only rounding error for a target, which must not be chased.
+    costs = np.r_[np.where(np.abs(system.targets) > system.noise, system.targets, 0.0), free]
     solution = clarabel.DefaultSolver(no_square, costs, matrix, sides, cones, settings).solve()
     multipliers = np.nan_to_num(solution.x[: len(system.terms)], posinf=0, neginf=0) @ system.mix
     converged = str(solution.status) in ("Solved", "AlmostSolved")
     return multipliers, solution.obj_val_dual if converged else 0.0
 
 
-def _pieces(system: System) -> Floats:
+def _pieces(system: System, growth: float) -> Floats:
     """The breaks, and more cuts where a moment with a tiny budget climbs steeply."""
     weights = system.columns(system.doses)[1]
-    bands = np.floor(np.log(weights) / np.log(_MOST_GROWTH))
-    cuts = system.doses[1:][np.diff(bands) > 0]
+    bands = np.floor(np.log(weights / weights.min()) / np.log(growth))
+    cuts = system.doses[1:][np.diff(bands) != 0]
     return np.union1d(system.breaks, cuts[np.abs(cuts[:, None] - system.breaks).min(axis=1) > 1e-9])
 
 

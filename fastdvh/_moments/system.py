@@ -11,11 +11,11 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._moments.proof import Dual, Side, constant_dual
-from fastdvh._moments.terms import Hinge, Own, Power, Taylor, Term
+from fastdvh._moments.terms import Chebyshev, Hinge, Own, Power, Taylor, Term
 
 _ROUNDING = 8 * float(np.finfo(np.float64).eps)
 _SMALLEST_BUDGET = 1e-200  # A moment below it is left out, which only widens a bound.
-_SMALLEST_TAIL = 1e-7
+_SMALLEST_TAIL = 1e-2
 _SMALLEST_DIRECTION = 1e-12
 _CELLS = np.unique(np.r_[np.linspace(0, 1, 257), np.geomspace(1e-9, 0.04, 160)])
 _REFINEMENTS, _PARTS, _MOST_REFINED = 8, 8, 512
@@ -59,19 +59,18 @@ class System:
     """
 
     def __init__(self, terms: Sequence[Term], tau: float, seeds: Floats) -> None:
-        self.terms = [
-            term
-            for term in terms
-            if not isinstance(term.shape, Power) or term.budget > _SMALLEST_BUDGET
-        ]
+        self.terms = [term for term in terms if _says_something(term)]
         self.budgets = np.array([term.budget for term in self.terms])
         self.equalities = np.array([term.equality for term in self.terms])
         self.scales = scales = np.array([_scale(term) for term in self.terms])
-        self.lift = np.array([not isinstance(term.shape, Own) for term in self.terms]) / scales
+        self.lift = np.array([_never_negative(term) for term in self.terms]) / scales
+        self.sizes = np.maximum(np.abs(self.budgets), scales)  # for the budgets' rounding error
         breaks = np.array([tau, *(at for term in self.terms for at in term.shape.breaks)])
         self.breaks = np.unique(np.r_[0.0, breaks[(breaks > 0) & (breaks < 1)], 1.0])
         mean = max(terms[1].budget, 1e-9)
+        swinging = [term.shape for term in self.terms if isinstance(term.shape, Chebyshev)][-1:]
         grid = np.r_[np.linspace(0, 1, 49), np.geomspace(mean / 64, 1, 24), mean, seeds]
+        grid = np.r_[grid, *(shape.grid(4 * shape.degree) for shape in swinging)]
         self.doses = np.unique(np.r_[grid, self.breaks, np.nextafter(self.breaks, 0)])
 
         self.mix = np.diag(1 / scales)
@@ -80,8 +79,8 @@ class System:
         turn = turn.T / np.maximum(sizes, _SMALLEST_DIRECTION * sizes[0])[:, None]
         self.mix[held] = turn @ self.mix[held]
         self.targets = self.mix @ self.budgets
-        self.noise = _ROUNDING * np.abs(self.mix) @ np.abs(self.budgets)
-        edges = np.union1d(_CELLS, self.breaks)
+        self.noise = _ROUNDING * np.abs(self.mix) @ self.sizes
+        edges = np.unique(np.r_[_CELLS, self.breaks, *(shape.grid(200) for shape in swinging)])
         self.cells = self._cells(edges, np.r_[edges[1:], 1.0])  # The last cell is the dose 1.
 
     def shapes(self, doses: Floats) -> Floats:
@@ -119,7 +118,7 @@ class System:
             low, high = edges[:-1].ravel(), edges[1:].ravel()
             cells = self._cells(low[low < high], high[low < high])
         lifted = multipliers + shortfall * self.lift
-        bound = lifted @ self.budgets + _ROUNDING * np.abs(lifted) @ np.abs(self.budgets)
+        bound = lifted @ self.budgets + _ROUNDING * np.abs(lifted) @ self.sizes
         return (float(bound) if np.isfinite(bound) else np.inf), lifted
 
     def dual(self, multipliers: Floats) -> Dual:
@@ -128,7 +127,12 @@ class System:
 
     def _cells(self, low: Floats, high: Floats) -> Cells:
         models = zip(*(term.shape.taylor(low, high) for term in self.terms), strict=True)
-        return Cells(low, high, Taylor(*map(np.array, models)), self.lift @ self.shapes(low))
+        stacked = Taylor(*map(np.array, models))
+        series = np.tensordot(self.lift, stacked.coefficients, 1)
+        least = series[0] - np.abs(series[1:]).sum(axis=0) - self.lift @ stacked.error
+        rising = np.array([isinstance(term.shape, Power | Hinge) for term in self.terms])
+        at_low = sum(self.lift[at] * self.terms[at].shape(low) for at in np.flatnonzero(rising))
+        return Cells(low, high, stacked, np.maximum(least * (1 - _SETTLED), at_low))
 
     def _inspect(
         self, cells: Cells, multipliers: Floats, objective: Objective
@@ -157,7 +161,19 @@ def as_dvh_bound(side: Side, bound: float, dual: Dual | None) -> tuple[float, Du
     return 1 - max(bound, 0.0), dual
 
 
+def _says_something(term: Term) -> bool:
+    if isinstance(term.shape, Hinge):  # At 0 it is the mean, and at 1 it is nothing.
+        return term.shape.at < 1 and not (term.shape.at == 0 and term.equality)
+    return not isinstance(term.shape, Power) or term.budget > _SMALLEST_BUDGET
+
+
+def _never_negative(term: Term) -> bool:
+    if isinstance(term.shape, Chebyshev):
+        return term.shape.degree % 2 == 0
+    return not isinstance(term.shape, Own)
+
+
 def _scale(term: Term) -> float:
-    if isinstance(term.shape, Own):
+    if isinstance(term.shape, Own | Chebyshev):
         return 1.0
     return max(term.budget, _SMALLEST_TAIL) if isinstance(term.shape, Hinge) else term.budget

@@ -2,17 +2,22 @@
 
 from dataclasses import dataclass
 from math import factorial
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.polynomial import Polynomial
+from numpy.polynomial.chebyshev import chebder, chebval
+from numpy.polynomial.legendre import leggauss
 
 from fastdvh._core.arrays import Floats
+from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
 from fastdvh._core.limits import DoseFunction, Limits
 from fastdvh._core.moment_function import MomentFunction
 
 DEGREE = 6  # of the Taylor models
+_RESPELT_ORDERS = range(4, 31)
+_NARROWEST = 1e-6
 
 
 class Taylor(NamedTuple):
@@ -100,7 +105,54 @@ class Own:
         return Taylor(coefficients, error, size)
 
 
-Shape: TypeAlias = Power | Hinge | Own
+@dataclass(frozen=True)
+class Chebyshev:
+    """1 + T_degree, stretched so that it swings between 0 and 2 on [low, high]."""
+
+    degree: int
+    low: float
+    high: float
+    breaks = ()
+
+    def __call__(self, dose: Floats) -> Floats:
+        return self._value(self._stretched(dose))
+
+    def taylor(self, low: Floats, high: Floats) -> Taylor:
+        first, last = self._stretched(low), self._stretched(high)
+        centre, radius = (first + last) / 2, (last - first) / 2
+        series, coefficients = self._series, np.zeros((max(self.degree, DEGREE) + 1, low.size))
+        for power in range(self.degree + 1):
+            coefficients[power] = chebval(centre, series) * radius**power / factorial(power)
+            series = chebder(series)
+        size = (1 + self.degree**2 / 8) * np.maximum(np.abs(coefficients).sum(axis=0), 2.0)
+        return Taylor(coefficients[: DEGREE + 1], np.abs(coefficients[DEGREE + 1 :]).sum(0), size)
+
+    def grid(self, count: int) -> Floats:
+        """Doses that follow its swings, and its steep climb on either side."""
+        outside = np.cosh(np.arange(0, 16, 8 / count))
+        steps = np.r_[np.cos(np.linspace(0, np.pi, count)), outside, -outside]
+        return np.asarray(np.clip(self.low + (self.high - self.low) * (1 + steps) / 2, 0, 1))
+
+    def expectation(self, reference: DVH) -> float:
+        """Its mean, by a Gauss rule that is exact on each segment."""
+        nodes, weights = leggauss(self.degree // 2 + 1)
+        masses, ends = -np.diff(reference.volume), self._stretched(reference.dose)
+        first, last = ends[:-1][masses > 0, None], ends[1:][masses > 0, None]
+        means = self._value(first + (last - first) * (nodes + 1) / 2) @ weights / 2
+        return float(masses[masses > 0] @ means)
+
+    @property
+    def _series(self) -> Any:
+        return np.r_[1.0, np.zeros(self.degree - 1), 1.0]
+
+    def _stretched(self, dose: Floats) -> Floats:
+        return 2 * (dose - self.low) / (self.high - self.low) - 1
+
+    def _value(self, stretched: Floats) -> Floats:
+        return np.asarray(chebval(stretched, self._series))
+
+
+Shape: TypeAlias = Power | Hinge | Own | Chebyshev
 
 
 class Term(NamedTuple):
@@ -119,13 +171,22 @@ def mean_term(limits: Limits) -> Term:
     return Term(Power(1.0), limits.mean, equality=limits.reading != "upper")
 
 
-def terms_of(limits: Limits) -> list[Term]:
-    """Every limit that is linear in the distribution: all but CVaR. The volume comes first."""
+def terms_of(limits: Limits, reference: DVH | None = None) -> list[Term]:
+    """Every limit that is linear in the distribution: all but CVaR. The volume comes first.
+
+    Give the normalised `reference` only if the budgets are its own.
+    """
     equal = limits.reading == "equal"
+    respelt = _respelt(limits, reference) if equal and reference is not None else []
     return [
         VOLUME,
         mean_term(limits),
-        *(Term(Power(order), budget, equal) for order, budget in limits.moments),
+        *respelt,
+        *(
+            Term(Power(order), budget, equal)
+            for order, budget in limits.moments
+            if order not in range(2, 2 + len(respelt))
+        ),
         *(Term(Hinge(at), budget, equal) for at, budget in limits.shifts),
         *(Term(Own(own(function)), budget, equal) for function, budget in limits.functions),
         *(Term(Hinge(at), budget) for at, budget in limits.mean_tails),
@@ -137,6 +198,21 @@ def own(function: DoseFunction) -> MomentFunction:
     if not isinstance(function, MomentFunction):
         raise InputError("a geometry-free bound needs each own function as a MomentFunction")
     return function
+
+
+def _respelt(limits: Limits, reference: DVH) -> list[Term]:
+    """Equal moments of orders 2 to n, as the same limits on Chebyshev polynomials.
+
+    In powers, most of what ten moments say about a narrow DVH lies beyond their 16th digit.
+    """
+    orders, top = {order for order, _ in limits.moments}, 1
+    while top + 1 in orders and top < _RESPELT_ORDERS[-1]:
+        top += 1
+    low, high = float(reference.dose[reference.volume == 1][-1]), reference.max_dose
+    if top not in _RESPELT_ORDERS or high - low < _NARROWEST:
+        return []
+    shapes = [Chebyshev(degree, low, high) for degree in range(2, top + 1)]
+    return [Term(shape, shape.expectation(reference), equality=True) for shape in shapes]
 
 
 def _recentred(polynomial: Polynomial, low: Floats, high: Floats, length: int = 0) -> Floats:

@@ -128,7 +128,8 @@ def _most_under_moment(limits: Limits, taus: Floats, order: float, budget: float
             np.zeros_like(taus),
             alone,
         )
-    return np.where(alone * taus >= mean, alone, np.where(taus <= mean, 1.0, levelled))
+    levelled = np.where(taus <= mean, 1.0, levelled)
+    return np.asarray(np.where(alone * taus >= mean, alone, levelled))
 
 
 def _least_under_moment(mean: float, taus: Floats, order: float, budget: float) -> Floats:

@@ -17,7 +17,7 @@ from fastdvh._core.dvh import DVH
 from fastdvh._core.files import atomic_path, write_text
 from fastdvh._core.limits import Limits
 from fastdvh._moments.proof import Proof
-from fastdvh._moments.terms import Hinge, Power, Term, own
+from fastdvh._moments.terms import Chebyshev, Hinge, Power, Term, own
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,13 +51,16 @@ class DualFunction:
 
     @property
     def terms(self) -> list[dict[str, Any]]:
-        """Each term's `kind` (power, hinge or function), `at`, `coefficient` and `budget`."""
+        """Each term's kind (power, hinge, chebyshev or function), at, coefficient and budget."""
 
         def named(term: Term) -> dict[str, Any]:
             if isinstance(term.shape, Power):
                 return {"kind": "power", "at": term.shape.order}
             if isinstance(term.shape, Hinge):
                 return {"kind": "hinge", "at": term.shape.at}
+            if isinstance(term.shape, Chebyshev):
+                span = [term.shape.low, term.shape.high]
+                return {"kind": "chebyshev", "at": term.shape.degree, "range": span}
             return {"kind": "function", "at": term.shape.function.name}
 
         return [

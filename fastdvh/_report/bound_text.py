@@ -47,7 +47,8 @@ def finding(result: BoundResult) -> str:
         where = dose_text(last.tau, result.unit)
         return f"The worst case puts {most} {last.upper:.1%} of the volume at {where} or more."
     room, point = max(
-        (((p.upper or 0.0) - (p.reference or 0.0), p) for p in result.points), key=lambda x: x[0]
+        (((p.upper or 0.0) - (p.reference or 0.0), p) for p in result.points),
+        key=lambda x: round(x[0], 9),
     )
     if room < 5e-4:
         return "At these thresholds the limits leave no room above the reference."
