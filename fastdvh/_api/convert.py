@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -58,9 +58,10 @@ def convert_named(
     """`convert`, for sources of which only some are given a name."""
     _check_replaceable(out)
     lone = len(sources) == 1
-    matrices = []
+    matrices: list[DoseMatrix] = []
+    cut_off: list[str | None] = []
     for name, source in sources:
-        found = list(_load(source, wanted if lone else (), choices))
+        found, cut = _load(source, wanted if lone else (), choices)
         if name is not None and len(found) > 1:
             raise InputError(f"{quoted(name)} can name one structure, and its file holds several")
         if name is None and found[0].name is None:
@@ -69,12 +70,17 @@ def convert_named(
             elif not lone and isinstance(source, str | os.PathLike):
                 name = Path(source).stem
         matrices += found if name is None else [_renamed(found[0], name)]
+        cut_off += [
+            new.name
+            for old, new in zip(found, matrices[-len(found) :], strict=True)
+            if old.name in cut
+        ]
     if wanted and not lone:
         names = [matrix.name for matrix in matrices]
         matrices = [matrices[at] for at in dict.fromkeys(choose(names, name) for name in wanted)]
     if volumes is not None:
         _set_volumes(matrices, volumes)
-    write_arrow(out, matrices)
+    write_arrow(out, matrices, cut_off=cut_off)
     return FileInfo("matrix", "Arrow store", tuple(map(describe, matrices)))
 
 
@@ -104,13 +110,15 @@ def _check_replaceable(out: Path) -> None:
     )
 
 
-def _load(source: Any, wanted: Sequence[str], choices: MatrixChoices) -> Iterator[DoseMatrix]:
+def _load(
+    source: Any, wanted: Sequence[str], choices: MatrixChoices
+) -> tuple[list[DoseMatrix], Collection[str | None]]:
+    """The matrices, and the names of those that were cut off at a threshold."""
     if isinstance(source, str | os.PathLike):
         path = as_path(source)
         with open_matrices(path, choices) as case:
-            yield from load_structures(path, case, wanted)
-    else:
-        yield with_beams(as_matrix(source), choices.beams)
+            return list(load_structures(path, case, wanted)), case.cut_off
+    return [with_beams(as_matrix(source), choices.beams)], ()
 
 
 def _renamed(matrix: DoseMatrix, name: str) -> DoseMatrix:

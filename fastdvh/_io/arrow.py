@@ -6,7 +6,7 @@ The list offsets and the two struct fields of the `dose` column are the three CS
 
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import groupby
 from pathlib import Path
@@ -20,7 +20,7 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.files import atomic_path
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._io.case import Case, MatrixChoices
-from fastdvh._io.guards import MAX_STRUCTURES, check_count, check_shape
+from fastdvh._io.guards import MAX_STRUCTURES, check_count, check_shape, shown, warn
 from fastdvh._io.names import listed
 
 FORMAT_VERSION = 1
@@ -28,13 +28,22 @@ _KEY = b"fastdvh"
 _CHECK_STEP = 2**18
 
 
-def write_arrow(path: str | os.PathLike[str], matrices: Sequence[DoseMatrix]) -> None:
-    """Write a store atomically. It is float32 if every matrix is, and float64 otherwise."""
+def write_arrow(
+    path: str | os.PathLike[str],
+    matrices: Sequence[DoseMatrix],
+    *,
+    cut_off: Collection[str | None] = (),
+) -> None:
+    """Write a store atomically. It is float32 if every matrix is, and float64 otherwise.
+
+    Reading a structure that is named in `cut_off` warns that it understates dose.
+    """
     _check_names([matrix.name for matrix in matrices])
     for matrix in matrices:
         check_shape(matrix.voxels, matrix.beamlets, matrix.csr.nnz)
     precision = np.result_type(*(matrix.csr.dtype for matrix in matrices))
-    header = {"format_version": FORMAT_VERSION, "structures": [_describe(m) for m in matrices]}
+    structures = [_describe(matrix) | {"cut_off": matrix.name in cut_off} for matrix in matrices]
+    header = {"format_version": FORMAT_VERSION, "structures": structures}
     schema = _schema(pa.from_numpy_dtype(precision)).with_metadata({_KEY: json.dumps(header)})
     with (
         atomic_path(Path(path)) as scratch,
@@ -51,11 +60,17 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
     with pa.memory_map(str(path)) as mapped:
         reader = pa.ipc.open_file(mapped, options=pa.ipc.IpcReadOptions(use_threads=False))
         structures = _structures(reader)
-        yield Case(
-            "Arrow store",
-            [structure["name"] for structure in structures],
-            lambda at: _matrix(reader.get_batch(at), structures[at]),
-        )
+        names = [structure["name"] for structure in structures]
+        cut_off = [structure["name"] for structure in structures if structure.get("cut_off")]
+
+        def load(at: int) -> DoseMatrix:
+            if names[at] in cut_off:
+                warn(
+                    f"{shown(path)}: its source was cut off at a threshold, so it understates dose"
+                )
+            return _matrix(reader.get_batch(at), structures[at])
+
+        yield Case("Arrow store", names, load, cut_off=cut_off)
 
 
 def _schema(precision: Any) -> Any:

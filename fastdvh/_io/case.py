@@ -1,6 +1,6 @@
 """What every matrix reader returns: the names in a file, and a way to load each structure."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from fastdvh._core.matrix import DoseMatrix
@@ -26,4 +26,5 @@ class Case:
     volume_unit: str | None = None
     honours: tuple[str, ...] = ()  # the fields of MatrixChoices that the reader has applied
     prepare: Callable[[Sequence[int]], None] | None = None  # told what is about to be loaded
+    cut_off: Collection[str | None] = ()  # structures whose small entries the producer dropped
     left_out: Mapping[str, str] = field(default_factory=dict)  # why a name is not a structure

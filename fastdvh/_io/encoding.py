@@ -1,6 +1,7 @@
 """The one place where bytes become lines of text."""
 
 import codecs
+import unicodedata
 from pathlib import Path
 
 from fastdvh._core.errors import InputError
@@ -30,12 +31,16 @@ def read_lines(path: Path, encoding: str | None = None) -> tuple[list[str], bool
     check_memory(size * _MEMORY_PER_BYTE)
     text, guessed = _decode(path.read_bytes(), encoding)
     if "\0" in text:
-        raise InputError("it is not text, nor any other format that fastdvh reads")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"line {line} holds a zero byte: it is damaged text, or no format that fastdvh reads"
+        )
     return split_lines(text), guessed
 
 
 def split_lines(text: str) -> list[str]:
     """Lines as an editor numbers them, with lookalike characters made plain."""
+    text = unicodedata.normalize("NFC", text)
     for odd, plain in (*_LOOKALIKES.items(), ("\r\n", "\n"), ("\r", "\n")):
         text = text.replace(odd, plain)
     return text.split("\n")

@@ -21,7 +21,7 @@ from fastdvh._io.guards import (
     warn,
 )
 from fastdvh._io.names import choose, chosen_beams, listed
-from fastdvh._io.recognise import as_path, recognise
+from fastdvh._io.recognise import as_path, enclosing_case, recognise
 
 
 def read_matrix(
@@ -74,6 +74,11 @@ def open_matrices(path: Path, choices: MatrixChoices) -> Iterator[Case]:
         for choice in ("full_matrix", "remove_overlaps"):
             if getattr(choices, choice) and choice not in case.honours:
                 warn(f"{shown(path)}: --{choice.replace('_', '-')} does not apply to this format")
+        if list(case.names) == [None] and (folder := enclosing_case(path)):
+            warn(
+                f"{shown(path)}: it was read whole, as one structure. For the structures of its "
+                f"{folder.label}, give its folder"
+            )
         if "beams" in case.honours:
             yield case
         else:

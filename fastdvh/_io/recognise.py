@@ -76,6 +76,13 @@ def recognise(path: Path) -> Format:
         return _recognise_file(path, head)
 
 
+def enclosing_case(path: Path) -> Format | None:
+    """The kind of case that this file is only a part of, if any."""
+    if path.name == "dij.npz" and any(path.parent.glob("*.csv")):
+        return OPENKBP
+    return CORT if path.match("Gantry*_D.mat") and any(path.parent.glob("*_VOILIST.mat")) else None
+
+
 def _recognise_file(path: Path, head: bytes) -> Format:
     if not head:
         raise InputError("the file is empty")

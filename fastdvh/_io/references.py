@@ -20,6 +20,7 @@ from fastdvh._io.recognise import as_path, recognise
 
 _DOSE_UNITS = {"Gy": "Gy", "cGy": "cGy", "percent": "percent", "normalised": "normalised"}
 _VOLUME_UNITS = {"percent": "percent", "fraction": "fraction", "cm3": "cm3"}
+_STRUCTURE_FLAGS = "--structure or --reference-structure"
 _SPELLINGS = {"%": "percent", "normalized": "normalised", "cc": "cm3", ".": "point", ",": "comma"}
 
 
@@ -56,16 +57,17 @@ def read_reference(
         dose_unit, volume_unit, prescription, dvh_type, columns, decimal, encoding, rtstruct
     )
     file = DVHFile(as_path(path), choices)
-    found = file.select(structure, plan)
+    file.select(None, plan)  # A wrong plan is not a wrong structure.
+    try:
+        found = file.select(structure, plan)
+    except InputError as error:
+        raise InputError(f"{error}. If its name differs here, give --reference-structure") from None
     with reading(file.path):
         choose(list(dict.fromkeys(curve.name for curve in found)), None, flag=_STRUCTURE_FLAGS)
         if len(found) > 1:
             plans = listed(curve.plan for curve in found)
             raise InputError(f"it holds several plans; choose one with --reference-plan: {plans}")
     return file.load(found[0]).dvh
-
-
-_STRUCTURE_FLAGS = "--structure or --reference-structure"
 
 
 class Listed(NamedTuple):

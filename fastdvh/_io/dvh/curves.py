@@ -38,7 +38,8 @@ def finish(curve: Curve, name: str | None, choices: DVHChoices) -> Finished:
         raise InputError("a DVH needs at least two points")
     notes = list(curve.notes)
     curve = _ascending(replace(curve, notes=notes))
-    dvh_type = _settle(curve.dvh_type, choices.dvh_type, "--dvh-type", notes) or "cumulative"
+    asked = None if curve.accumulated else choices.dvh_type
+    dvh_type = _settle(curve.dvh_type, asked, "--dvh-type", notes) or "cumulative"
     dose_unit = _settle(curve.dose_unit, choices.dose_unit, "--dose-unit", notes)
     volume_unit = _settle(curve.volume_unit, choices.volume_unit, "--volume-unit", notes)
     if curve.dose[-1] > _HIGHEST_DOSE:
@@ -62,7 +63,8 @@ def finish(curve: Curve, name: str | None, choices: DVHChoices) -> Finished:
             f"its curve has mean {dvh.mean_dose:.4g} Gy, but the file states {stated:.4g} Gy; the "
             "file may be truncated"
         )
-    return Finished(dvh, dose_unit, volume_unit, dvh_type, notes)
+    given_as = "differential" if curve.accumulated else dvh_type
+    return Finished(dvh, dose_unit, volume_unit, given_as, notes)
 
 
 def _at(curve: Curve, point: int | np.integer) -> str:
@@ -205,6 +207,8 @@ def _in_gray(
             f"its doses have no unit and reach {end:g}, which looks like cGy. Give --dose-unit "
             "cGy, Gy or percent"
         )
+    if unit == "Gy" and choices.dose_unit is None and end > 4 * _HARDLY_GY:
+        curve.notes.append(f"its doses reach {end:g} Gy; if they are cGy, give --dose-unit cGy")
     if unit is None and end > _SURELY_GY:
         curve.notes.append(f"its doses have no unit and reach {end:g}; read as Gy (--dose-unit)")
     return dose

@@ -17,6 +17,7 @@ from fastdvh._io.recognise import check_regular
 
 _DEFLATED = b"1.2.840.10008.1.2.1.99"
 _UNDEFINED_LENGTH = 0xFFFFFFFF
+_FIELDS = ("DVHType", "DoseUnits", "DVHVolumeUnits", "DVHDoseScaling", "DVHNumberOfBins")
 _MOST_NEIGHBOURS = 5_000
 _VOLUME_UNITS: dict[str, VolumeUnit] = {"CM3": "cm3", "PERCENT": "percent"}
 
@@ -52,9 +53,6 @@ def read_export(path: Path, choices: DVHChoices) -> Export:
             load = partial(_curve, raw, fields, excluded, normalisation, choices)
             export.entries.append(Entry(name, None, load))
     return export
-
-
-_FIELDS = ("DVHType", "DoseUnits", "DVHVolumeUnits", "DVHDoseScaling", "DVHNumberOfBins")
 
 
 def _dataset(path: Path, most_bytes: int = MAX_TEXT_BYTES, *, whole: bool = True) -> Any:
@@ -150,6 +148,7 @@ def _curve(
     # A cumulative volume belongs to its bin's lower edge, and the last bin holds what is left.
     edges, unit = np.r_[0.0, np.cumsum(widths)], _VOLUME_UNITS[fields["DVHVolumeUnits"]]
     curve = Curve(edges, np.r_[volume, 0.0], range(1, edges.size + 1), "Gy", unit, line_word="bin")
+    curve.dvh_type, curve.accumulated = "cumulative", fields["DVHType"] == "DIFFERENTIAL"
     if fields["DoseUnits"] == "RELATIVE":
         # The standard does not say whether the reference dose is 1 or 100.
         as_ratio = edges[-1] <= 2 and choices.dose_unit is None

@@ -43,7 +43,10 @@ def matches(head: list[str]) -> bool:
     text = "\n".join(head).lower()
     return bool(
         re.search(r"(?m)^\s*type\s*:.*dose volume histogram", text)
-        or (re.search(r"(?m)^\s*structure\s*:", text) and re.search(r"(?m)^\s*volume \[", text))
+        or (
+            re.search(r"(?m)^\s*structure\s*:", text)
+            and re.search(r"(?m)^\s*volume \[.*\]\s*:", text)
+        )
     )
 
 

@@ -37,6 +37,7 @@ class Curve:
     volume_unit: VolumeUnit | None = None
     dvh_type: DVHType | None = None
     per_unit_dose: bool = False  # differential volumes are densities, not volumes per bin
+    accumulated: bool = False  # the file is differential, and its reader has summed it
     centred: bool = False  # differential doses are known to be bin centres
     prescription: float | None = None  # the dose in Gy that 100% stands for
     stated_mean: float | None = None  # in Gy

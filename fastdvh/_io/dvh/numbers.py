@@ -15,7 +15,7 @@ _GROUP = "[ '\u2019]"
 _NUMBER = re.compile(
     rf"[-+]?(?:\d{{1,3}}(?:{_GROUP}\d{{3}})+(?:[.,]\d*)?|[.,]?\d+(?:[.,]\d+)*\.?)"
     rf"(?:e[-+]?\d+)? ?(?:{_UNIT})?",
-    re.IGNORECASE | re.ASCII,
+    re.IGNORECASE,
 )
 _SUFFIX = re.compile(rf" ?({_UNIT})$", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}((?:\1\d{3})*)")

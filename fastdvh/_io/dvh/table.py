@@ -14,9 +14,11 @@ from fastdvh._io.dvh.numbers import Cells, decimal_mark, is_number, take_unit
 from fastdvh._io.dvh.privacy import patient_fields
 from fastdvh._io.dvh.titles import dose_unit_of, is_unit, read_title, volume_unit_of
 from fastdvh._io.guards import MAX_STRUCTURES, check_count
+from fastdvh._io.names import folded
 
 _DELIMITERS = ("\t", ";", "|", " ", ",")  # A tie goes to the first: 0,5;9,5 also splits at commas.
 _LOOKAHEAD = 300
+_SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?[AV]|#{3,}")
 _BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-"})
 
 
@@ -37,8 +39,10 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
     rows = _rows(lines, delimiter)
     head = list(islice(rows, _LOOKAHEAD))
     above, header, start = _find_header(head)
-    layout = find_layout(header, above[-1].cells if above else [], head[start].cells, choices)
-    body, footer = _body(chain(head[start:], rows), header, layout)
+    sample = _sample_row(head[start:])
+    layout = find_layout(header, above[-1].cells if above else [], sample, choices)
+    last_line = next(at for at in range(len(lines), 0, -1) if re.search(r"\w", lines[at - 1]))
+    body, footer = _body(chain(head[start:], rows), header, layout, last_line)
     curves = _gather(body, layout)
     likely = "." if delimiter == "," else None
     mark = cache(lambda: choices.decimal or decimal_mark(list(curves.values()), likely))
@@ -50,8 +54,6 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
         dose_unit = dose_unit_of(take_unit(cells.doses, cells.lines) or "")
         volume_unit = volume_unit_of(take_unit(cells.volumes, cells.lines) or "")
         dose_title, volume_title = series.dose_title, series.volume_title
-        if dose_title.foreign_unit and not (dose_unit or choices.dose_unit):
-            raise InputError("the dose column's unit is not clear; give it with --dose-unit")
         curve = Curve(
             *cells.numbers(mark()),
             cells.lines,
@@ -60,6 +62,9 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
             "differential" if differential or volume_title.differential else None,
             volume_title.per_unit_dose,
         )
+        unclear = dose_title.foreign_unit and not (dose_unit or choices.dose_unit)
+        if unclear and (curve.dose > 1).any():
+            raise InputError("the dose column's unit is not clear; give it with --dose-unit")
         return curve if layout.ordered else orient(curve, choices)
 
     entries = [
@@ -83,7 +88,8 @@ def _delimiter(lines: list[str]) -> str:
         except InputError:
             return 0
 
-    return max(_DELIMITERS, key=rows_with_numbers)
+    scores = {delimiter: rows_with_numbers(delimiter) for delimiter in _DELIMITERS}
+    return next(mark for mark, score in scores.items() if score > 0.6 * max(scores.values()) - 0.1)
 
 
 def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
@@ -129,50 +135,68 @@ def _is_header(cells: list[str]) -> bool:
     return plain and not _count_numbers([cell for cell in cells if not cell.isdigit()])
 
 
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not _SHEET_ERROR.fullmatch(cells[0])
+
+
 def _find_header(head: list[Row]) -> tuple[list[Row], list[str] | None, int]:
     """The rows above the header, the header if there is one, and where the data start."""
-    numeric = [not row.cells[0].startswith("#") and _count_numbers(row.cells) for row in head]
+    numeric = [0 if _is_comment(row.cells) else _count_numbers(row.cells) for row in head]
     pure = (at for at, row in enumerate(head) if 2 <= numeric[at] == sum(map(bool, row.cells)))
-    first_pure = next(pure, len(head))
-    headers = [at for at in range(first_pure) if _is_header(head[at].cells)]
-    # A header is followed by numbers; "Dose unit,Gy" in a preamble mostly is not.
-    headers = [at for at in headers if any(count >= 2 for count in numeric[at + 1 :])]
-    if headers:
-        at = headers[-1] if first_pure < len(head) else headers[0]
-        if at - 1 in headers and all(is_unit(cell) for cell in head[at].cells if cell):
-            at -= 1
-        header, start = _uncommented(head[at].cells), at + 1
-        units = head[start].cells
-        if len(units) <= len(header) and all(is_unit(cell) for cell in units if cell):
-            header[: len(units)] = [
-                f"{t} ({u})" if u else t for t, u in zip(header, units, strict=False)
-            ]
-            start += 1
-        while head[start].cells[0].startswith("#") or not re.search(
-            r"\w", "".join(head[start].cells)
-        ):
-            start += 1
-        return head[:at], header, start
-    if first_pure == len(head):
+    start = next(pure, len(head))
+    last = max((at for at, count in enumerate(numeric) if count >= 2), default=0)
+    if headers := [at for at in range(min(start, last)) if _is_header(head[at].cells)]:
+        # The best is the last before the data: a preamble can hold "Dose,Gy" too.
+        titled = [at for at in headers if not _is_units(head[at].cells)] or headers
+        at = next((at for at in titled if numeric[at + 1] >= 2), titled[-1])
+        return head[:at], *_with_units(head, at)
+    if start == len(head):
         raise NoTableError(
-            "found no table of doses and volumes. fastdvh reads Eclipse, RayStation, Monaco, "
+            "found no rows with a dose and a volume. fastdvh reads Eclipse, RayStation, Monaco, "
             "TomoTherapy, SlicerRT and DICOM exports, and tables with a header such as "
             "dose_gy,volume_percent"
         )
-    start = first_pure
-    while (
-        start
-        and numeric[start - 1]
-        and re.match(r"(?i)[-+.\d]|nan$|inf$", head[start - 1].cells[0])
-    ):
-        start -= 1  # A damaged first row is an error, not a title.
+    while start and numeric[start - 1] and _is_damaged_data(head[start - 1].cells):
+        start -= 1
     if start and len(head[start - 1].cells) == len(head[start].cells) and not numeric[start - 1]:
         return head[: start - 1], _uncommented(head[start - 1].cells), start
     return head[:start], None, start
 
 
+def _is_units(cells: list[str]) -> bool:
+    return all(is_unit(cell) for cell in cells if cell)
+
+
+def _is_damaged_data(cells: list[str]) -> bool:
+    """Unlike a title such as "Fractions,30"."""
+    first = cells[0].lower()
+    return first in _BLANKS or first == "inf" or bool(re.search(r"^[-+.#\d]|\d$", first))
+
+
+def _with_units(head: list[Row], at: int) -> tuple[list[str], int]:
+    """The header in row `at`, joined with any row of units below it, and where the data start."""
+    header, start = _uncommented(head[at].cells), at + 1
+    if len(units := head[start].cells) <= len(header) and _is_units(units):
+        for column, unit in enumerate(units):
+            header[column] += f" ({unit.strip('()[]')})" if unit else ""
+        start += 1
+    while _is_comment(head[start].cells) or not re.search(r"\w", "".join(head[start].cells)):
+        start += 1
+    return header, start
+
+
+def _sample_row(rows: list[Row]) -> list[str]:
+    """The first row, with a number in each column that has one in any row."""
+    sample = rows[0].cells[:]
+    for row in rows[1:4]:
+        for column, cell in enumerate(row.cells[: len(sample)]):
+            if not is_number(sample[column]) and is_number(cell):
+                sample[column] = cell
+    return sample
+
+
 def _body(
-    rows: Iterable[Row], header: list[str] | None, layout: Layout
+    rows: Iterable[Row], header: list[str] | None, layout: Layout, last_line: int
 ) -> tuple[Iterator[Row], list[Row]]:
     """The data rows and, once those are used up, the rows of words that follow them."""
     footer: list[Row] = []
@@ -181,15 +205,18 @@ def _body(
     def is_data(cells: list[str]) -> bool:
         for column in columns:
             cell = cells[column] if column < len(cells) else ""
-            if cell and (cell[0] in "0123456789+-.," or cell.lower() in ("nan", "inf")):
+            if cell and (cell[0].isdigit() or cell[0] in "+-.," or cell.lower() in ("nan", "inf")):
                 return len(cells) > 1 or is_number(cell)
             if not cell and cells[0].lower() in _BLANKS and any(map(is_number, cells)):
                 return True
         return False
 
     def data() -> Iterator[Row]:
+        previous = ""
         for row in rows:
-            if is_data(row.cells):
+            total = row.cells[0].lower() in ("total", "totals") and row.line == last_line
+            if is_data(row.cells) and not (total and row.cells[0] != previous):
+                previous = row.cells[0]
                 if footer:
                     raise InputError(f"line {footer[0].line}: the dose is not a number")
                 if len(row.cells) > layout.width and any(map(is_number, row.cells[layout.width :])):
@@ -198,7 +225,7 @@ def _body(
                         f"{layout.width}. With decimal commas, separate the cells by semicolons"
                     )
                 yield row
-            elif row.cells != header and not re.match(r"#(?![A-Z/0]+[!?]?$)", row.cells[0]):
+            elif row.cells != header and not _is_comment(row.cells):
                 footer.append(row)
 
     return data(), footer
@@ -208,13 +235,15 @@ def _gather(rows: Iterable[Row], layout: Layout) -> dict[tuple[int, str | None, 
     """The cells of each curve, by its series, plan and structure."""
     curves: dict[tuple[int, str | None, str | None], Cells] = {}
     plan = structure = None
+    spellings: dict[str, str] = {}
+    usual = cache(lambda label: spellings.setdefault(folded(label), label))
     for line, cells in rows:
         cells += [""] * (layout.width - len(cells))
         # A label left blank continues the one above it.
         if layout.plan is not None:
-            plan = cells[layout.plan] or plan
+            plan = usual(cells[layout.plan]) or plan
         if layout.structure is not None:
-            structure = cells[layout.structure] or structure
+            structure = usual(cells[layout.structure]) or structure
         for at, series in enumerate(layout.series):
             key = (at, plan, structure or series.name)
             if key not in curves:

@@ -23,9 +23,10 @@ _QUALIFIERS = {
     *("relative", "rel", "relatives", "absolute", "abs", "normalized", "normalised", "norm"),
     *("ratio", "of", "total", "structure", "in", "per", "bin", "center", "centre", "level"),
     *("cumulative", "cum", "differential", "diff", "dvh", "ddose", "d", "v", "dv", "dd", "rbe"),
-    *("physical", "prescription", "prescribed", "rx"),
+    *("physical", "prescription", "prescribed", "rx", "absorbed", "organ", "roi", "receiving"),
 }
 _VOCABULARY = {*_DOSE, *_VOLUME, *_DOSE_UNITS, *_VOLUME_UNITS, *_QUALIFIERS}
+_ALSO_IN_NAMES = {"total", "d", "v", "organ", "roi"}  # "Lung total", "Parotide D"
 _LABELS: dict[Role, str] = {
     "structure": r"(structure|struktur|roi|organ|contour|voi)s?( ?(name|id))?|name",
     "plan": r"plan( ?(name|id))?",
@@ -53,7 +54,9 @@ class Title(NamedTuple):
 
 def read_title(text: str) -> Title:
     """Understand a title such as "Dose [cGy]", "volume_percent" or "Rectum Value (% of 30 cc)"."""
-    text = text[:_LONGEST].strip()
+    text = re.sub(
+        r"(?i)(?<![^\W_])(c|m|centi)[ _-](gy|gray)(?![^\W_])", r"\1\2", text[:_LONGEST].strip()
+    )
     for role, pattern in _LABELS.items():
         if re.fullmatch(pattern, " ".join(_words(text))):
             return Title(role)
@@ -109,7 +112,7 @@ def _split(text: str) -> tuple[str | None, list[str]]:
 
     def take_unit(found: re.Match[str]) -> str:
         words = _words(found[1])
-        if not words or not (words[0] in _VOCABULARY or words[0] in ("mgy", "rad", "sv")):
+        if not words or words[0] not in _VOCABULARY - _ALSO_IN_NAMES | {"mgy", "rad", "sv"}:
             return found[0]
         bracketed.extend(words)
         return " "
@@ -119,6 +122,9 @@ def _split(text: str) -> tuple[str | None, list[str]]:
     known = [set(_words(token[0])) <= _VOCABULARY | {"mgy"} for token in tokens]
     if all(known):
         return None, _words(rest) + bracketed
+    for at, token in enumerate(tokens):
+        if token[0].lower() in _ALSO_IN_NAMES and not all(known[max(at - 1, 0) : at + 2]):
+            known[at] = False
     first, last = known.index(False), len(known) - known[::-1].index(False)
     after = rest[tokens[last].start() :] if last < len(tokens) else ""
     if set(_words(after)) & (_DOSE | _VOLUME) or not first:

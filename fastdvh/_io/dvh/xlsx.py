@@ -13,6 +13,7 @@ import openpyxl
 
 from fastdvh._core.errors import InputError
 from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export
+from fastdvh._io.dvh.privacy import patient_fields
 from fastdvh._io.dvh.table import NoTableError
 from fastdvh._io.dvh.text import parse_lines
 from fastdvh._io.encoding import split_lines
@@ -25,7 +26,9 @@ def read_export(path: Path, choices: DVHChoices) -> Export:
     """The curves on every sheet. Where several sheets hold some, a sheet counts as a plan."""
     found: dict[str, Export] = {}
     faults: list[InputError] = []
+    export = Export("Excel workbook", [])
     for title, lines in _sheets(path).items():
+        export.patient += patient_fields(line.split("\t") for line in lines[:100])
         try:
             found[title] = parse_lines(lines, choices)
         except NoTableError:
@@ -35,7 +38,6 @@ def read_export(path: Path, choices: DVHChoices) -> Export:
             found[title] = Export("table", [Entry(None, None, partial(_raise, fault))])
     if len(faults) == len(found):
         raise faults[0] if faults else InputError("no sheet holds a table of doses and volumes")
-    export = Export("Excel workbook", [])
     for title, sheet in found.items():
         for entry in sheet.entries:
             entry = replace(entry, load=partial(_in_rows, entry.load))

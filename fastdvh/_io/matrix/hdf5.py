@@ -10,6 +10,7 @@ from fastdvh._core.errors import InputError
 from fastdvh._io.guards import MAX_INFLATION, check_memory
 
 _CHUNK_CACHE_BYTES = 2**24
+_NUMBERS = (h5py.h5t.INTEGER, h5py.h5t.FLOAT, h5py.h5t.ENUM)
 
 
 def open_file(path: Path) -> Any:
@@ -29,13 +30,24 @@ def child(group: Any, path: str) -> Any:
     return checked(group)
 
 
+def attribute(item: Any, name: str) -> Any:
+    """An attribute of fixed size, or None. libhdf5 can hang or crash on other kinds, if damaged."""
+    if name not in item.attrs:
+        return None
+    kind = item.attrs.get_id(name).get_type()
+    if kind.get_class() == h5py.h5t.STRING:
+        return None if kind.is_variable_str() else item.attrs[name]
+    return item.attrs[name] if kind.get_class() in _NUMBERS else None
+
+
 def checked(item: Any) -> Any:
     """`item`, unless it is a dataset that is not really in the file."""
     if not isinstance(item, h5py.Dataset):
         return item
     if item.is_virtual or item.external:
         raise InputError("it links to data elsewhere, and links are not followed")
-    if item.dtype.kind not in "fiubV" and h5py.check_ref_dtype(item.dtype) is not h5py.Reference:
+    fixed = item.dtype.kind in "fiubcV" and not item.dtype.hasobject
+    if not fixed and h5py.check_ref_dtype(item.dtype) is not h5py.Reference:
         return None
     claimed = math.prod(item.shape or ()) * item.dtype.itemsize
     if claimed > item.file.id.get_filesize() * MAX_INFLATION:

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from fastdvh._io.guards import MAX_STRUCTURES, check_count, check_memory
-from fastdvh._io.matrix.hdf5 import checked, child, open_file
+from fastdvh._io.matrix.hdf5 import attribute, checked, child, open_file
 from fastdvh._io.matrix.mat_values import (
     EMPTY,
     Cell,
@@ -34,8 +34,8 @@ def variables(path: Path) -> Iterator[dict[str, Value]]:
 
 
 def _class_of(item: Any) -> str:
-    label = item.attrs.get("MATLAB_class", "")
-    return label.decode("latin-1") if isinstance(label, bytes) else str(label)
+    label = attribute(item, "MATLAB_class")
+    return label.decode("latin-1") if isinstance(label, bytes) else ""
 
 
 def _holds_references(item: Any) -> bool:
@@ -43,7 +43,7 @@ def _holds_references(item: Any) -> bool:
 
 
 def _value(item: Any) -> Value:
-    if item is None or np.any(item.attrs.get("MATLAB_empty", 0)):
+    if item is None or np.any(attribute(item, "MATLAB_empty")):
         return EMPTY
     if isinstance(item, h5py.Group):
         return _sparse(item) if "MATLAB_sparse" in item.attrs else _struct(item)
@@ -56,7 +56,7 @@ def _value(item: Any) -> Value:
         return Text(shape, lambda: _text(item))
     if kind and not kind.startswith(_NUMERIC):
         return Value((1, 1))
-    if item.dtype.kind == "V":
+    if item.dtype.kind in "cV":
         return Dense(shape, refuse_complex)
     return Dense(shape, lambda: item if item.ndim > 1 else np.reshape(item[()], (1, -1)))
 
@@ -68,7 +68,7 @@ def _text(item: Any) -> str:
 
 def _sparse(group: Any) -> Value:
     starts, rows, doses = (child(group, name) for name in ("jc", "ir", "data"))
-    shape = (int(np.ravel(group.attrs["MATLAB_sparse"])[0]), len(starts) - 1)
+    shape = (int(np.ravel(attribute(group, "MATLAB_sparse"))[0]), len(starts) - 1)
     if rows is None or doses is None:  # All zero, or else the pointers will not fit.
         rows, doses = np.empty(0, dtype=np.int64), np.empty(0)
     if doses.dtype.kind == "V":
@@ -79,7 +79,7 @@ def _sparse(group: Any) -> Value:
 def _struct(group: Any) -> Value:
     """In a struct array each field is an array of references that, unlike a cell, has no class."""
     sample: Any = next((child(group, name) for name in group), None)
-    if not _holds_references(sample) or _class_of(sample):
+    if not _holds_references(sample) or "MATLAB_class" in sample.attrs:
         return Struct((1, 1), lambda name, _: _value(child(group, name)))
     column = cache(lambda name: _value(child(group, name)))
 

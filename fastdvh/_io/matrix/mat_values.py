@@ -104,8 +104,13 @@ class Dense(Matrix):
     transposed: Callable[[], Any]
 
     def numbers(self) -> Floats:
-        check_memory(8 * self.size)
-        return np.asarray(self.transposed()[...], dtype=np.float64).ravel()
+        stored = self.transposed()
+        check_memory(16 * self.size)
+        return np.asarray(stored[...], dtype=np.float64).ravel()
+
+    def text(self) -> str:
+        """Character codes, as in a v7.3 file whose classes could not be read."""
+        return "".join(map(chr, self.numbers()[:1000].astype(np.uint16))).strip("\0 ")
 
     def blocks(self, columns: Bools | None = None) -> Iterator[Block]:
         runs, stored = self._runs(columns), self.transposed()
@@ -126,6 +131,7 @@ class Compressed(Matrix):
     def numbers(self) -> Floats:
         """Only the stored values."""
         starts, _, values = self.parts()
+        check_memory(16 * len(values))
         return np.asarray(values[: int(starts[-1])], dtype=np.float64)
 
     def blocks(self, columns: Bools | None = None) -> Iterator[Block]:

@@ -51,6 +51,9 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
     names = distinct([str(structure["name"]) for structure in structures])
     about_voxels = _json(path, "OptimizationVoxels_MetaData.json")
     beams, ct_volume = _beams(path, choices), _ct_voxel_volume(path, about_voxels)
+    about = [_json(path, f"Beams/Beam_{beam}_MetaData.json") for beam in beams]
+    levels = [record.get("influenceMatrixSparse_tol") for record in about]
+    cut = not choices.full_matrix and any(level != 0 for level in levels)
 
     @cache
     def voxel_map() -> Any:
@@ -76,9 +79,8 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
         return Voxels(own, counts[own].astype(np.float64) * (ct_volume or 1.0))
 
     def read(keep: RowFilter) -> tuple[Sparse, list[str]]:
-        about = [_json(path, f"Beams/Beam_{beam}_MetaData.json") for beam in beams]
-        if not choices.full_matrix:
-            _warn_of_cut(path, about)
+        if cut:
+            _warn_of_cut(path, levels)
         height, labels = int(voxel_map().max()) + 1, list[str]()
 
         def blocks() -> Iterator[Block]:
@@ -91,7 +93,8 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
 
     grid = GridCase(names, voxels, read)
     units = ("Gy per fraction and unit weight", "cm3" if ct_volume else "CT voxels")
-    yield Case("PortPy", names, grid.load, *units, ("beams", "full_matrix"), grid.prepare)
+    honours = ("beams", "full_matrix")
+    yield Case("PortPy", names, grid.load, *units, honours, grid.prepare, names if cut else ())
 
 
 def _json(folder: Path, name: str) -> Any:
@@ -160,15 +163,13 @@ def _beams(path: Path, choices: MatrixChoices) -> list[str]:
     return beams
 
 
-def _warn_of_cut(path: Path, beams: list[dict[str, Any]]) -> None:
-    stated = [beam.get("influenceMatrixSparse_tol") for beam in beams]
-    if any(level != 0 for level in stated):
-        highest = max((level for level in stated if isinstance(level, int | float)), default=0)
-        threshold = f"a threshold of up to {highest:g}" if highest else "a threshold"
-        warn(
-            f"{shown(path)}: PortPy's sparse matrix is truncated, cut off at {threshold}, so it "
-            "understates dose; --full-matrix reads the full one"
-        )
+def _warn_of_cut(path: Path, levels: list[Any]) -> None:
+    highest = max((level for level in levels if isinstance(level, int | float)), default=0)
+    threshold = f"a threshold of up to {highest:g}" if highest else "a threshold"
+    warn(
+        f"{shown(path)}: PortPy's sparse matrix is truncated, cut off at {threshold}, so it "
+        "understates dose; --full-matrix reads the full one"
+    )
 
 
 def _beam_block(

@@ -1,0 +1,178 @@
+"""Damaged files, false sizes, pickles, and what must not get from a file to an output."""
+
+import io
+import json
+import os
+import pickle
+import random
+import re
+import struct
+import tracemalloc
+
+import h5py
+import numpy as np
+import pytest
+import scipy.sparse
+from matplotlib.figure import Figure
+from rich.console import Console
+
+from fastdvh import FastDVHError, InputError, info, read_matrix, read_reference
+from fastdvh._core.text import for_csv, for_plot, for_terminal
+from tests.io.builders import BINARY, GRID, write_v5, write_v73
+from tests.io.known import FIXTURES, TEXT, repairs_allowed, text_of
+
+EVERY_FORMAT = [*BINARY, *TEXT, "matrix.mtx", "store_v1.arrow"]
+ROUNDS = int(os.environ.get("FASTDVH_FUZZ_ROUNDS", "80"))
+PATIENT = re.compile("quillfeather|zelda|90817263", re.IGNORECASE)
+
+
+def damaged(content, chance):
+    data = bytearray(content)
+    at, way = chance.randrange(len(data)), chance.randrange(5)
+    if way == 0:
+        return data[:at]
+    if way == 1:
+        return data[:at] + data[chance.randrange(len(data)) :]
+    # Most of a small binary file is padding, so aim at what is not.
+    filled = [at for at in chance.choices(range(len(data)), k=200) if data[at]]
+    for at in filled[: chance.choice([1, 2, 8])]:
+        data[at] = chance.choice([0, 255, chance.randrange(256), *chance.choices(content, k=2)])
+    return data
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", EVERY_FORMAT)
+def test_damage_gives_a_result_or_a_fastdvh_error(tmp_path, saved, name):
+    path = BINARY[name](tmp_path) if name in BINARY else saved((FIXTURES / name).read_bytes())
+    files = sorted(file for file in tmp_path.rglob("*") if file.is_file())
+    chance, refused = random.Random(name), []
+    for _ in range(ROUNDS):
+        file = chance.choice(files)
+        content = file.read_bytes()
+        file.write_bytes(damaged(content, chance))
+        try:
+            with repairs_allowed():
+                json.dumps(info(path).to_dict(), allow_nan=False)
+        except FastDVHError as error:
+            refused.append(str(error))
+        file.write_bytes(content)
+    assert refused
+    assert all(path.name in message and message.isprintable() for message in refused)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in BINARY if name not in ("cort", "portpy", "openkbp")]
+)
+def test_a_truncated_binary_file_is_refused(tmp_path, name):
+    path = BINARY[name](tmp_path)
+    path.write_bytes(path.read_bytes()[:-21])
+    with pytest.raises(InputError, match="truncated"):
+        info(path)
+
+
+def huge_npy(path):
+    with path.open("wb") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (30_000, 30_000)}
+        np.lib.format.write_array_header_1_0(file, header)
+
+
+def huge_npz(path):
+    with path.open("wb") as file:
+        scipy.sparse.save_npz(file, scipy.sparse.coo_array((10**10, 3)))
+
+
+def huge_market(path):
+    path.write_text("%%MatrixMarket matrix coordinate real general\n9000000000 2 1\n1 1 1\n")
+
+
+def huge_v5(path):
+    content = write_v5(path, {"A": scipy.sparse.csc_array(GRID)}).read_bytes()
+    path.write_bytes(content.replace(struct.pack("<ii", 12, 4), struct.pack("<ii", 2 * 10**9, 4)))
+
+
+def huge_v73(path):
+    with h5py.File(write_v73(path, {}), "r+") as file:
+        file.create_dataset("A", (50_000, 50_000), "f8", chunks=True)
+
+
+def huge_text(path):
+    with path.open("wb") as file:
+        file.write(b"dose,volume\n" * 20)
+        file.truncate(2**28 + 1)
+
+
+@pytest.mark.parametrize("write", [huge_npy, huge_npz, huge_market, huge_v5, huge_v73, huge_text])
+def test_a_huge_claim_is_refused_before_allocating(tmp_path, write):
+    write(tmp_path / "a.mat")
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match="it claims"):
+            info(tmp_path / "a.mat")
+        assert tracemalloc.get_traced_memory()[1] < 30e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_pickles_are_never_loaded(tmp_path, saved):
+    np.save(tmp_path / "a.npy", scipy.sparse.csr_array(GRID))
+    np.savez(tmp_path / "a.npz", matrix=np.array([[None]]))
+    for path in (tmp_path / "a.npy", tmp_path / "a.npz", saved(pickle.dumps(GRID))):
+        with pytest.raises(InputError, match="pickle"):
+            read_matrix(path)
+
+
+def test_hdf5_links_are_not_followed(tmp_path):
+    other = write_v73(tmp_path / "other.mat", {"A": GRID})
+    with h5py.File(write_v73(tmp_path / "a.mat", {}), "r+") as file:
+        file["A"] = h5py.ExternalLink(str(other), "A")
+    with pytest.raises(InputError, match="links are not followed"):
+        read_matrix(tmp_path / "a.mat")
+
+
+def test_the_wrong_kind_of_path(tmp_path):
+    for read, path, cause in (
+        (read_matrix, FIXTURES / "plain.csv", "not a dose matrix"),
+        (read_reference, FIXTURES / "matrix.mtx", "not a DVH"),
+        (read_matrix, tmp_path, "folder"),
+        (read_reference, tmp_path / "missing", "No such file"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            read(path)
+
+
+@pytest.mark.parametrize("name", ["eclipse.txt", "raystation.dvh", "monaco.txt", "long.csv"])
+def test_patient_fields_reach_no_output(cli, saved, name):
+    text = text_of(name).replace("Pelvis", "P90817263").replace("Rectum", "Rectum_90817263")
+    if name == "long.csv":
+        text = f"Patient ID,90817263\nPatient name: Quillfeather, Zelda\n{text}"
+    lines = text.splitlines()
+    strays = ["Quillfeather, Zelda", "Patient ID : 90817263"]
+    texts = ["\n".join([*lines[:at], stray, *lines[at:]]) for at in (4, -2) for stray in strays]
+    for each in (text, *texts):
+        for flags in ([], ["--structure", "Wrong"], ["--reference-plan", "Wrong", "--json"]):
+            run = cli("info", saved(each), *flags)
+            assert run.out + run.err
+            assert not PATIENT.search(run.out + run.err)
+
+
+@pytest.mark.parametrize("name", ["dicom", "trots", "matrad_v5"])
+def test_patient_fields_of_binary_files_reach_no_output(cli, tmp_path, caplog, name):
+    path, store = BINARY[name](tmp_path), tmp_path / "out.arrow"
+    runs = [cli("info", path, "--json"), cli("info", path, "--structure", "x")]
+    runs.append(cli("convert", path, store))
+    assert [run.status for run in runs[:2]] == [0, 2]
+    stored = "" if name == "dicom" else store.read_bytes().decode("latin-1")
+    assert not PATIENT.search(f"{runs}{caplog.text}{stored}")
+
+
+def test_names_stay_text(cli, saved):
+    name = "=[bold]$\\bad{$\x1b[2J"
+    shown = name.replace("\x1b", "\ufffd")
+    assert shown in cli("info", saved(f"Dose,{name}\n0,100\n9,0")).out
+    assert (for_csv(name), for_csv("PTV-2")) == (f"'{shown}", "PTV-2")
+    console = Console(file=io.StringIO())
+    console.print(for_terminal(name))
+    assert console.file.getvalue() == f"{shown}\n"
+    figure = Figure(figsize=(1, 1))
+    figure.suptitle(for_plot(name))
+    figure.savefig(io.BytesIO(), format="png")  # As mathtext, \bad would raise.
