@@ -40,6 +40,12 @@ def add_organ_dose(model: Model, problem: Problem) -> tuple[Variables, Variables
     return weights, dose
 
 
+def add_tail_limits(model: Model, problem: Problem, dose: Variables) -> None:
+    """Add the problem's mean-tail and CVaR limits, exactly."""
+    add_mean_tails(model, problem, dose, problem.limits.mean_tails)
+    add_cvars(model, problem, dose)
+
+
 def row_scale(shares: Floats) -> float:
     """A factor for rows that average over voxels, so that small shares stay well above zero."""
     return float(min(shares.size, 128))

@@ -12,21 +12,20 @@ from typing import Literal
 import numpy as np
 
 from fastdvh._core.arrays import Floats
-from fastdvh._core.errors import InputError, SolverError
+from fastdvh._core.errors import SolverError
 from fastdvh._core.judge import dvh_of
 from fastdvh._core.limits import TOLERANCE
 from fastdvh._core.problem import Problem
-from fastdvh._formulations.base import Formulation, Layout
 from fastdvh._formulations.convex import refine_tangents
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.polish import PolishLP
 from fastdvh._formulations.registry import own_code, resolve
 from fastdvh._formulations.threshold import ThresholdLayout
-from fastdvh._model.builder import Model
+from fastdvh._formulations.writing import WrittenModel
 from fastdvh._model.capacity import check_capacity
-from fastdvh._model.expressions import Constraint, Expression
+from fastdvh._model.expressions import Constraint
 from fastdvh._model.sparse_model import ModelSize
-from fastdvh._solvers.base import COPIES_TO_LOAD, Solution
+from fastdvh._solvers.base import COPIES_TO_LOAD, Solution, cold_method
 from fastdvh._solvers.registry import load, solver_class
 
 _SMALLEST_STEP = 1e-7
@@ -47,38 +46,6 @@ class Outcome:
     value: float | None = None  # the best objective found, in the model's own terms
 
 
-def write_model(
-    formulation: Formulation, problem: Problem, options: ModelOptions
-) -> tuple[Model, Layout]:
-    """The blocks that do not depend on the threshold, on the widened problem."""
-    formulation.check_reading(problem.limits.reading)
-    model = Model()
-    model.maximise(Expression((), ()))
-    with own_code(formulation.name):
-        layout = formulation.build(model, problem.widened(), options)
-    if (
-        not isinstance(layout, Layout)
-        or getattr(layout.weights, "shape", 0) != problem.columns.shape
-    ):
-        raise InputError(
-            f"formulation {formulation.name}: build must return a Layout with a weight per column"
-        )
-    _check_sense(formulation, model)
-    return model, layout
-
-
-def write_threshold(formulation: Formulation, layout: Layout, model: Model, tau: float) -> None:
-    """The blocks that depend on the threshold."""
-    with own_code(formulation.name):
-        layout.at_threshold(model, max(tau - TOLERANCE, 0.0))
-    _check_sense(formulation, model)
-
-
-def _check_sense(formulation: Formulation, model: Model) -> None:
-    if model.objective is not None and not model.maximises:
-        raise InputError(f"formulation {formulation.name} must maximise the volume at or above τ")
-
-
 class LoadedModel:
     """The model of a nominal problem, built and loaded once."""
 
@@ -90,13 +57,13 @@ class LoadedModel:
         self._nodes = 0
         solver_class(options.solver)  # Its import is no part of loading.
         with self._timed("assemble"):
-            model, self._layout = write_model(self.formulation, problem, options)
+            self._written = WrittenModel(self.formulation, problem, options)
+            model, self._layout = self._written.model, self._written.layout
             check_capacity(model.size, COPIES_TO_LOAD)
             arrays = model.assemble()
         with self._timed("load"):
             scale = 1 / self._step if self._step else _SCALE_WITHOUT_STEP
             self._solver = load(arrays, options.solver, objective_scale=scale)
-        self._model = model
 
     @property
     def size(self) -> ModelSize:
@@ -106,19 +73,21 @@ class LoadedModel:
     def move(self, tau: float, cuts: Sequence[Constraint] = ()) -> None:
         """Change what the threshold changes."""
         with self._timed("assemble"):
-            extension = self._model.extension()
-            write_threshold(self.formulation, self._layout, extension, tau)
-            if extension.objective is None and not getattr(self._model.objective, "terms", ()):
-                raise InputError(f"formulation {self.formulation.name} sets no objective")
+            extension = self._written.extension(tau)
             for number, cut in enumerate(cuts):
                 extension.constrain(f"cut{number}", cut)
         with self._timed("load"):
             self._solver.extend(extension)
 
+    def take_seconds(self) -> dict[str, float]:
+        """The time spent assembling, loading and solving since the last outcome or call."""
+        taken, self._seconds = self._seconds, dict.fromkeys(self._seconds, 0.0)
+        return taken
+
     def root_bound(self, tau: float, *, seconds: float) -> float | None:
         """The optimum of the LP relaxation, or None if there is none within the time."""
         self.move(tau)
-        return self._solver.solve(seconds=seconds, relax=True).bound
+        return self._solver.solve(seconds=seconds, method=cold_method(self.size), relax=True).bound
 
     def solve(
         self,
@@ -191,26 +160,25 @@ class LoadedModel:
             hot = problem.reached
             hot[hot] = chosen
             volume = 1.0 if tau <= TOLERANCE else float(problem.shares[hot].sum())
-            proposed = np.maximum(found[layout.weights], 0.0)
+            plan: Floats | str | None = best
             with self._timed("solve"):
-                plan = best
                 if volume > value + _SAME_VOLUME:
                     left = deadline - time.monotonic()
-                    plan = self._checker.reach(tau, hot, seconds=left, stop=stop)  # type: ignore[assignment]
+                    plan = self._checker.reach(tau, hot, seconds=left, stop=stop)
                 if isinstance(plan, np.ndarray):
-                    best, value = plan, self._volume(plan, tau)
-                    # Within its integrality tolerance, the solver may claim a hair more than this.
+                    # Within its integrality tolerance, the MIP may claim a hair more than this set.
                     cuts.append(layout.hot @ ~chosen >= 1)
+                    set_aside = max(set_aside, volume)
                 else:
-                    refine_tangents(layout.tangents, problem, proposed)
                     cuts.append(layout.hot @ chosen <= chosen.sum() - 1)
-                    inside = self._checker.retreat(proposed)
-                    if inside is not None and self._volume(inside, tau) > value:
-                        best, value = inside, self._volume(inside, tau)
-            if not isinstance(plan, str):
-                set_aside = max(set_aside, bound if plan is None else volume)
+                    set_aside = bound if plan is None else set_aside
+                    proposed = np.maximum(found[layout.weights], 0.0)
+                    refine_tangents(layout.tangents, problem, proposed)
+                    plan = self._checker.retreat(proposed)
+            if plan is not None and (reached := self._volume(plan, tau)) > value:
+                best, value = plan, reached
             if found.status not in ("optimal", "target") or (
-                plan is not None and value >= volume and set_aside > value + _SAME_VOLUME
+                volume <= value + _SAME_VOLUME < set_aside
             ):
                 break
         if value > bound + 1e-9:
@@ -269,9 +237,8 @@ class LoadedModel:
         plans: list[Floats],
         value: float | None,
     ) -> Outcome:
-        outcome = Outcome(status, bound, plans, self._seconds, self._nodes, value)
-        self._seconds, self._nodes = dict.fromkeys(self._seconds, 0.0), 0
-        return outcome
+        nodes, self._nodes = self._nodes, 0
+        return Outcome(status, bound, plans, self.take_seconds(), nodes, value)
 
     @contextmanager
     def _timed(self, phase: str) -> Iterator[None]:

@@ -16,7 +16,7 @@ from fastdvh._formulations.dose import add_dose, add_organ_dose
 from fastdvh._formulations.tangents import Tangents
 from fastdvh._model.builder import Model
 from fastdvh._model.sparse_model import Variables
-from fastdvh._solvers.base import Method, Solution
+from fastdvh._solvers.base import Solution, cold_method
 from fastdvh._solvers.registry import load
 
 # The LPs use this much of a plan's tolerance. The rest absorbs the solver's own.
@@ -26,7 +26,6 @@ _MAX_ROUNDS = 60
 _DEEP_ENOUGH = 0.1
 # A slight reward for room in the moments draws the plan inside the tangents, where that is free.
 _ROOM_REWARD = 1e-5
-_SIMPLEX_ENTRIES = 300_000  # Above this, an interior point gives the first basis sooner.
 
 
 class _TangentLP:
@@ -37,7 +36,7 @@ class _TangentLP:
         self._no_rows, self._limits = model.extension(), limits
         self._loaded = [0] * len(limits.tangents)
         self._generations = [lines.generation for lines in limits.tangents]
-        self._method: Method = "ipm" if model.size.nonzeros > _SIMPLEX_ENTRIES else "simplex"
+        self._method = cold_method(model.size)
 
     def solve(self, deadline: float, stop: Event | None) -> Solution:
         generations = [lines.generation for lines in self._limits.tangents]
@@ -116,7 +115,7 @@ class PolishLP:
     def solve(
         self, tau: float, hot: Bools, *, seconds: float, stop: Event | None = None
     ) -> Floats | None:
-        """The plan with the least volume-weighted shortfall of `hot` below `tau`, as time allows."""
+        """The plan with the least shortfall of `hot` below `tau`, by volume, as time allows."""
         deadline = time.monotonic() + seconds
         for lines in self._tangents:
             lines.prune()
@@ -142,7 +141,7 @@ class PolishLP:
     def first_plan(
         self, *, seconds: float, stop: Event | None = None
     ) -> Floats | Literal["infeasible"] | None:
-        """Any plan, well inside the limits if it can be. None if time ran out or it is too close."""
+        """Any plan, well inside the limits if it can be. None if that is still undecided."""
         if self._anchor is not None:
             return self._anchor.copy()
         deadline = time.monotonic() + seconds

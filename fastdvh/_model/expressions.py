@@ -106,7 +106,7 @@ class Expression:
         return (self * vector).sum(-1)
 
     def __rmatmul__(self, other: Any) -> "Expression":
-        matrix = other if scipy.sparse.issparse(other) else _numbers(other)
+        matrix: Any = other if scipy.sparse.issparse(other) else _numbers(other)
         if matrix.shape[-1:] != self.shape[:1] or matrix.ndim + len(self.shape) not in (2, 3):
             raise InputError(f"cannot multiply shapes {matrix.shape} @ {self.shape}")
         if isinstance(matrix, np.ndarray):

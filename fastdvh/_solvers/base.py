@@ -15,7 +15,7 @@ from fastdvh._model.assembly import assemble_rows
 from fastdvh._model.builder import Model, check_constraint
 from fastdvh._model.capacity import check_capacity
 from fastdvh._model.expressions import Constraint
-from fastdvh._model.sparse_model import Rows, SparseModel, SparseRows, Variables
+from fastdvh._model.sparse_model import ModelSize, Rows, SparseModel, SparseRows, Variables
 from fastdvh._solvers.tiny import eased_rows
 
 # "limit" is the time limit, and "target" a solution as good as was asked for.
@@ -25,6 +25,12 @@ Places: TypeAlias = Variables | Rows | ArrayLike
 
 # The finished arrays, the solver's copy and its transpose. Solving takes more.
 COPIES_TO_LOAD = 3.5
+_SIMPLEX_ENTRIES = 300_000
+
+
+def cold_method(size: ModelSize) -> Method:
+    """The method that tends to reach an LP's first basis sooner."""
+    return "ipm" if size.nonzeros > _SIMPLEX_ENTRIES else "simplex"
 
 
 @dataclass(frozen=True)

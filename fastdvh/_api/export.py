@@ -1,0 +1,130 @@
+"""Writing a model as MPS or LP, for any other solver."""
+
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastdvh._api.comparison import FormulationLike, Question
+from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_matrix, as_reference
+from fastdvh._core.budgets import resolve_max_dose
+from fastdvh._core.errors import InputError
+from fastdvh._core.files import atomic_path
+from fastdvh._core.text import printable
+from fastdvh._formulations.options import ModelOptions
+from fastdvh._formulations.registry import resolve
+from fastdvh._formulations.writing import WrittenModel
+from fastdvh._model.capacity import check_capacity
+from fastdvh._model.sparse_model import element_names
+from fastdvh._solvers.highs import HighsSolver
+
+FORMAT_VERSION = 1
+_COMMENT_MARKS = {".mps": "*", ".lp": "\\"}
+_COPIES_TO_WRITE = 12  # Two in HiGHS, and each name as a Python string and twice as a C++ one.
+
+
+@dataclass(frozen=True)
+class ExportResult:
+    """What was written.
+
+    ``weight(j)`` in the file, times ``weight_units[j]``, is the weight of the matrix's column j.
+    A column that reaches nothing has no variable, and its unit is 0.
+    """
+
+    path: str
+    formulation: str
+    reading: str
+    tau: float
+    max_dose: float
+    rows: int
+    columns: int
+    binaries: int
+    nonzeros: int
+    weight_units: tuple[float, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """As JSON."""
+        return {"format_version": FORMAT_VERSION} | asdict(self)
+
+
+def export(
+    matrix: MatrixLike,
+    reference: ReferenceLike,
+    path: str | os.PathLike[str],
+    *,
+    tau: float | None = None,
+    formulation: FormulationLike = "threshold",
+    assignment: str = "big-m",
+    bins: int = 20,
+    relative_edges: Sequence[float] | None = None,
+    tail_form: str = "voxel",
+    structure: str | None = None,
+    max_dose: float | None = None,
+    moments: ArrayLike | None = None,
+    shifts: ArrayLike | None = None,
+    mean_tails: ArrayLike = (),
+    cvars: ArrayLike = (),
+    reading: str | None = None,
+    target: MatrixLike | None = None,
+    target_dose: tuple[float, float] | None = None,
+) -> ExportResult:
+    """Write the model at one threshold to a ``.mps`` or ``.lp`` file, with readable names.
+
+    Its optimum is an upper bound on the DVH at `tau`, by default half the maximum dose. The
+    threshold model is written with its first tangents only, so it may lie above `sweep`'s value.
+    The other arguments are `sweep`'s.
+    """
+    path = Path(path)
+    if path.suffix not in _COMMENT_MARKS:
+        raise InputError(f"cannot write a model to {path}: its name must end in .mps or .lp")
+    options = ModelOptions(formulation, bins, tail_form, "highs", assignment, relative_edges)
+    chosen = resolve(options)
+    organ, curve = as_matrix(matrix, structure), as_reference(reference, structure)
+    limits = {"moments": moments, "shifts": shifts, "mean_tails": mean_tails, "cvars": cvars}
+    treated = None if target is None else as_matrix(target)
+    top = resolve_max_dose(curve, max_dose)
+    question = Question(curve, top, reading, limits, treated, target_dose)
+    at, *others = question.thresholds(tau)
+    if others:
+        raise InputError("a model is written at one threshold, so give --tau one dose")
+
+    problem = question.problem(organ, chosen)
+    written = WrittenModel(chosen, problem, options)
+    model = written.completed(at / top)
+    check_capacity(model.size, _COPIES_TO_WRITE)
+    arrays, weights = model.assemble(), written.layout.weights
+    names = element_names(arrays.variables)
+    names[weights.first : weights.first + weights.size] = (
+        f"{weights.name}({column})" for column in problem.columns
+    )
+    units = tuple(problem.user_weights(np.ones(weights.size)).tolist())
+    result = ExportResult(
+        str(path), chosen.name, problem.limits.reading, at, top, *arrays.size, units
+    )
+    with atomic_path(path) as scratch:
+        body = scratch.with_name(f"{scratch.stem}-body{path.suffix}")
+        try:
+            HighsSolver(arrays).write(body, names, element_names(arrays.constraints))
+            with scratch.open("w", encoding="utf-8") as file, body.open() as text:
+                mark = _COMMENT_MARKS[path.suffix]
+                file.writelines(f"{mark} {line}\n" for line in _header(result, weights.name))
+                shutil.copyfileobj(text, file)
+        finally:
+            body.unlink(missing_ok=True)
+    return result
+
+
+def _header(result: ExportResult, weight: str) -> Iterator[str]:
+    yield f"fastdvh model, format version {FORMAT_VERSION}"
+    yield f"Formulation {printable(result.formulation)}, reading {result.reading}."
+    yield f"The objective is the volume fraction at or above dose {result.tau:g}."
+    yield f"Doses are fractions of the maximum dose, {result.max_dose:g}."
+    yield f"{weight}(j) times its unit is the weight of the dose matrix's column j:"
+    for column, unit in enumerate(result.weight_units):
+        if unit:
+            yield f"unit of {weight}({column}): {unit!r}"

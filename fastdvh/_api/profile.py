@@ -1,0 +1,63 @@
+"""Formulations and solvers side by side on one problem."""
+
+from collections.abc import Sequence
+
+from numpy.typing import ArrayLike
+
+from fastdvh._api.comparison import FormulationLike, Progress, Question, measured_rows, variants
+from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_matrix, as_reference
+from fastdvh._core.budgets import resolve_max_dose
+from fastdvh._formulations.options import ModelOptions
+from fastdvh._report.profile import ProfileResult
+
+
+def profile(
+    matrix: MatrixLike,
+    reference: ReferenceLike,
+    *,
+    formulations: Sequence[FormulationLike] | None = None,
+    assignments: Sequence[str] = ("big-m",),
+    solvers: Sequence[str] = ("highs",),
+    tau: ArrayLike | None = None,
+    time_limit: float = 30.0,
+    gap: float = 0.0,
+    bins: int = 20,
+    relative_edges: Sequence[float] | None = None,
+    tail_form: str = "voxel",
+    structure: str | None = None,
+    max_dose: float | None = None,
+    moments: ArrayLike | None = None,
+    shifts: ArrayLike | None = None,
+    mean_tails: ArrayLike = (),
+    cvars: ArrayLike = (),
+    reading: str | None = None,
+    target: MatrixLike | None = None,
+    target_dose: tuple[float, float] | None = None,
+    progress: Progress | None = None,
+) -> ProfileResult:
+    """Build, load and solve each formulation with each solver, and measure every phase.
+
+    There is one run per formulation, bin assignment, solver and threshold, by default the four
+    built-in models at half the maximum dose. Each run has a fresh process, one solver thread, no
+    start and `time_limit` seconds; 0 only builds and loads. A model too large for its solver's
+    licence or the machine is a row with the status "refused". `progress` gets each row as it
+    ends. The other arguments are `sweep`'s.
+
+    >>> organ, reference = [[1.0, 0.2], [0.5, 0.5], [0.1, 1.0]], ([0, 40], [1, 0])
+    >>> result = profile(organ, reference, formulations=["threshold", "frequency"], tau=30)
+    >>> [(row.formulation, row.binaries, round(row.bound, 3)) for row in result.rows]
+    [('threshold', 3, 0.333), ('frequency', 60, 0.333)]
+    """
+    shared = ModelOptions(bins=bins, relative_edges=relative_edges, tail_form=tail_form)
+    chosen = variants(formulations, assignments, solvers, shared, reading)
+    organ, curve = as_matrix(matrix, structure), as_reference(reference, structure)
+    limits = {"moments": moments, "shifts": shifts, "mean_tails": mean_tails, "cvars": cvars}
+    treated = None if target is None else as_matrix(target)
+    question = Question(
+        curve, resolve_max_dose(curve, max_dose), reading, limits, treated, target_dose
+    )
+    taus = question.thresholds(tau)
+    rows = measured_rows(
+        organ, question, chosen, taus, time_limit=time_limit, gap=gap, progress=progress
+    )
+    return ProfileResult(tuple(rows))

@@ -1,0 +1,131 @@
+"""How each formulation's cost grows with the number of voxels."""
+
+from collections.abc import Sequence
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastdvh._api.comparison import FormulationLike, Progress, Question, measured_rows, variants
+from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_matrix, as_reference
+from fastdvh._core.arrays import finite_vector
+from fastdvh._core.budgets import resolve_max_dose
+from fastdvh._core.bundled import PAPER_REFERENCE
+from fastdvh._core.errors import InputError
+from fastdvh._core.matrix import DoseMatrix
+from fastdvh._formulations.options import ModelOptions
+from fastdvh._model.capacity import available_memory
+from fastdvh._profiling.phantom import phantom, phantom_bytes
+from fastdvh._report.profile import ProfileRow
+from fastdvh._report.scale import ScaleResult
+
+PHANTOM_VOXELS = (10, 100, 1000, 10_000)
+_MAX_BEAMLETS = 1_000_000
+
+
+def scale(
+    matrix: MatrixLike | None = None,
+    reference: ReferenceLike | None = None,
+    *,
+    voxels: ArrayLike | None = None,
+    beamlets: int | None = None,
+    seed: int = 0,
+    formulations: Sequence[FormulationLike] | None = None,
+    assignments: Sequence[str] = ("big-m",),
+    solvers: Sequence[str] = ("highs",),
+    tau: ArrayLike | None = None,
+    time_limit: float = 5.0,
+    gap: float = 0.0,
+    bins: int = 20,
+    relative_edges: Sequence[float] | None = None,
+    tail_form: str = "voxel",
+    structure: str | None = None,
+    max_dose: float | None = None,
+    moments: ArrayLike | None = None,
+    shifts: ArrayLike | None = None,
+    mean_tails: ArrayLike = (),
+    cvars: ArrayLike = (),
+    reading: str | None = None,
+    target: MatrixLike | None = None,
+    target_dose: tuple[float, float] | None = None,
+    progress: Progress | None = None,
+) -> ScaleResult:
+    """Run `profile` at each number of `voxels`, and fit each figure's growth exponent.
+
+    The organs are nested random samples of `matrix`'s voxels. With no matrix they are a phantom
+    with about `beamlets` beamlets, 500 by default, on ever finer grids. `seed` fixes either. With
+    no `reference`, the bundled stand-in for the paper's is used, in normalised dose. By default
+    the formulations are threshold, frequency and voxel, at four sizes.
+
+    >>> result = scale(voxels=[100, 1000], formulations=["frequency"], time_limit=0)
+    >>> round(result.exponents["frequency, big-m, highs"]["binaries"], 6)
+    1.0
+    """
+    if formulations is None and reading in (None, "dominated"):
+        formulations = ("threshold", "frequency", "voxel")
+    shared = ModelOptions(bins=bins, relative_edges=relative_edges, tail_form=tail_form)
+    chosen = variants(formulations, assignments, solvers, shared, reading)
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"--seed must be a whole number, at least 0, not {seed!r}")
+    whole = None if matrix is None else as_matrix(matrix, structure)
+    counts = _voxel_counts(voxels, whole)
+    if whole is None:
+        beamlets = _phantom_beamlets(beamlets, counts[-1])
+        if target is not None:
+            raise InputError("--target needs the organ's matrix: the phantom has its own beams")
+    elif beamlets is not None:
+        raise InputError("--beamlets sizes the phantom, so leave it out when you give a matrix")
+    curve = (
+        as_reference(PAPER_REFERENCE) if reference is None else as_reference(reference, structure)
+    )
+    limits = {"moments": moments, "shifts": shifts, "mean_tails": mean_tails, "cvars": cvars}
+    treated = None if target is None else as_matrix(target)
+    question = Question(
+        curve, resolve_max_dose(curve, max_dose), reading, limits, treated, target_dose
+    )
+    taus = question.thresholds(tau)
+    rows: list[ProfileRow] = []
+    for count in counts:
+        if whole is None:
+            organ = phantom(count, beamlets=beamlets or 0, seed=seed)
+        else:
+            organ = sample(whole, count, seed)
+        rows += measured_rows(
+            organ, question, chosen, taus, time_limit=time_limit, gap=gap, progress=progress
+        )
+    return ScaleResult(
+        tuple(rows), "phantom" if whole is None else "sample", int(seed), reference is None
+    )
+
+
+def sample(matrix: DoseMatrix, voxels: int, seed: int) -> DoseMatrix:
+    """Some of a matrix's voxels. With one seed, a larger sample holds every smaller one."""
+    rows = np.sort(np.random.default_rng(seed).permutation(matrix.voxels)[:voxels])
+    return DoseMatrix(
+        matrix.csr[rows], volumes=None if matrix.volumes is None else matrix.volumes[rows]
+    )
+
+
+def _voxel_counts(voxels: ArrayLike | None, whole: DoseMatrix | None) -> list[int]:
+    if voxels is None:
+        voxels = PHANTOM_VOXELS
+        if whole is not None:
+            voxels = np.geomspace(min(10, whole.voxels / 4 + 0.75), whole.voxels, 4).round()
+    counts = np.unique(finite_vector(voxels, "--voxels"))
+    if not counts.size or counts[0] < 1 or (counts % 1).any():
+        raise InputError("--voxels must be whole numbers, at least 1")
+    if whole is not None and counts[-1] > whole.voxels:
+        raise InputError(f"--voxels {counts[-1]:,.0f} is more than the matrix's {whole.voxels:,}")
+    return [int(count) for count in counts]
+
+
+def _phantom_beamlets(beamlets: int | None, voxels: int) -> int:
+    beamlets = 500 if beamlets is None else beamlets
+    if not isinstance(beamlets, Integral) or not 1 <= beamlets <= _MAX_BEAMLETS:
+        raise InputError(f"--beamlets must be a whole number from 1 to {_MAX_BEAMLETS:,}")
+    if (needed := phantom_bytes(voxels, beamlets)) > (free := available_memory()):
+        raise InputError(
+            f"a phantom of {voxels:,} voxels needs about {needed / 1e9:.3g} GB of memory, but "
+            f"{free / 1e9:.3g} GB is free"
+        )
+    return beamlets

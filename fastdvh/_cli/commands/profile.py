@@ -1,0 +1,34 @@
+"""``fastdvh profile``."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from fastdvh._cli.comparison import ComparisonFlags, RowOutput, TimeLimit
+from fastdvh._cli.inputs import MatrixOptions, ReferenceOptions
+from fastdvh._cli.model_options import TargetFlags
+from fastdvh._cli.options import LimitOptions
+
+
+def command(
+    matrix: Annotated[Path, Argument(metavar="MATRIX", help="The organ's dose matrix.")],
+    source: ReferenceOptions,
+    files: MatrixOptions,
+    limits: LimitOptions,
+    target: TargetFlags,
+    models: ComparisonFlags,
+    output: RowOutput,
+    time_limit: TimeLimit = 30.0,
+) -> None:
+    """Compare formulations and solvers on one problem: size, time, memory, bounds and nodes.
+
+    Example: fastdvh profile organ.npz --reference dvh.csv --formulation threshold,frequency
+    """
+    from fastdvh._api.profile import profile
+    from fastdvh._report.profile import ProfileResult
+
+    keywords = models.keywords() | limits.keywords() | target.keywords(matrix, files)
+    inputs = files.read(matrix), source.read(files.structure)
+    output.run(partial(profile, *inputs, time_limit=time_limit, **keywords), ProfileResult)

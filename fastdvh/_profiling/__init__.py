@@ -1,0 +1,1 @@
+"""Measuring formulations and solvers, each run in a process of its own."""

@@ -1,0 +1,93 @@
+"""One measured run. As a program it reads a pickled run, and logs each figure once it is known."""
+
+import json
+import pickle
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastdvh._core.errors import InputError, SolverError
+from fastdvh._core.problem import Problem
+from fastdvh._formulations.loaded import LoadedModel
+from fastdvh._formulations.options import ModelOptions
+from fastdvh._profiling.memory import PeakMemory
+
+
+@dataclass(frozen=True)
+class Run:
+    """A model to build and solve at one normalised threshold. With no seconds it is only loaded."""
+
+    problem: Problem
+    options: ModelOptions
+    tau: float
+    seconds: float
+    gap: float
+
+
+def measure(run: Run) -> Iterator[dict[str, Any]]:
+    """The figures of each phase, as it ends."""
+    _warm_up(run)
+    memory = PeakMemory()
+    model = LoadedModel(run.problem, run.options)
+    model.move(run.tau)
+    first = model.take_seconds()
+    figures = {f"{phase}_seconds": first[phase] for phase in ("assemble", "load")}
+    model.move(run.tau)
+    figures["move_seconds"] = sum(model.take_seconds().values())
+    status = "time_limit" if run.seconds else "loaded"
+    yield figures | {"peak_memory_mb": memory.megabytes(), "status": status}
+    if not run.seconds:
+        return
+
+    outcome = model.solve(run.tau, seconds=run.seconds, gap=run.gap)
+    gap = None
+    if outcome.bound is not None and outcome.value is not None:
+        gap = max(round(outcome.bound - outcome.value, 9), 0.0)
+    status = "time_limit" if outcome.status == "limit" else outcome.status
+    if gap is not None and 1e-5 < gap <= run.gap:
+        status = "gap_reached"
+    yield {
+        "status": status,
+        "solve_seconds": sum(outcome.seconds.values()),
+        "peak_memory_mb": memory.megabytes(),
+        "nodes": outcome.nodes,
+        "bound": outcome.bound,
+        "incumbent": outcome.value,
+        "gap": gap,
+    }
+    # Last and on a fresh model, so that neither solve helps the other.
+    del model
+    root = LoadedModel(run.problem, run.options).root_bound(run.tau, seconds=run.seconds)
+    yield {"root_bound": root}
+
+
+def _warm_up(run: Run) -> None:
+    """Load the kernels and the solver's library, which are no part of any figure."""
+    problem, kept = run.problem, min(run.problem.shares.size, 40)
+    shares = problem.shares[:kept] / problem.shares[:kept].sum()
+    small = replace(problem, organ=problem.organ[:kept], shares=shares, target=None)
+    options = ModelOptions("frequency", bins=64, solver=run.options.solver)
+    limits = replace(problem.limits, reading="dominated")
+    LoadedModel(replace(small, limits=limits), options).move(run.tau)
+    small.dose(np.zeros(small.columns.size))
+
+
+def _main(job: Path, log: Path) -> None:
+    with job.open("rb") as stored:
+        run = pickle.load(stored)
+    with log.open("a", buffering=1) as lines:
+        try:
+            for figures in measure(run):
+                print(json.dumps(figures), file=lines)
+        except (InputError, SolverError, MemoryError) as error:
+            status = "failed" if isinstance(error, SolverError) else "refused"
+            message = str(error) or "out of memory"
+            print(json.dumps({"status": status, "message": message}), file=lines)
+
+
+if __name__ == "__main__":
+    _main(*map(Path, sys.argv[1:]))

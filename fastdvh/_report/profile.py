@@ -1,0 +1,110 @@
+"""The rows that `profile` and `scale` measure, and their files."""
+
+import csv
+import io
+import os
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, get_args
+
+from fastdvh._core.errors import InputError
+from fastdvh._core.files import atomic_path, write_text
+from fastdvh._core.text import for_csv
+from fastdvh._report.bound import write_figure, write_json
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class ProfileRow:
+    """One run. A figure that the run did not get as far as is None. Volumes are fractions."""
+
+    formulation: str
+    assignment: str | None
+    solver: str
+    reading: str
+    voxels: int
+    tau: float
+    rows: int
+    columns: int
+    binaries: int
+    nonzeros: int
+    status: str = "failed"  # optimal, gap_reached, time_limit, infeasible, loaded, refused, failed
+    assemble_seconds: float | None = None
+    load_seconds: float | None = None
+    move_seconds: float | None = None  # to another threshold
+    solve_seconds: float | None = None
+    peak_memory_mb: float | None = None  # resident, above the process with the problem in it
+    root_bound: float | None = None  # the LP relaxation, before presolve and cuts
+    nodes: int | None = None
+    bound: float | None = None
+    incumbent: float | None = None  # the model's best solution
+    gap: float | None = None
+    message: str | None = None
+
+    @property
+    def label(self) -> str:
+        """The formulation, its bin assignment and the solver."""
+        return ", ".join(filter(None, (self.formulation, self.assignment, self.solver)))
+
+
+@dataclass(frozen=True)
+class ProfileResult:
+    """One row per formulation, bin assignment, solver and threshold."""
+
+    rows: tuple[ProfileRow, ...]
+    _stem: ClassVar[str] = "profile"
+
+    def name_of(self, row: ProfileRow) -> str:
+        """A row's label, with its threshold if the rows have several."""
+        several = any(other.tau != row.tau for other in self.rows)
+        return f"{row.label}, τ {row.tau:g}" if several else row.label
+
+    def to_dict(self) -> dict[str, Any]:
+        """As JSON."""
+        return {"format_version": FORMAT_VERSION, "runs": [asdict(row) for row in self.rows]}
+
+    def plot(self) -> "Figure":
+        """The runs side by side."""
+        from fastdvh._report.profile_plot import plot_profile
+
+        return plot_profile(self)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the result as JSON, its rows as CSV and its plot into a folder."""
+        stem = Path(folder, self._stem)
+        write_json(stem.with_suffix(".json"), self.to_dict())
+        self.write_rows(stem.with_suffix(".csv"))
+        write_figure(stem.with_suffix(".png"), self.plot())
+
+    def write_rows(self, path: str | os.PathLike[str]) -> None:
+        """Write the rows to a ``.parquet`` or ``.csv`` file."""
+        path = Path(path)
+        check_rows_path(path)
+        kinds = {f.name: (get_args(f.type) or (f.type,))[0] for f in fields(ProfileRow)}
+        kinds["format_version"] = int
+        records = [asdict(row) | {"format_version": FORMAT_VERSION} for row in self.rows]
+        if path.suffix.lower() == ".csv":
+            text = io.StringIO()
+            writer = csv.writer(text, lineterminator="\n")
+            writer.writerow(kinds)
+            for record in records:
+                writer.writerow(for_csv(v) if isinstance(v, str) else v for v in record.values())
+            write_text(path, text.getvalue())
+            return
+        import pyarrow
+        import pyarrow.parquet
+
+        types = {str: pyarrow.string(), int: pyarrow.int64(), float: pyarrow.float64()}
+        schema = pyarrow.schema([(name, types[kind]) for name, kind in kinds.items()])
+        with atomic_path(path) as scratch:
+            pyarrow.parquet.write_table(pyarrow.Table.from_pylist(records, schema), scratch)
+
+
+def check_rows_path(path: Path) -> None:
+    """Raise InputError unless the name asks for a format that rows are written in."""
+    if path.suffix.lower() not in (".parquet", ".csv"):
+        raise InputError(f"cannot write rows to {path}: its name must end in .parquet or .csv")
