@@ -43,6 +43,9 @@ def closed_form(
         budgets = {f"shift({at})": value for at, value in (shifted or {}).items()} | {"mean": mean}
         if second_moment is not None:
             budgets["moment(2)"] = second_moment
+        given = finite_vector([*budgets.values(), *(shifted or ())], "the moments and shifts")
+        if given.min() < 0 or given.max() > 1:
+            raise InputError("on [0, 1], every moment and shift must lie between 0 and 1")
         limits = limits_from_budgets(budgets, 1.0, "equal")
         forms.require_closed_form(limits)
         require_feasible(limits, 1.0)

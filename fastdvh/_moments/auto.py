@@ -38,7 +38,8 @@ def pinned_proofs(
     limits: Limits, taus: Floats, side: Side, reference: DVH | None
 ) -> list[Proof] | None:
     """The bounds where only one distribution obeys the limits, which no solver would see."""
-    if limits.reading in ("equal", "relaxed") and convex.is_point_mass(limits):
+    held = limits.reading in ("equal", "relaxed")
+    if limits.mean == 0 or (held and convex.is_point_mass(limits)):
         step = (convex.upper_proofs if side == "upper" else convex.lower_proofs)(limits, taus)
         exact = (taus <= limits.mean).tolist()
         return [replace(proof, value=float(hot)) for proof, hot in zip(step, exact, strict=True)]

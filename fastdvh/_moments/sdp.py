@@ -51,7 +51,7 @@ def sdp_proofs(
 
 
 def _proof(system: System, side: Side, tau: float, degree: int) -> Proof:
-    """An interior-point solve can stall, so try other settings until the check confirms its value."""
+    """A solve can stall, so try other settings until the check confirms its value."""
     objective = objective_of(side, tau)
     bound, dual, estimate = np.inf, None, 0.0
     for growth, damping in _ATTEMPTS:

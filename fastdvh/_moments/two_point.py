@@ -136,7 +136,7 @@ def _least_under_moment(mean: float, taus: Floats, order: float, budget: float) 
     most, bottom = _eased(budget) + _UNDERFLOW, taus**order
     if order == 2:
         variance = max(most - mean**2, _UNDERFLOW)
-        return 1 - variance / (variance + np.maximum(mean - taus, 0.0) ** 2)
+        return np.asarray(1 - variance / (variance + np.maximum(mean - taus, 0.0) ** 2))
     # Below the mean's own bound the hot part would pass the maximum dose.
     floor = 1 - _share(1 - mean, 1 - taus)
     least = _first_misfit(
@@ -144,7 +144,7 @@ def _least_under_moment(mean: float, taus: Floats, order: float, budget: float) 
         np.ones_like(taus),
         floor,
     )
-    return np.where((taus < mean) & (least > floor), least, 0.0)
+    return np.asarray(np.where((taus < mean) & (least > floor), least, 0.0))
 
 
 def _first_misfit(fits: Callable[[Floats], Bools], possible: Floats, impossible: Floats) -> Floats:

@@ -80,6 +80,7 @@ def test_unbounded_supports_equal_an_lp_on_a_wide_grid(support, square):
         ({"mean": 0.4, "second_moment": 0.5}, "above that of the widest dose"),
         ({"mean": 0.4, "second_moment": 0.2, "shifted": {0.5: 0.2}}, "no closed form"),
         ({"mean": 0.4, "shifted": {0.5: 0.2}, "support": "stieltjes"}, "only for support"),
+        ({"mean": 20}, "between 0 and 1"),
         ({"mean": -1, "support": "stieltjes"}, "no distribution"),
         ({"mean": 2, "second_moment": 3, "support": "hamburger"}, "mean's square"),
         ({"mean": np.nan, "support": "hamburger"}, "finite"),
