@@ -15,6 +15,7 @@ MAX_BEAMLETS = 10_000_000
 MAX_ENTRIES = 4_000_000_000
 MAX_STRUCTURES = 10_000
 MAX_TEXT_BYTES = 256 * 2**20
+MAX_TABLE_CELLS = 50_000_000
 MAX_SHEET_CELLS = 10_000_000
 # Deflate cannot shrink data more than 1,032 times, so a larger claim is false.
 MAX_INFLATION = 1_100

@@ -161,6 +161,11 @@ def test_names_of_paired_columns(saved, header):
     assert found == [("Total lung", 5, 10), ("PTV 70", 35, 70)]
 
 
+def test_a_structure_may_have_dose_in_its_name(saved):
+    found = curves(saved("Dose (Gy),Parotide D,PTV high dose\n0,100,100\n10,0,100\n20,0,0"))
+    assert found == [("Parotide D", 5, 10), ("PTV high dose", 15, 20)]
+
+
 def test_a_code_page_is_announced_and_can_be_given(saved):
     path = saved("Dose,Почка\n0,100\n40,0".encode("cp1251"))
     with pytest.warns(FastDVHWarning, match="--encoding"):

@@ -54,6 +54,7 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
     """The curves of every plan and structure."""
     header, plans, structures, patient = _blocks(lines)
     check_count(len(structures), MAX_STRUCTURES, "structures")
+    check_count(len(plans), MAX_STRUCTURES, "plans")
     courses = Counter(plan for plan, _ in {(b.plan, b.fields.get("course")) for b in structures})
     differential = "differential" in header.fields.get("type", "").lower()
     entries = []

@@ -67,6 +67,11 @@ def find_layout(
         used.sort(key=lambda at: at in volumes)
         return Layout("table", width, [series(None, *used)], ordered=len(volumes) == 1)
 
+    if not volumes and sum(titles[at].name is None for at in doses) == 1:
+        for at in doses:  # Beside the one plain dose, "PTV high dose" is a structure.
+            if titles[at].name is not None:
+                titles[at] = Title("other", header[at])
+        doses = having("dose")
     if any(re.fullmatch(r"(?i)mean|min|max", titles[at].name or "") for at in doses) and not any(
         titles[at].name is None for at in doses
     ):

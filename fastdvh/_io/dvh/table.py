@@ -13,7 +13,7 @@ from fastdvh._io.dvh.layout import Layout, Series, find_layout, orient
 from fastdvh._io.dvh.numbers import Cells, decimal_mark, is_number, take_unit
 from fastdvh._io.dvh.privacy import patient_fields
 from fastdvh._io.dvh.titles import dose_unit_of, is_unit, read_title, volume_unit_of
-from fastdvh._io.guards import MAX_STRUCTURES, check_count
+from fastdvh._io.guards import MAX_STRUCTURES, MAX_TABLE_CELLS, check_count
 from fastdvh._io.names import folded
 
 _DELIMITERS = ("\t", ";", "|", " ", ",")  # A tie goes to the first: 0,5;9,5 also splits at commas.
@@ -41,6 +41,7 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
     above, header, start = _find_header(head)
     sample = _sample_row(head[start:])
     layout = find_layout(header, above[-1].cells if above else [], sample, choices)
+    check_count(len(lines) * layout.width, MAX_TABLE_CELLS, "cells")
     last_line = next(at for at in range(len(lines), 0, -1) if re.search(r"\w", lines[at - 1]))
     body, footer = _body(chain(head[start:], rows), header, layout, last_line)
     curves = _gather(body, layout)
@@ -103,7 +104,7 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
             except csv.Error:
                 raise InputError(f"line {number}: it cannot be split into cells") from None
         elif delimiter == " ":
-            cells = re.split(r" +(?![ (\[])", line)  # "Dose (Gy)" is one title.
+            cells = re.split(r"(?<! ) ++(?![(\[])", line)  # "Dose (Gy)" is one title.
         else:
             cells = line.split(delimiter)
         cells = [cell.strip() for cell in cells]

@@ -45,6 +45,7 @@ _UTF8, _UTF16, _UTF32 = 16, 17, 18
 _MATRIX, _ZIPPED = 14, 15
 _CELL, _STRUCT, _CHAR, _SPARSE, _SINGLE, _UINT64 = 1, 2, 4, 5, 7, 15
 _COMPLEX, _LOGICAL = 0x800, 0x200
+_MOST_MEMBERS = 1_000_000
 _HEADER_BYTES, _PEEK_BYTES, _STEP_BYTES = 128, 1024, 2**16
 
 
@@ -142,7 +143,9 @@ def _value(head: _Element, whole: Callable[[], _Element]) -> tuple[str, Value]:
 
     @cache
     def body() -> list[_Element]:
-        return list(islice(whole().children(), 3, None))
+        members = list(islice(whole().children(), 3, _MOST_MEMBERS + 4))
+        check_count(len(members), _MOST_MEMBERS, "members in one cell or struct")
+        return members
 
     if kind == _CELL:
         return name, Cell(shape, lambda at: _nested(body()[at]))
