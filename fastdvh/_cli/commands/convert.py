@@ -17,7 +17,7 @@ def command(
     sources: Annotated[
         list[str],
         Argument(
-            metavar="SOURCE...",
+            metavar="SOURCE",
             help="Matrix files or a case's folder. NAME=FILE names a file's lone matrix.",
         ),
     ],
