@@ -76,7 +76,7 @@ def _organ_points(voxels: int, rng: np.random.Generator) -> Floats:
     inner = np.sort(np.argpartition(distance.ravel(), voxels - 1)[:voxels])
     at = np.unravel_index(inner, distance.shape)
     offsets: Floats = np.column_stack([axis[i] for axis, i in zip(axes, at, strict=True)])
-    return offsets + _ORGAN_CENTRE
+    return np.asarray(offsets + _ORGAN_CENTRE)
 
 
 def _beam(points: Floats, angle: float, side: int) -> tuple[Ints, Singles]:
@@ -88,7 +88,7 @@ def _beam(points: Floats, angle: float, side: int) -> tuple[Ints, Singles]:
 
     def near(position: Floats) -> tuple[Ints, Singles]:
         first = np.clip((position + _FIELD / 2) // width - window // 2, 0, side - window)
-        bixels: Ints = first.astype(np.int32)[:, None] + np.arange(window, dtype=np.int32)
+        bixels = (first[:, None] + np.arange(window)).astype(np.int32)
         offsets = position[:, None] - ((bixels + 0.5) * width - _FIELD / 2)
         return bixels, _profile(offsets, depth[:, None], width).astype(np.float32)
 

@@ -3,6 +3,9 @@
 from fastdvh import DVH, DoseMatrix
 from fastdvh._core.budgets import limits_from_reference
 from fastdvh._core.problem import build_problem
+from fastdvh._formulations.loaded import LoadedModel
+from fastdvh._formulations.options import ModelOptions
+from fastdvh._formulations.registry import resolve
 
 
 def problem_of(case, merge=True):
@@ -24,3 +27,17 @@ def problem_of(case, merge=True):
         target_dose=case.target_dose,
         merge=merge,
     )
+
+
+def loaded(case, formulation="threshold", **options):
+    """The problem and its loaded model."""
+    options = ModelOptions(formulation, **options)
+    problem = problem_of(case, resolve(options).merges_rows)
+    return problem, LoadedModel(problem, options)
+
+
+def optimum(model, tau, **keywords):
+    """The proven optimum, or None if the model is infeasible."""
+    outcome = model.solve(tau, seconds=120, **keywords)
+    assert outcome.status in ("optimal", "infeasible")
+    return outcome.bound
