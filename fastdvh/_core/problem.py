@@ -10,7 +10,7 @@ import numpy as np
 from fastdvh._core.arrays import Bools, Floats, Ints, Sparse
 from fastdvh._core.errors import InputError
 from fastdvh._core.judge import broken_limit
-from fastdvh._core.limits import TOLERANCE, Limits
+from fastdvh._core.limits import PLAN_TOLERANCE, TOLERANCE, Limits
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.rows import column_maxima, equal_rows, rescaled, times
 
@@ -74,6 +74,10 @@ class Problem:
             if treated.min() < self.target.low or treated.max() > self.target.high:
                 return "target's dose range"
         return broken_limit(self.dose(plan) if dose is None else dose, self.shares, self.limits)
+
+    def admits(self, plan: Floats, dose: Floats | None = None) -> bool:
+        """Whether the plan may be reported: it obeys every limit within a plan's tolerance."""
+        return self.widened(PLAN_TOLERANCE).broken_limit(plan, dose) is None
 
     def user_weights(self, plan: Floats) -> Floats:
         """The weights that give this plan's dose, in the user's unit, from the user's matrix."""

@@ -1,0 +1,91 @@
+"""Projection onto the pairs (w, d) with d = A w, for all lanes at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fastdvh._bracket.products import LaneMatrix, dense_times, lane_array
+from fastdvh._bracket.simd import LANES
+from fastdvh._core.arrays import Singles
+
+_ITERATIONS = 4  # of conjugate gradients per projection, each continuing from the last one
+
+
+class GraphProjection:
+    """Minimises Σ (w − w₀)² / freedom + Σ row_weights (d − d₀)² over d = A w.
+
+    `freedom` gives every column the same norm. The normal equations are taken on the shorter side
+    of A. With `direct` they are inverted once, which needs the square of that side in memory.
+    Without, each projection runs a few conjugate-gradient steps and memory follows A alone.
+    """
+
+    def __init__(
+        self, matrix: LaneMatrix, row_weights: Singles, column_norm: float, *, direct: bool
+    ) -> None:
+        self._matrix = matrix
+        self._wide = matrix.rows < matrix.columns
+        self._row_weights = row_weights[:, None]
+        squares = np.maximum(matrix.column_squares(row_weights), 1e-12)
+        self.freedom = (column_norm**2 / squares).astype(np.float32)[:, None]
+        # Unknowns are scaled so that the normal equations are I + B Bᵀ.
+        self._scale = np.sqrt(self._row_weights if self._wide else self.freedom)
+        size = min(matrix.rows, matrix.columns)
+        self._rows, self._columns = lane_array(matrix.rows), lane_array(matrix.columns)
+        self._right, self._solution = lane_array(size), lane_array(size)
+        self._solve = self._inverse(size) if direct else self._iterate
+
+    def __call__(self, weights: Singles, doses: Singles) -> None:
+        """Project in place."""
+        matrix, right, solution = self._matrix, self._right, self._solution
+        if self._wide:
+            np.subtract(doses, matrix.times(weights, self._rows), out=right)
+            right *= self._scale
+            self._solve()
+            np.multiply(solution, self._scale, out=self._rows)
+            step = matrix.transpose_times(self._rows, self._columns)
+            step *= self.freedom
+            weights += step
+            doses -= solution / self._scale
+        else:
+            doses *= self._row_weights
+            matrix.transpose_times(doses, right)
+            right += weights / self.freedom
+            right *= self._scale
+            self._solve()
+            np.multiply(solution, self._scale, out=weights)
+            matrix.times(weights, doses)
+
+    def _normal_times(self, vectors: Singles) -> Singles:
+        matrix, rows, columns = self._matrix, self._rows, self._columns
+        if self._wide:
+            matrix.transpose_times(np.multiply(vectors, self._scale, out=rows), columns)
+            columns *= self.freedom
+            return vectors + self._scale * matrix.times(columns, rows)
+        matrix.times(np.multiply(vectors, self._scale, out=columns), rows)
+        rows *= self._row_weights
+        return vectors + self._scale * matrix.transpose_times(rows, columns)
+
+    def _inverse(self, size: int) -> Callable[[], None]:
+        normal = np.empty((size, size), dtype=np.float32)
+        for first in range(0, size, LANES):
+            units = np.eye(size, LANES, -first, dtype=np.float32)
+            normal[first : first + LANES] = self._normal_times(units).T[: size - first]
+        inverse = np.linalg.inv(normal).astype(np.float32)
+        inverse[np.abs(inverse) < 1e-20] = 0  # Subnormal products are slow.
+        return lambda: dense_times(inverse, self._right, self._solution)
+
+    def _iterate(self) -> None:
+        residual = self._right - self._normal_times(self._solution)
+        direction = residual.copy()
+        energy = _dots(residual, residual)
+        for _ in range(_ITERATIONS):
+            image = self._normal_times(direction)
+            step = energy / _dots(direction, image)
+            self._solution += step * direction
+            residual -= step * image
+            energy, previous = _dots(residual, residual), energy
+            direction = residual + energy / previous * direction
+
+
+def _dots(left: Singles, right: Singles) -> Singles:
+    return np.asarray(np.einsum("il,il->l", left, right) + np.float32(1e-30), dtype=np.float32)

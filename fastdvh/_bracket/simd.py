@@ -1,0 +1,81 @@
+"""One float32 per search lane, held in a vector register.
+
+Numba does not keep a short array in registers across a sparse row, so these few operations are
+given to LLVM directly. LLVM splits the vector to fit whatever processor it compiles for.
+"""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, register_model
+
+LANES = 16
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+
+
+class _LaneType(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__(name="fastdvh_lanes")
+
+
+_lanes = _LaneType()
+register_model(_LaneType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _operation(definition: Callable[..., Any]) -> Callable[..., Any]:
+    return cast(Callable[..., Any], intrinsic(definition))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Where row arguments[1] of the C-ordered, LANES-wide array arguments[0] starts."""
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    row = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    offset = builder.mul(row, context.get_constant(types.intp, LANES))
+    return builder.bitcast(builder.gep(array.data, [offset]), _VECTOR.as_pointer())
+
+
+def _holds_lanes(array: Any) -> bool:
+    return bool(array.dtype == types.float32 and array.ndim == 2 and array.layout == "C")
+
+
+@_operation
+def zeros(_typing: Any) -> Any:
+    """Zero in every lane."""
+    return _lanes(), lambda *_: cgutils.get_null_value(_VECTOR)
+
+
+@_operation
+def load(_typing: Any, array: Any, row: Any) -> Any:
+    """array[row]."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=4)
+
+    return (_lanes(array, row), emit) if _holds_lanes(array) else None
+
+
+@_operation
+def store(_typing: Any, array: Any, row: Any, value: Any) -> Any:
+    """array[row] = value."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+
+    return (types.void(array, row, value), emit) if _holds_lanes(array) else None
+
+
+@_operation
+def add_scaled(_typing: Any, total: Any, factor: Any, value: Any) -> Any:
+    """total + factor × value, for a scalar factor."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        scalar = context.cast(builder, arguments[1], signature.args[1], types.float32)
+        first = builder.insert_element(_VECTOR(ir.Undefined), scalar, ir.IntType(32)(0))
+        everywhere = ir.VectorType(ir.IntType(32), LANES)([0] * LANES)
+        spread = builder.shuffle_vector(first, first, everywhere)
+        product = builder.fmul(spread, arguments[2], flags=["contract"])
+        return builder.fadd(arguments[0], product, flags=["contract"])
+
+    return _lanes(total, factor, value), emit
