@@ -1,12 +1,16 @@
+from ._api.beam_bound import beam_bound as beam_bound
 from ._api.bound import bound as bound
+from ._api.closed_form import closed_form as closed_form
 from ._api.convert import convert as convert
 from ._api.demo import demo as demo
+from ._api.export import export as export
 from ._api.info import info as info
 from ._api.paper import paper as paper
 from ._api.profile import profile as profile
 from ._api.scale import scale as scale
 from ._api.sweep import sweep as sweep
 from ._api.verify import verify as verify
+from ._core.clinic import reference_from_points as reference_from_points
 from ._core.dvh import DVH as DVH
 from ._core.errors import FastDVHError as FastDVHError
 from ._core.errors import FastDVHWarning as FastDVHWarning
@@ -17,3 +21,9 @@ from ._core.moment_function import MomentFunction as MomentFunction
 from ._core.version import __version__ as __version__
 from ._io.matrices import read_matrix as read_matrix
 from ._io.references import read_reference as read_reference
+from ._report.bound import BoundResult as BoundResult
+from ._report.sweep import SweepInterrupted as SweepInterrupted
+from ._report.sweep import SweepResult as SweepResult
+from ._report.verification import Verification as Verification
+from ._sweep.record import SweepPoint as SweepPoint
+from ._sweep.scheduler import Progress as Progress

@@ -12,7 +12,7 @@ _GRID = np.linspace(0, 1, 2049)
 
 
 class Charge(NamedTuple):
-    """scale × (d − kink)⁺ for order 1; else scale × the height of d^order over its kink's tangent."""
+    """Zero up to `kink`. Then scale × the excess, or × d^order's height over its tangent there."""
 
     order: float
     kink: float
@@ -32,7 +32,7 @@ class Charge(NamedTuple):
         """Its slope just right, or just left, of each dose. At dose 0 both are the right one."""
         order, kink = self.order, self.kink
         if order == 1:
-            return self.scale * (dose >= kink if right or kink == 0 else dose > kink)
+            return np.where(dose >= kink if right or kink == 0 else dose > kink, self.scale, 0.0)
         rise: Floats = np.maximum(dose, kink) ** (order - 1) - kink ** (order - 1)
         return self.scale * order * rise
 
@@ -86,7 +86,7 @@ class Penalty:
         dose = np.clip(np.interp(prices, self._slopes, self._knots), low, high)
         slope = np.clip(prices, self._slope(dose, right=False), self._slope(dose, right=True))
         tilt = prices - slope
-        gain = prices * dose + np.maximum(tilt * (high - dose), tilt * (low - dose))
+        gain: Floats = prices * dose + np.maximum(tilt * (high - dose), tilt * (low - dose))
         for row in self._rows:
             gain -= row.value(dose)
         return gain

@@ -26,9 +26,9 @@ class GraphProjection:
         self._wide = matrix.rows < matrix.columns
         self._row_weights = row_weights[:, None]
         squares = np.maximum(matrix.column_squares(row_weights), 1e-12)
-        self.freedom = (column_norm**2 / squares).astype(np.float32)[:, None]
+        self._freedom = (column_norm**2 / squares).astype(np.float32)[:, None]
         # Unknowns are scaled so that the normal equations are I + B Bᵀ.
-        self._scale = np.sqrt(self._row_weights if self._wide else self.freedom)
+        self._scale: Singles = np.sqrt(self._row_weights if self._wide else self._freedom)
         size = min(matrix.rows, matrix.columns)
         self._rows, self._columns = lane_array(matrix.rows), lane_array(matrix.columns)
         self._right, self._solution = lane_array(size), lane_array(size)
@@ -43,13 +43,13 @@ class GraphProjection:
             self._solve()
             np.multiply(solution, self._scale, out=self._rows)
             step = matrix.transpose_times(self._rows, self._columns)
-            step *= self.freedom
+            step *= self._freedom
             weights += step
             doses -= solution / self._scale
         else:
             doses *= self._row_weights
             matrix.transpose_times(doses, right)
-            right += weights / self.freedom
+            right += weights / self._freedom
             right *= self._scale
             self._solve()
             np.multiply(solution, self._scale, out=weights)
@@ -59,7 +59,7 @@ class GraphProjection:
         matrix, rows, columns = self._matrix, self._rows, self._columns
         if self._wide:
             matrix.transpose_times(np.multiply(vectors, self._scale, out=rows), columns)
-            columns *= self.freedom
+            columns *= self._freedom
             return vectors + self._scale * matrix.times(columns, rows)
         matrix.times(np.multiply(vectors, self._scale, out=columns), rows)
         rows *= self._row_weights

@@ -131,7 +131,7 @@ def _charge(table: LimitTable, limit: int, kink: float, dose: float) -> float:
         return 0.0
     if table.kinds[limit] != MOMENT:
         return dose - kink
-    order = table.at[limit]
+    order: float = table.at[limit]
     rise = (_power(dose, order) - _power(kink, order)) / order
     return rise - _power(kink, order - 1) * (dose - kink)
 
@@ -226,11 +226,11 @@ def _move_kinks(
                 if kinks[other] < kink or table.kinds[other] == MEAN:
                     enters += multipliers[other] * _slope(table, other, kinks[other], kink, kink)
             start, rate = np.float32(enters), np.float32(1 / max(multipliers[limit], 1e-4))
-            top, above = np.float32(kink + 1e-5), np.float32(0)
+            top, held = np.float32(kink + 1e-5), np.float32(0)
             for voxel in range(point.size):
                 used = max((point[voxel] - start) * rate, np.float32(dose[voxel] > top))
-                above += shares[voxel] * min(used, np.float32(1))
-            drift = min(above / (1 - table.at[limit]) - 1, 1.0)
+                held += shares[voxel] * min(used, np.float32(1))
+            drift = min(held / (1 - table.at[limit]) - 1, 1.0)
             kinks[limit] = min(max(kink + 0.005 * drift, 0.0), table.budgets[limit])
 
 

@@ -46,7 +46,7 @@ class Prover:
         self._problem = problem.widened()
         self._random = np.random.default_rng(seed)
         self._caps: Callable[[int], Floats] = cache(lambda n: dose_caps(self._problem, n))
-        # Caps help only by showing that a voxel cannot be hot, which needs one that is hard to reach.
+        # Tighter caps pay only where some voxels are hard to reach.
         near_edge = (self._caps(0)[problem.reached] < 1).any()
         affordable = problem.organ.nnz / _CAP_ENTRIES_PER_SECOND < seconds / 10
         self._cap_rounds = _CAP_ROUNDS if near_edge and affordable else 0
@@ -117,12 +117,12 @@ class Prover:
         return relax(case, partition, partition.rows(self._problem), expired)
 
     def _refine(self, branch: _Branch, clusters: int, expired: Callable[[], bool]) -> bool:
-        count = branch.partition.count
+        count = branch.partition.size
         more = min(int(_GROWTH * count), clusters - count)
         if more < count // 10:
             return False
         branch.partition = branch.partition.refined(branch.case, branch.relaxed, more)
-        if branch.partition.count <= count * 1.02:
+        if branch.partition.size <= count * 1.02:
             return False
         finer = self._relax(branch.case, branch.partition, expired)
         kept = finer if finer.bound < branch.relaxed.bound else branch.relaxed

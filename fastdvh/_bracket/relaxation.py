@@ -45,7 +45,7 @@ class Partition(NamedTuple):
         return cls(organ, grown(problem.target.rows, whole, count // 2))
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         """The number of clusters."""
         return self.organ.count + (0 if self.target is None else self.target.count)
 

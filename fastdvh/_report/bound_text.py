@@ -58,11 +58,17 @@ def finding(result: BoundResult) -> str:
     )
 
 
+def reading_text(reading: str) -> str:
+    """What a reading means, and whether it is a guarantee about planning."""
+    text = f"Reading {reading}: {_READINGS[reading]}."
+    if reading != "upper":
+        text += " Only --reading upper is a guarantee about 'at most' limits in planning."
+    return text
+
+
 def caveats(result: BoundResult) -> list[str]:
     """What the reading means, and what the result does not promise."""
-    lines = [f"Reading {result.reading}: {_READINGS[result.reading]}."]
-    if result.reading != "upper":
-        lines[0] += " Only --reading upper is a guarantee about 'at most' limits in planning."
+    lines = [reading_text(result.reading)]
     if result.method == "lp-inner":
         lines.append("The inner LP's values are reached, so the true bounds lie outside them.")
     return lines

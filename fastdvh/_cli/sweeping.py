@@ -1,0 +1,102 @@
+"""What the commands that run a sweep share: their options, and how they end."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Exit, Option
+
+from fastdvh._cli.inputs import MatrixOptions
+from fastdvh._cli.options import parse_range, print_json
+
+if TYPE_CHECKING:
+    from fastdvh._report.sweep import SweepResult
+
+_RUN, _TARGET = "Running", "Target"
+
+TimeLimit = Annotated[
+    float, Option(metavar="S", help="Wall time for the whole sweep.", rich_help_panel=_RUN)
+]
+Workers = Annotated[
+    int | None,
+    Option(metavar="K", help="Local workers. Default: the usable cores.", rich_help_panel=_RUN),
+]
+Seed = Annotated[int, Option(metavar="N", help="The search's seed.", rich_help_panel=_RUN)]
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """How long and how wide to run."""
+
+    time_limit: TimeLimit = 60.0
+    gap: Annotated[
+        float,
+        Option(
+            metavar="G",
+            help="Stop at a threshold once proven − attained ≤ G, as a volume fraction. "
+            "0 asks for the optimum.",
+            rich_help_panel=_RUN,
+        ),
+    ] = 0.001
+    workers: Workers = None
+    seed: Seed = 0
+
+    def keywords(self) -> dict[str, Any]:
+        """The keyword arguments of `sweep`."""
+        return dict(vars(self))
+
+
+@dataclass(frozen=True)
+class TargetOptions:
+    """The target, and the range that its dose must stay in."""
+
+    target: Annotated[
+        Path | None,
+        Option(metavar="MATRIX", help="The target's dose matrix.", rich_help_panel=_TARGET),
+    ] = None
+    target_structure: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="The target's structure: in --target, or else in the organ's own file.",
+            rich_help_panel=_TARGET,
+        ),
+    ] = None
+    target_dose: Annotated[
+        str | None,
+        Option(
+            metavar="LO:HI",
+            help="Count only plans that keep every target voxel in this range.",
+            rich_help_panel=_TARGET,
+        ),
+    ] = None
+
+    def keywords(self, organ_file: Path, matrices: MatrixOptions) -> dict[str, Any]:
+        """The keyword arguments of `sweep`, with the target read."""
+        from fastdvh._api.sources import as_source
+
+        keywords: dict[str, Any] = {"target_dose": parse_range(self.target_dose, "--target-dose")}
+        if self.target is not None or self.target_structure is not None:
+            file, name = self.target or organ_file, self.target_structure
+            keywords["target"] = as_source(file, name, **matrices.file_keywords())
+        return keywords
+
+
+def show_sweep(run: Callable[[], "SweepResult"], *, as_json: bool) -> None:
+    """Run a sweep and print it, also after Ctrl-C. Exit 130 then, and 1 if a threshold failed."""
+    from fastdvh._report.sweep import SweepInterrupted
+
+    try:
+        result, status = run(), 0
+    except SweepInterrupted as interrupted:
+        result, status = interrupted.result, 130
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        from rich.console import Console
+
+        from fastdvh._report.sweep_text import print_sweep
+
+        print_sweep(result, Console())
+    raise Exit(status or int(any(point.status == "failed" for point in result.points)))

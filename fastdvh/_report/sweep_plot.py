@@ -1,0 +1,38 @@
+"""The plot of a sweep."""
+
+import textwrap
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fastdvh._core.text import for_plot
+from fastdvh._report.bound_plot import BLUE, GREY, RED, column, dvh_axes
+from fastdvh._report.sweep import SweepResult
+from fastdvh._report.sweep_text import limits_text
+
+_MOST_MARKERS = 60
+
+
+def plot_sweep(result: SweepResult) -> Figure:
+    """The reference, the geometry-free bound and the band from attained to proven."""
+    figure = Figure(figsize=(7.5, 5), layout="constrained")
+    axes = dvh_axes(figure.add_subplot(), result.reference, result.max_dose, result.unit)
+    taus, free, proven, attained = (
+        column(result.points, name) for name in ("tau", "moment_only", "proven", "attained")
+    )
+    axes.plot(taus, free, color=GREY, linestyle="--", label="Bound without geometry")
+    marker = "." if taus.size <= _MOST_MARKERS else ""
+    if np.isnan(proven).all():
+        axes.plot([], [], " ", label="No plan obeys the limits")
+    else:
+        axes.fill_between(taus, attained, proven, color=RED, alpha=0.25, linewidth=0)
+        axes.plot(taus, proven, color=RED, marker=marker, label="Proven: no plan goes higher")
+    if not np.isnan(attained).all():
+        style = {"color": BLUE, "marker": marker, "markersize": 3, "linewidth": 1}
+        axes.plot(taus, attained, label="Attained by a real plan", **style)  # type: ignore[arg-type]
+    axes.legend()
+    name = f"{result.structure[:40]}: worst" if result.structure else "Worst"
+    figure.suptitle(for_plot(f"{name}-case DVH ({result.formulation})"))
+    lines = textwrap.wrap(f"Reading {result.reading}: {limits_text(result)}", 105, max_lines=3)
+    axes.set_title("\n".join(map(for_plot, lines)), fontsize=8.5, color="#444444")
+    return figure

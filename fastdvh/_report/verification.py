@@ -1,0 +1,63 @@
+"""The outcome of rechecking a saved sweep."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from fastdvh._report.bound_text import dose_text
+from fastdvh._sweep.recheck import PointCheck
+
+
+@dataclass(frozen=True)
+class Verification:
+    """What `verify` found. It passed if there are no `faults`."""
+
+    points: tuple[PointCheck, ...]
+    _general_faults: tuple[str, ...]
+    notes: tuple[str, ...]
+    unit: str | None
+
+    @property
+    def faults(self) -> tuple[str, ...]:
+        """Every check that failed."""
+        return self._general_faults + tuple(
+            f"at {dose_text(point.tau, self.unit)}: {fault}"
+            for point in self.points
+            for fault in point.faults
+        )
+
+    @property
+    def passed(self) -> bool:
+        """Whether every check passed."""
+        return not self.faults
+
+    @property
+    def solver_only(self) -> tuple[float, ...]:
+        """The thresholds whose bound rests on the solver's word alone."""
+        return tuple(point.tau for point in self.points if point.solver_only)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that ``--json`` writes."""
+        return {
+            "passed": self.passed,
+            "faults": list(self.faults),
+            "solver_only": list(self.solver_only),
+            "notes": list(self.notes),
+            "points": [asdict(point) | {"faults": list(point.faults)} for point in self.points],
+        }
+
+    def summary(self) -> str:
+        """The outcome in words."""
+        if not self.passed:
+            return "\n".join(["Verification FAILED.", *(f"- {fault}" for fault in self.faults)])
+        count, rest = len(self.points), self.solver_only
+        lines = [
+            "Verified: every plan obeys the limits and gives its attained value.",
+            f"{count - len(rest)} of {count} bounds were derived again with no solver.",
+        ]
+        if rest:
+            doses = ", ".join(dose_text(tau, self.unit) for tau in rest)
+            lines.append(f"The bounds at {doses} rest on the solver's word alone.")
+        return "\n".join([*lines, *self.notes])

@@ -1,0 +1,132 @@
+"""The best plan and the best proof at every threshold."""
+
+import warnings
+from typing import Literal
+
+import numpy as np
+
+from fastdvh._bracket.certificate import Certificate, VoxelSplit
+from fastdvh._bracket.plain_bounds import SAME_VOLUME, geometry_free, rounded_down, within_reach
+from fastdvh._core.arrays import Bools, Floats
+from fastdvh._core.errors import FastDVHWarning, SolverError
+from fastdvh._sweep.job import Bound, Findings, Job, Plan
+
+Proof = Literal[
+    "geometry-free", "dose-caps", "lagrangian", "probing", "solver", "neighbour", "none"
+]
+Status = Literal["optimal", "gap_reached", "time_limit", "interrupted", "infeasible", "failed"]
+
+
+class Brackets:
+    """attained ≤ the worst-case DVH ≤ proven. `attained` is −1 until some plan is known."""
+
+    def __init__(self, job: Job) -> None:
+        self._job, count = job, job.taus.size
+        self.moment_only = geometry_free(job.problem, job.taus)
+        self._free = rounded_down(job.problem, self.moment_only)
+        self.moment_only = np.maximum(self.moment_only, self._free)
+        self._reach = np.ones(count)
+        if job.exact:
+            self._reach = rounded_down(job.problem, within_reach(job.problem, job.taus))
+        self.certified = np.full(count, np.inf)
+        self.certificates: list[Certificate | None] = [None] * count
+        self.solver_bounds = np.full(count, np.inf)
+        self.solved = np.zeros(count, dtype=bool)
+        self.failed = np.zeros(count, dtype=bool)
+        self.attained = np.full(count, -1.0)
+        self.plans: list[Floats | None] = [None] * count
+        self._settle()
+
+    def add(self, found: Findings) -> float:
+        """Take in a task's findings. Return by how much the sum of the gaps fell."""
+        before = float(self.gaps.sum())
+        for plan in found.plans:
+            self._add_plan(plan)
+        for bound in found.bounds:
+            self._add_bound(bound)
+        self._check_consistent()
+        self._settle()
+        return before - float(self.gaps.sum())
+
+    @property
+    def has_plan(self) -> bool:
+        """Whether any plan is known. One plan serves every threshold."""
+        return self.plans[0] is not None
+
+    @property
+    def infeasible(self) -> bool:
+        """Whether it is shown that no plan obeys the limits."""
+        return bool(min(self.certified.min(), self.solver_bounds.min()) < 0)
+
+    @property
+    def gaps(self) -> Floats:
+        """proven − attained."""
+        gaps = np.maximum(self.proven - np.maximum(self.attained, 0.0), 0.0)
+        return np.where(self.infeasible, 0.0, gaps)
+
+    @property
+    def closed(self) -> Bools:
+        """The thresholds that need no more work."""
+        within = (self.gaps <= self._job.gap + SAME_VOLUME) & self.has_plan
+        return (within if self._job.exact else self.solved) | self.infeasible
+
+    def status(self, index: int, *, interrupted: bool) -> Status:
+        """How the work at one threshold ended."""
+        if self.infeasible:
+            return "infeasible"
+        gap = self.proven[index] - self.attained[index]
+        if gap <= 0 if self._job.exact else self.solved[index]:
+            return "optimal"
+        if self._job.exact and self.has_plan and gap <= self._job.gap + SAME_VOLUME:
+            return "gap_reached"
+        return "failed" if self.failed[index] else "interrupted" if interrupted else "time_limit"
+
+    def _add_plan(self, plan: Plan) -> None:
+        volumes = rounded_down(self._job.problem, plan.volumes)
+        for index in np.flatnonzero(volumes > self.attained):
+            self.attained[index], self.plans[index] = volumes[index], plan.weights
+
+    def _add_bound(self, bound: Bound) -> None:
+        value = -1.0
+        if not bound.value < 0:
+            value = float(rounded_down(self._job.problem, np.array(min(bound.value, 1.0))))
+        if np.isnan(value):
+            return
+        if bound.certificate is None:
+            self.solver_bounds[bound.at] = min(self.solver_bounds[bound.at], value)
+            self.solved[bound.at] |= bound.solved
+        elif value < min(self.certified[bound.at], self._free[bound.at], self._reach[bound.at]):
+            self.certified[bound.at], self.certificates[bound.at] = value, bound.certificate
+
+    def _check_consistent(self) -> None:
+        """A plan is the harder evidence, so a bound below one must go."""
+        if not self.has_plan:
+            return
+        floor = self.attained - SAME_VOLUME
+        if (np.minimum(self.certified, np.minimum(self._free, self._reach)) < floor).any():
+            raise SolverError("a plan exceeds a certified bound. This is a bug: please report it")
+        if (wrong := self.solver_bounds < floor).any():
+            self.solver_bounds[wrong], self.solved[wrong], self.failed[wrong] = np.inf, False, True
+            message = "a real plan exceeds the solver's bound, so that bound was dropped"
+            warnings.warn(message, FastDVHWarning, stacklevel=2)
+
+    def _settle(self) -> None:
+        """Take the least bound at each threshold. On a tie, the one that is easiest to check."""
+        names: list[Proof] = ["geometry-free", "dose-caps", "lagrangian", "neighbour", "solver"]
+        own = np.minimum.reduce([self._free, self._reach, self.certified, self.solver_bounds])
+        before = np.r_[np.inf, np.minimum.accumulate(own)[:-1]]
+        bounds = np.array([self._free, self._reach, self.certified, before, self.solver_bounds])
+        if not self._job.exact:
+            names, bounds = ["solver", "none"], np.array([self.solver_bounds, np.ones(own.size)])
+        self.proven = bounds.min(0)
+        self.proofs = [names[source] for source in bounds.argmin(0)]
+        for index in np.flatnonzero(np.isfinite(self.certified)):
+            certificate = self.certificates[index]
+            probed = certificate is not None and isinstance(certificate.nodes[0], VoxelSplit)
+            if probed and self.proofs[index] == "lagrangian":
+                self.proofs[index] = "probing"
+        if self.has_plan:
+            # Without a common step, two sums over the same voxels may differ in the last digits.
+            meet = self.proven - self.attained <= SAME_VOLUME / 10
+            self.proven = np.where(meet, np.maximum(self.proven, self.attained), self.proven)
+            self.attained = np.where(meet, self.proven, self.attained)

@@ -1,0 +1,77 @@
+"""Certificates as an Arrow file: one row for each node of each threshold's tree."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from fastdvh._bracket.certificate import Certificate, Multipliers, Node, QuantileSplit, VoxelSplit
+from fastdvh._core.errors import InputError
+from fastdvh._core.files import atomic_path
+
+FORMAT_VERSION = 1
+_VERSION_KEY = b"fastdvh.certificates.format_version"
+_VECTORS = {"levels": np.float64, "limits": np.float64, "organ": np.float32, "target": np.float32}
+_SCHEMA = pa.schema(
+    [
+        ("threshold", pa.int64()),
+        ("cap_rounds", pa.int64()),
+        ("row", pa.int64()),  # set for a voxel split
+        ("limit", pa.int64()),  # set, with `at`, for a quantile split
+        ("at", pa.float64()),
+        *((name, pa.large_list(pa.from_numpy_dtype(kind))) for name, kind in _VECTORS.items()),
+    ],
+    metadata={_VERSION_KEY: str(FORMAT_VERSION)},
+)
+
+
+def write_certificates(path: Path, certificates: list[Certificate | None]) -> None:
+    """Write the certificate of each threshold that has one."""
+    options = pa.ipc.IpcWriteOptions(compression="zstd")
+    with atomic_path(path) as scratch, pa.ipc.new_file(scratch, _SCHEMA, options=options) as writer:
+        for index, certificate in enumerate(certificates):
+            if certificate is not None:
+                shared = {"threshold": index, "cap_rounds": certificate.cap_rounds}
+                rows = [shared | node._asdict() for node in certificate.nodes]
+                writer.write_batch(pa.RecordBatch.from_pylist(rows, schema=_SCHEMA))
+
+
+def read_certificates(path: Path, thresholds: int) -> list[Certificate | None]:
+    """The inverse of `write_certificates`."""
+    certificates: list[Certificate | None] = [None] * thresholds
+    try:
+        with pa.ipc.open_file(pa.BufferReader(path.read_bytes())) as reader:
+            version = int((reader.schema.metadata or {})[_VERSION_KEY])
+            if version > FORMAT_VERSION:
+                raise InputError(f"{path} has format version {version}; upgrade fastdvh to read it")
+            for number in range(reader.num_record_batches):
+                batch = reader.get_batch(number)
+                batch.validate(full=True)
+                nodes = tuple(_node(batch, row) for row in range(batch.num_rows))
+                rounds = int(batch["cap_rounds"][0].as_py())
+                certificates[batch["threshold"][0].as_py()] = Certificate(nodes, rounds)
+    except InputError:
+        raise
+    except (
+        OSError,
+        pa.ArrowException,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+    ) as error:
+        cause = "is missing" if isinstance(error, FileNotFoundError) else "is damaged"
+        raise InputError(f"{path} {cause}") from None
+    return certificates
+
+
+def _node(batch: Any, row: int) -> Node:
+    if batch["row"][row].is_valid:
+        return VoxelSplit(int(batch["row"][row].as_py()))
+    if batch["limit"][row].is_valid:
+        return QuantileSplit(int(batch["limit"][row].as_py()), float(batch["at"][row].as_py()))
+    vectors: dict[str, Any] = {
+        name: batch[name][row].values.to_numpy().astype(kind) for name, kind in _VECTORS.items()
+    }
+    return Multipliers(**vectors)
