@@ -1,0 +1,26 @@
+from benchmarks.peers.given import BINS, TAU, from_gurobi, from_highs
+from fastdvh._formulations.binned import Frequency
+from fastdvh._formulations.loaded import LoadedModel
+from fastdvh._formulations.options import ModelOptions
+from fastdvh._formulations.writing import WrittenModel
+
+
+def assemble(given, threads=None):
+    written = WrittenModel(Frequency(), given.problem, ModelOptions(bins=BINS))
+    return written.completed(TAU).assemble(threads=threads)
+
+
+def load(given, solver="highs"):
+    model = LoadedModel(given.problem, ModelOptions("frequency", BINS, solver=solver))
+    model.move(TAU)
+    return model
+
+
+def read_back(model):
+    solver = model._solver
+    if hasattr(solver, "_highs"):
+        arrays = from_highs(solver._highs)
+    else:
+        solver._model.update()
+        arrays = from_gurobi(solver._model)
+    return arrays._replace(cost=arrays.cost / solver._scale)

@@ -1,0 +1,118 @@
+"""The engine against the machine's own limits, on the `frequency` model with 20 bins."""
+
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
+import pytest
+import scipy.sparse
+from matplotlib.figure import Figure
+
+import fastdvh
+from benchmarks.peers import with_fastdvh
+from benchmarks.peers.given import given_for
+from benchmarks.timing import benchmarked, best_seconds
+from fastdvh._core.bundled import PAPER_REFERENCE, PAPER_TOY
+from fastdvh._io.arrow import write_arrow
+from fastdvh._profiling.phantom import phantom
+
+PROGRAM = Path(sys.executable).with_name("fastdvh")
+
+
+@pytest.fixture(scope="module")
+def body(tg119, quick):
+    matrix = scipy.sparse.csr_array(scipy.sparse.load_npz(tg119 / "photon_5mm_body.npz"))
+    return given_for(matrix[::100] if quick else matrix)
+
+
+def peak_bytes(work):
+    """The kernels allocate nothing themselves, so tracing NumPy sees it all."""
+    work()
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_assembly_against_a_copy(benchmark, body, figure):
+    arrays = with_fastdvh.assemble(body).arrays()
+    finished = sum(array.nbytes for array in arrays)
+    copying = best_seconds(lambda: [array.copy() for array in arrays], 15)
+    assembling = benchmarked(benchmark, lambda: with_fastdvh.assemble(body), 15)[0]
+    alone = best_seconds(lambda: with_fastdvh.assemble(body, threads=1), 15)
+    figure("finished arrays (MB)", finished / 1e6)
+    figure("copying them (s)", copying)
+    figure("assembling them (s)", assembling)
+    figure("assembly / copy", assembling / copying, at_most=1.25)
+    figure("assembly on one thread / copy", alone / copying)
+    peak = peak_bytes(lambda: with_fastdvh.assemble(body))
+    figure("assembly's peak memory / finished arrays", peak / finished, at_most=1.2)
+
+
+@pytest.mark.parametrize("solver", ["highs", "gurobi"])
+def test_moving_to_the_next_threshold(benchmark, body, figure, solver):
+    pytest.importorskip("gurobipy" if solver == "gurobi" else "highspy")
+    model = with_fastdvh.load(body, solver)
+    loading = model.take_seconds()["load"]
+    taus = iter(range(1, 20))
+    benchmarked(benchmark, lambda: model.move(next(taus) / 20), 19)
+    figure(f"hand-off to {solver} (s)", loading)
+    figure(
+        f"mean move to the next τ / load, {solver}",
+        benchmark.stats.stats.mean / loading,
+        at_most=0.02,
+    )
+
+
+def test_ten_times_the_voxels(figure, out, quick):
+    sizes = (100, 1000) if quick else (1000, 10_000, 100_000, 1_000_000)
+    seconds, peaks = [], []
+    for voxels in sizes:
+        given = given_for(phantom(voxels).csr)
+        peaks.append(peak_bytes(lambda given=given: with_fastdvh.assemble(given)) / 1e6)
+        seconds.append(best_seconds(lambda given=given: with_fastdvh.assemble(given), 7))
+        figure(f"assembly, phantom of {voxels:,} voxels (s)", seconds[-1])
+        if len(peaks) > 1:
+            step = f"{voxels // 10:,} to {voxels:,} voxels"
+            figure(f"assembly time, {step}", seconds[-1] / seconds[-2], at_most=12)
+            figure(f"assembly memory, {step}", peaks[-1] / peaks[-2], at_most=12)
+    plot = Figure(figsize=(9, 3.4), layout="constrained")
+    panels = {"Assembly (s)": seconds, "Peak memory (MB)": peaks}
+    for axes, (label, values) in zip(plot.subplots(1, 2), panels.items(), strict=True):
+        axes.loglog(sizes, values, "o-", label="fastdvh")
+        axes.loglog(sizes, [values[-1] * n / sizes[-1] for n in sizes], ":", label="proportional")
+        axes.set(xlabel="Voxels", ylabel=label)
+        axes.legend()
+    plot.savefig(out / "assembly_scaling.png", dpi=150)
+
+
+def test_opening_the_arrow_store(benchmark, tg119, figure, tmp_path, quick):
+    source = tg119 / ("photon_5mm_core.npz" if quick else "photon_5mm_body.npz")
+    store, plain = tmp_path / "organ.arrow", tmp_path / "plain.npz"
+    write_arrow(store, [fastdvh.read_matrix(source)])
+    scipy.sparse.save_npz(plain, scipy.sparse.load_npz(source), compressed=False)
+    opening, opened = benchmarked(benchmark, lambda: fastdvh.read_matrix(store), 15)
+    assert (opened.csr != scipy.sparse.load_npz(source)).nnz == 0
+    figure("opening the Arrow store, checks included (s)", opening)
+    for name, path, target in (("", source, 20), (" of an uncompressed file", plain, None)):
+        loading = best_seconds(lambda path=path: scipy.sparse.load_npz(path), 5)
+        figure(f"load_npz{name} / Arrow store", loading / opening, at_least=target)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "target"),
+    [
+        ("--help", ["--help"], 0.5),
+        ("toy sweep", ["sweep", PAPER_TOY, "--reference", PAPER_REFERENCE], 3),
+    ],
+)
+def test_the_program_starts_quickly(benchmark, figure, quick, name, arguments, target):
+    def run():
+        subprocess.run([PROGRAM, *arguments], check=True, capture_output=True)
+
+    run()  # Fills the kernel cache.
+    benchmarked(benchmark, run, 1 if quick else 5)
+    figure(f"fastdvh {name}, median (s)", benchmark.stats.stats.median, at_most=target)
