@@ -34,6 +34,7 @@ def _size(job: Job) -> tuple[int, int]:
 class Line(ABC):
     """One kind of work."""
 
+    makes: tuple[type, ...]
     weight = 1.0
     least_weight = 0.02
     waits_for = 0.0  # the share of the time, or of a minute, that passes before it starts
@@ -43,6 +44,7 @@ class Line(ABC):
         self.running: list[Task] = []
         self.spent, self.misses = 0.0, 0
         self.tried: Counter[Hashable] = Counter()
+        self.retired = np.zeros(job.taus.size, dtype=bool)
 
     @property
     def turn(self) -> float:
@@ -61,7 +63,7 @@ class Line(ABC):
     @property
     def free(self) -> Bools:
         """The open thresholds at which this line is not at work."""
-        free = ~self.brackets.closed & ~self.brackets.failed
+        free = ~self.brackets.closed & ~self.retired
         free[[task.at for task in self.running if task.at is not None]] = False
         return free
 
@@ -77,6 +79,8 @@ class Line(ABC):
 
 class Solving(Line):
     """Branch and bound. A threshold that ran out of time is tried again with more."""
+
+    makes = (Solve,)
 
     def __init__(self, job: Job, brackets: Brackets, workers: int) -> None:
         super().__init__(job, brackets, workers)
@@ -112,22 +116,18 @@ class Solving(Line):
         if not self.brackets.closed[task.at] and sum(found.seconds.values()) < task.seconds / 2:
             # Ending early with a gap means that the answer lies within the tolerance.
             self.tried[task.at] += 1
-
-    @property
-    def free(self) -> Bools:
-        free = super().free
-        free[[index for index, count in self.tried.items() if count > 1]] = False  # type: ignore[index]
-        return free
+            self.retired[task.at] |= self.tried[task.at] > 1
 
 
 class Searching(Line):
     """The search for plans. It always has something to try."""
 
+    makes = (SearchPlans,)
     least_weight = 1.0
 
     def propose(self, left: float) -> Task | None:
         brackets = self.brackets
-        if brackets.failed[~brackets.closed].all() or not self.job.problem.organ.nnz:
+        if not self.free.any() or not self.job.problem.organ.nnz:
             return None
         seconds = min(max(0.2, self.spent / 8), self.job.seconds / 30, 10.0)
         # Each slice ends by judging its plans, which takes long on a large matrix.
@@ -141,6 +141,8 @@ class Searching(Line):
 
 class Proving(Line):
     """Lagrangian bounds, with four times the clusters each time that still pays."""
+
+    makes = (Prove,)
 
     def __init__(self, job: Job, brackets: Brackets, workers: int) -> None:
         super().__init__(job, brackets, workers)
@@ -175,6 +177,7 @@ class Proving(Line):
 class Probing(Line):
     """On a small organ, proofs that the bound's last voxel cannot be hot."""
 
+    makes = (Probe,)
     weight, least_weight, waits_for = 0.5, 0.1, 0.1
 
     def propose(self, left: float) -> Task | None:
@@ -190,12 +193,13 @@ class Probing(Line):
 class Polishing(Line):
     """LPs on the best plans, and the LP for a first plan if the search finds none."""
 
+    makes = (Polish, FirstPlan)
     weight, waits_for = 0.1, 0.05
 
     def propose(self, left: float) -> Task | None:
         brackets = self.brackets
         if not brackets.has_plan:
-            if self.running or self.tried["first"] > 3:
+            if self.running or self.tried["first"] > 3 or self.retired.all():
                 return None
             self.tried["first"] += 1
             return FirstPlan(min(left, self.job.seconds / 16 * 2 ** self.tried["first"]))
@@ -237,6 +241,12 @@ class Agenda:
                 line.running.append(task)
                 return task
         return None
+
+    def give_up(self, task: Task) -> None:
+        """Propose no more tasks of this kind at its threshold, or at all if it has none."""
+        for line in self._lines:
+            if isinstance(task, line.makes):
+                line.retired[slice(None) if task.at is None else task.at] = True
 
     def may_have_more(self, elapsed: float) -> bool:
         """Whether some line has yet to start."""
