@@ -6,7 +6,6 @@ import numpy as np
 from benchmarks.peers.given import BINS, Arrays, from_highs, into_highs
 
 read_back = from_highs
-BACKEND = cp.CPP_CANON_BACKEND
 
 
 def assemble(given):
@@ -28,7 +27,7 @@ def assemble(given):
         given.costs @ spurious <= given.budgets,
     ]
     problem = cp.Problem(cp.Maximize(cp.sum(real[given.first_hot :])), constraints)
-    return problem.get_problem_data(cp.HIGHS, canon_backend=BACKEND)[0]
+    return problem.get_problem_data(cp.HIGHS, canon_backend=cp.CPP_CANON_BACKEND)[0]
 
 
 def load(given):

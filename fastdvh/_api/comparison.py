@@ -10,6 +10,8 @@ from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
+from fastdvh._api.inputs import MatrixLike
+from fastdvh._api.sources import as_source
 from fastdvh._core.arrays import finite_vector
 from fastdvh._core.budgets import limits_from_reference, resolve_reading, resolve_thresholds
 from fastdvh._core.dvh import DVH
@@ -61,6 +63,14 @@ class Question:
         """The thresholds in the user's unit: by default, half the maximum dose."""
         taus = resolve_thresholds(self.max_dose / 2 if tau is None else tau, self.max_dose)
         return [float(tau) for tau in taus]
+
+
+def target_matrix(
+    organ: MatrixLike, target: MatrixLike, structure: str | None
+) -> DoseMatrix | None:
+    """The target, if there is one. A structure with no file of its own is in the organ's."""
+    source = organ if target is None and structure is not None else target
+    return None if source is None else as_source(source, structure).matrix
 
 
 def variants(

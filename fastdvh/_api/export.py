@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastdvh._api.comparison import FormulationLike, Question
+from fastdvh._api.comparison import FormulationLike, Question, target_matrix
 from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_matrix, as_reference
 from fastdvh._core.budgets import resolve_max_dose
 from fastdvh._core.errors import InputError
@@ -71,6 +71,7 @@ def export(
     cvars: ArrayLike = (),
     reading: str | None = None,
     target: MatrixLike | None = None,
+    target_structure: str | None = None,
     target_dose: tuple[float, float] | None = None,
 ) -> ExportResult:
     """Write the model at one threshold to a ``.mps`` or ``.lp`` file, with readable names.
@@ -86,7 +87,7 @@ def export(
     chosen = resolve(options)
     organ, curve = as_matrix(matrix, structure), as_reference(reference, structure)
     limits = {"moments": moments, "shifts": shifts, "mean_tails": mean_tails, "cvars": cvars}
-    treated = None if target is None else as_matrix(target)
+    treated = target_matrix(matrix, target, target_structure)
     top = resolve_max_dose(curve, max_dose)
     question = Question(curve, top, reading, limits, treated, target_dose)
     at, *others = question.thresholds(tau)

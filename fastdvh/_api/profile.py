@@ -4,7 +4,14 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
-from fastdvh._api.comparison import FormulationLike, Progress, Question, measured_rows, variants
+from fastdvh._api.comparison import (
+    FormulationLike,
+    Progress,
+    Question,
+    measured_rows,
+    target_matrix,
+    variants,
+)
 from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_matrix, as_reference
 from fastdvh._core.budgets import resolve_max_dose
 from fastdvh._formulations.options import ModelOptions
@@ -32,6 +39,7 @@ def profile(
     cvars: ArrayLike = (),
     reading: str | None = None,
     target: MatrixLike | None = None,
+    target_structure: str | None = None,
     target_dose: tuple[float, float] | None = None,
     progress: Progress | None = None,
 ) -> ProfileResult:
@@ -52,7 +60,7 @@ def profile(
     chosen = variants(formulations, assignments, solvers, shared, reading)
     organ, curve = as_matrix(matrix, structure), as_reference(reference, structure)
     limits = {"moments": moments, "shifts": shifts, "mean_tails": mean_tails, "cvars": cvars}
-    treated = None if target is None else as_matrix(target)
+    treated = target_matrix(matrix, target, target_structure)
     question = Question(
         curve, resolve_max_dose(curve, max_dose), reading, limits, treated, target_dose
     )

@@ -6,7 +6,14 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastdvh._api.comparison import FormulationLike, Progress, Question, measured_rows, variants
+from fastdvh._api.comparison import (
+    FormulationLike,
+    Progress,
+    Question,
+    measured_rows,
+    target_matrix,
+    variants,
+)
 from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_matrix, as_reference
 from fastdvh._core.arrays import finite_vector
 from fastdvh._core.budgets import resolve_max_dose
@@ -47,6 +54,7 @@ def scale(
     cvars: ArrayLike = (),
     reading: str | None = None,
     target: MatrixLike | None = None,
+    target_structure: str | None = None,
     target_dose: tuple[float, float] | None = None,
     progress: Progress | None = None,
 ) -> ScaleResult:
@@ -71,15 +79,15 @@ def scale(
     counts = _voxel_counts(voxels, whole)
     if whole is None:
         beamlets = _phantom_beamlets(beamlets, counts[-1])
-        if target is not None:
-            raise InputError("--target needs the organ's matrix: the phantom has its own beams")
+        if target is not None or target_structure is not None:
+            raise InputError("a target needs the organ's matrix: the phantom has its own beams")
     elif beamlets is not None:
         raise InputError("--beamlets sizes the phantom, so leave it out when you give a matrix")
     curve = (
         as_reference(PAPER_REFERENCE) if reference is None else as_reference(reference, structure)
     )
     limits = {"moments": moments, "shifts": shifts, "mean_tails": mean_tails, "cvars": cvars}
-    treated = None if target is None else as_matrix(target)
+    treated = target_matrix(matrix, target, target_structure)
     question = Question(
         curve, resolve_max_dose(curve, max_dose), reading, limits, treated, target_dose
     )

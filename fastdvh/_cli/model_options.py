@@ -1,14 +1,11 @@
 """The options that choose a formulation, its variant and its solver."""
 
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from typer import Option
 
-from fastdvh._cli.inputs import MatrixOptions
-from fastdvh._cli.options import parse_numbers, parse_range
-from fastdvh._core.errors import InputError
+from fastdvh._cli.options import parse_numbers
 
 PANEL = "Model"
 FORMULATION_HELP = (
@@ -78,39 +75,3 @@ class ModelFlags(VariantFlags):
     def keywords(self) -> dict[str, Any]:
         """The keyword arguments of the public functions, and of ModelOptions."""
         return super().keywords() | {"solver": self.solver}
-
-
-@dataclass(frozen=True)
-class TargetFlags:
-    """The target that a plan must treat."""
-
-    target: Annotated[
-        Path | None,
-        Option(metavar="MATRIX", help="The target's dose matrix.", rich_help_panel="Target"),
-    ] = None
-    target_structure: Annotated[
-        str | None,
-        Option(
-            metavar="NAME",
-            help="The target's structure, in --target or else in the organ's file.",
-            rich_help_panel="Target",
-        ),
-    ] = None
-    target_dose: Annotated[
-        str | None,
-        Option(
-            metavar="LO:HI",
-            help="Count only plans that keep every target voxel in this range.",
-            rich_help_panel="Target",
-        ),
-    ] = None
-
-    def keywords(self, organ: Path | None, files: MatrixOptions) -> dict[str, Any]:
-        """The public functions' keyword arguments, with the target read from its file."""
-        doses, path = parse_range(self.target_dose, "--target-dose"), self.target
-        if path is None and self.target_structure is not None:
-            if organ is None:
-                raise InputError("--target-structure needs a matrix file")
-            path = organ
-        reader = replace(files, structure=self.target_structure)
-        return {"target": None if path is None else reader.read(path), "target_dose": doses}

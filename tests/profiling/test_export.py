@@ -59,7 +59,12 @@ def test_the_files_weights_lead_back_to_the_users_columns(tmp_path):
 def test_the_command_writes_readable_names(cli, tmp_path):
     path, flags = tmp_path / "toy.mps", ("--reference", PAPER_REFERENCE, "--formulation", "voxel")
     assert cli("export", PAPER_TOY, path, *flags, "--json").json["binaries"] == 4000
+    assert (
+        cli("export", PAPER_TOY, path, *flags, "--target", PAPER_TOY, "--target-dose", "0:1").status
+        == 0
+    )
     text = path.read_text()
+    assert "target_range(13)" in text
     assert text.startswith("* fastdvh model, format version 1\n")
     assert all(name in text for name in ("spurious_in_bin(99,19)", "bin_low(0,1)", "coupling(7)"))
     for name, message in {"toy.txt": ".mps or .lp", "toy.mps/x.lp": "cannot write"}.items():

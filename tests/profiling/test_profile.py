@@ -39,6 +39,14 @@ def test_formulations_side_by_side(cli, tmp_path):
         assert [row["formulation"] for row in csv.DictReader(table)][-1] == "levels"
 
 
+def test_an_own_formulation_runs_in_a_sweep(cli):
+    flags = "--formulation", EXAMPLE, "--tau", "0.4,0.8", "--workers", 1, "--json"
+    document = cli("sweep", *TOY, *flags).json
+    assert (document["formulation"], document["reading"]) == ("levels", "upper")
+    assert [point["status"] for point in document["points"]] == ["optimal"] * 2
+    assert [point["proven"] for point in document["points"]] == pytest.approx([0.42, 0.2])
+
+
 def test_a_model_too_large_for_the_licence_is_a_row_and_alone_an_error(cli):
     pytest.importorskip("gurobipy")
     run = cli("profile", *TOY, "--formulation", "frequency", "--solver", "gurobi")

@@ -6,8 +6,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from fastdvh._cli.inputs import MatrixOptions, ReferenceOptions
-from fastdvh._cli.model_options import TargetFlags, VariantFlags
+from fastdvh._cli.model_options import VariantFlags
 from fastdvh._cli.options import AsJson, LimitOptions, print_json
+from fastdvh._cli.sweeping import TargetOptions
 
 
 def command(
@@ -16,7 +17,7 @@ def command(
     source: ReferenceOptions,
     files: MatrixOptions,
     limits: LimitOptions,
-    target: TargetFlags,
+    target: TargetOptions,
     model: VariantFlags,
     tau: Annotated[
         float | None, Option(metavar="DOSE", help="The threshold. Default: half the maximum dose.")

@@ -8,8 +8,8 @@ from typer import Argument
 
 from fastdvh._cli.comparison import ComparisonFlags, RowOutput, TimeLimit
 from fastdvh._cli.inputs import MatrixOptions, ReferenceOptions
-from fastdvh._cli.model_options import TargetFlags
 from fastdvh._cli.options import LimitOptions
+from fastdvh._cli.sweeping import TargetOptions
 
 
 def command(
@@ -17,7 +17,7 @@ def command(
     source: ReferenceOptions,
     files: MatrixOptions,
     limits: LimitOptions,
-    target: TargetFlags,
+    target: TargetOptions,
     models: ComparisonFlags,
     output: RowOutput,
     time_limit: TimeLimit = 30.0,

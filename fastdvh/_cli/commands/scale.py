@@ -8,15 +8,16 @@ from typer import Argument, Option
 
 from fastdvh._cli.comparison import ComparisonFlags, RowOutput, TimeLimit
 from fastdvh._cli.inputs import MatrixOptions, ReferenceOptions
-from fastdvh._cli.model_options import TargetFlags
 from fastdvh._cli.options import LimitOptions, parse_numbers
+from fastdvh._cli.sweeping import TargetOptions
+from fastdvh._core.errors import InputError
 
 
 def command(
     source: ReferenceOptions,
     files: MatrixOptions,
     limits: LimitOptions,
-    target: TargetFlags,
+    target: TargetOptions,
     models: ComparisonFlags,
     output: RowOutput,
     matrix: Annotated[
@@ -39,7 +40,11 @@ def command(
     from fastdvh._api.scale import scale
     from fastdvh._report.scale import ScaleResult
 
-    keywords = models.keywords() | limits.keywords() | target.keywords(matrix, files)
+    keywords = models.keywords() | limits.keywords()
+    if matrix is not None:
+        keywords |= target.keywords(matrix, files)
+    elif target != TargetOptions():
+        raise InputError("a target needs the organ's matrix: the phantom has its own beams")
     measure = partial(
         scale,
         None if matrix is None else files.read(matrix),
