@@ -20,7 +20,20 @@ TimeLimit = Annotated[
 ]
 Workers = Annotated[
     int | None,
-    Option(metavar="K", help="Local workers. Default: the usable cores.", rich_help_panel=_RUN),
+    Option(
+        metavar="K",
+        help="Workers. Default: the usable cores, or the whole cluster.",
+        rich_help_panel=_RUN,
+    ),
+]
+SchedulerAddress = Annotated[
+    str | None,
+    Option(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Run on the Dask cluster with this scheduler, as tcp://HOST:8786.",
+        rich_help_panel=_RUN,
+    ),
 ]
 Seed = Annotated[int, Option(metavar="N", help="The search's seed.", rich_help_panel=_RUN)]
 
@@ -40,6 +53,7 @@ class RunOptions:
         ),
     ] = 0.001
     workers: Workers = None
+    scheduler: SchedulerAddress = None
     seed: Seed = 0
 
     def keywords(self) -> dict[str, Any]:
@@ -84,13 +98,25 @@ class TargetOptions:
 
 
 def show_sweep(run: Callable[[], "SweepResult"], *, as_json: bool) -> None:
-    """Run a sweep and print it, also after Ctrl-C. Exit 130 then, and 1 if a threshold failed."""
+    """Run a sweep and print it, also after Ctrl-C or a failed save.
+
+    Exit 130 after Ctrl-C, and 1 if a threshold failed.
+    """
+    from fastdvh._api.running import SweepNotSavedError
     from fastdvh._report.sweep import SweepInterrupted
 
     try:
         result, status = run(), 0
     except SweepInterrupted as interrupted:
         result, status = interrupted.result, 130
+    except SweepNotSavedError as error:
+        _print(error.result, as_json=as_json)
+        raise
+    _print(result, as_json=as_json)
+    raise Exit(status or int(any(point.status == "failed" for point in result.points)))
+
+
+def _print(result: "SweepResult", *, as_json: bool) -> None:
     if as_json:
         print_json(result.to_dict())
     else:
@@ -99,4 +125,3 @@ def show_sweep(run: Callable[[], "SweepResult"], *, as_json: bool) -> None:
         from fastdvh._report.sweep_text import print_sweep
 
         print_sweep(result, Console())
-    raise Exit(status or int(any(point.status == "failed" for point in result.points)))

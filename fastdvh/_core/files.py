@@ -1,27 +1,33 @@
 """Writing files so that a reader sees the old one or the new one, never a part."""
 
+import errno
 import os
+import sys
+import time
 import uuid
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from fastdvh._core.errors import InputError
+from fastdvh._core.errors import FastDVHWarning, InputError
+
+_LOCK = ".fastdvh-lock"
+_PARTIAL = ".partial-"
 
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a scratch path, with the same suffix, that replaces `path` once it is written."""
-    scratch = path.parent / f".partial-{uuid.uuid4().hex[:12]}{path.suffix}"
+    scratch = path.parent / f"{_PARTIAL}{uuid.uuid4().hex[:12]}{path.suffix}"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
         with scratch.open("r+b") as written:
             os.fsync(written.fileno())
-        scratch.replace(path)
+        _replace(scratch, path)
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else str(error)
-        raise InputError(f"cannot write {path}: {cause}") from None
+        raise _cannot_write(path, error) from None
     finally:
         with suppress(OSError):
             scratch.unlink()
@@ -31,3 +37,68 @@ def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_path(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Make a folder if need be, and keep other runs out. The lock ends with its process."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        # The file stays: if it were deleted, two runs could each lock a file of that name.
+        descriptor = os.open(folder / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+    except FileExistsError:
+        raise InputError(f"cannot write in {folder}: it is a file, not a folder") from None
+    except OSError as error:
+        raise _cannot_write(folder, error) from None
+    try:
+        try:
+            _lock(descriptor)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES, errno.EDEADLK):
+                raise InputError(
+                    f"another run is using {folder}; wait for it, or give another --out"
+                ) from None
+            message = f"the file system of {folder} has no locks, so start no other run in it"
+            warnings.warn(message, FastDVHWarning, stacklevel=3)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def remove_partial_files(folder: Path) -> None:
+    """Delete what a killed writer left behind. Hold the folder's lock."""
+    for stale in folder.glob(f"{_PARTIAL}{'[0-9a-f]' * 12}*"):
+        with suppress(OSError):
+            stale.unlink()
+
+
+def _lock(descriptor: int) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _replace(scratch: Path, path: Path) -> None:
+    if sys.platform == "win32":  # It replaces no file that a reader has open.
+        for _ in range(10):
+            with suppress(PermissionError):
+                scratch.replace(path)
+                return
+            time.sleep(0.05)
+    scratch.replace(path)
+    with suppress(OSError):  # So that renames survive a power cut in their order.
+        descriptor = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _cannot_write(path: Path, error: OSError) -> InputError:
+    cause = os.strerror(error.errno) if error.errno else str(error)
+    return InputError(f"cannot write {path}: {cause}")

@@ -1,6 +1,10 @@
 """The one way that kernels are compiled: cached, and without the GIL."""
 
+import os
+import tempfile
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -10,9 +14,41 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def _compile(function: Function, **options: object) -> Function:
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **options)(function))
-    except RuntimeError:  # No folder is writable: compile in each process instead.
-        return cast(Function, numba.njit(nogil=True, **options)(function))
+        compiled = _cached(function, options)
+    except RuntimeError:  # Neither the install nor the home folder is writable.
+        usual = numba.config.CACHE_DIR
+        try:
+            numba.config.CACHE_DIR = _private_folder()
+            compiled = _cached(function, options)
+        except (OSError, RuntimeError):  # Nothing is: compile in each process instead.
+            compiled = numba.njit(nogil=True, **options)(function)
+        finally:
+            numba.config.CACHE_DIR = usual
+    return cast(Function, compiled)
+
+
+def _cached(function: Function, options: dict[str, object]) -> Any:
+    compiled = numba.njit(cache=True, nogil=True, **options)(function)
+    with suppress(AttributeError):  # Numba has no public way to let a cache fail.
+        save = compiled._cache.save_overload
+
+        def save_if_possible(*arguments: object) -> None:
+            with suppress(OSError):  # A full disk must not stop a kernel that has compiled.
+                save(*arguments)
+
+        compiled._cache.save_overload = save_if_possible
+    return compiled
+
+
+def _private_folder() -> str:
+    """A temporary folder for the cache. It will hold code, so no one else may write in it."""
+    user = os.getuid() if hasattr(os, "getuid") else None  # Windows keeps one for each user.
+    folder = Path(tempfile.gettempdir()) / f"fastdvh-kernels-{user or 0}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    found = folder.lstat()
+    if user is not None and (found.st_uid != user or found.st_mode & 0o077 or folder.is_symlink()):
+        raise PermissionError(f"{folder} is not private")
+    return str(folder)
 
 
 def kernel(function: Function) -> Function:

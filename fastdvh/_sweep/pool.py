@@ -1,8 +1,10 @@
 """Where tasks run. This is the protocol, and the pool of threads."""
 
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from threading import Event
-from typing import Protocol
+from itertools import count
+from threading import Event, Thread
+from typing import NamedTuple, Protocol
 
 from fastdvh._sweep.job import Findings, Job, Task, Worker
 
@@ -11,15 +13,24 @@ class WorkerLostError(Exception):
     """A worker died, or was given up."""
 
 
+class Answer(NamedTuple):
+    """What comes back from a task, and the warnings that it gave in another process."""
+
+    found: Findings
+    warnings: tuple[str, ...] = ()
+
+
 class Pool(Protocol):
     """Numbered slots, each running one task at a time on a `Worker` of its own."""
 
-    @property
-    def size(self) -> int:
-        """The number of slots."""
+    def slots(self) -> Sequence[int]:
+        """The slots that there are now. Raise WorkerLostError if there will be no more."""
 
-    def submit(self, slot: int, task: Task) -> Future[Findings]:
+    def submit(self, slot: int, task: Task) -> Future[Answer]:
         """Start a task in a free slot."""
+
+    def discard(self, slot: int) -> None:
+        """Give up a slot's worker. Its next task gets a new one."""
 
     def stop(self) -> None:
         """Ask running tasks to return what they have."""
@@ -32,18 +43,44 @@ class ThreadPool:
     """Threads start at once, but cannot be killed. They suit models that solve in moments."""
 
     def __init__(self, job: Job, size: int) -> None:
-        self.size, self._stop = size, Event()
-        self._workers = [Worker(job, slot, self._stop) for slot in range(size)]
+        self._job, self._size, self._numbers = job, size, count()
         # HiGHS ties its scheduler to the calling thread, so each worker keeps one thread.
-        self._threads = [ThreadPoolExecutor(1, "fastdvh") for _ in range(size)]
+        self._workers: dict[int, tuple[Worker, ThreadPoolExecutor]] = {}
 
-    def submit(self, slot: int, task: Task) -> Future[Findings]:
-        return self._threads[slot].submit(task.run, self._workers[slot])
+    def slots(self) -> Sequence[int]:
+        return range(self._size)
+
+    def submit(self, slot: int, task: Task) -> Future[Answer]:
+        if slot not in self._workers:
+            worker = Worker(self._job, next(self._numbers), Event())
+            self._workers[slot] = worker, ThreadPoolExecutor(1, "fastdvh")
+        worker, thread = self._workers[slot]
+        return thread.submit(lambda: Answer(task.run(worker)))
+
+    def discard(self, slot: int) -> None:
+        if slot in self._workers:
+            worker, thread = self._workers.pop(slot)
+            worker.stop.set()
+            thread.shutdown(wait=False, cancel_futures=True)
 
     def stop(self) -> None:
-        self._stop.set()
+        for worker, _ in self._workers.values():
+            worker.stop.set()
 
     def close(self) -> None:
-        self.stop()
-        for thread in self._threads:
-            thread.shutdown(wait=False, cancel_futures=True)
+        for slot in list(self._workers):
+            self.discard(slot)
+
+
+def in_background(work: Callable[[], Answer]) -> Future[Answer]:
+    """Call `work` in a thread that nothing waits for, not even the interpreter's exit."""
+    future: Future[Answer] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except Exception as error:
+            future.set_exception(error)
+
+    Thread(target=run, daemon=True).start()
+    return future

@@ -1,28 +1,36 @@
 """Workers as separate processes, which is the only way to hold a solver to a deadline.
 
 Each is a fresh interpreter that imports fastdvh and nothing of the caller's, so a script needs no
-``__main__`` guard. All map one copy of the job's arrays.
+``__main__`` guard, whatever its start method. All map one copy of the job's arrays.
 """
 
 import os
 import pickle
 import subprocess
 import sys
-from concurrent.futures import Future
+from collections.abc import Sequence
+from concurrent.futures import Future, wait
 from contextlib import suppress
-from threading import Thread
+from itertools import count
+from threading import Lock, Thread
 
-from fastdvh._sweep.job import Findings, Job, Task
-from fastdvh._sweep.pool import WorkerLostError
+import psutil
+
+from fastdvh._sweep.job import Job, Task
+from fastdvh._sweep.pool import Answer, WorkerLostError, in_background
 from fastdvh._sweep.shared import SharedObject
+from fastdvh._sweep.sizing import matrices
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
+_GLANCE = 0.5
+_IDLE_WHEN_DUE, _IDLE_ANY_TIME = 5.0, 60.0  # The seconds without processor time that make a hang.
 
 
 class _Process:
@@ -35,9 +43,12 @@ class _Process:
             stdout=subprocess.PIPE,
             env=environment,
             pass_fds=shared.descriptors,
-            start_new_session=True,  # Ctrl-C is the scheduler's to handle.
+            # Ctrl-C is the scheduler's to handle. Each system ignores the other's setting.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
-        self.send((shared.handle, number))
+        self._unsent: list[object] = [(shared.handle, number)]
+        self._sending = Lock()
 
     @property
     def alive(self) -> bool:
@@ -45,25 +56,52 @@ class _Process:
 
     def send(self, message: object) -> None:
         assert self._process.stdin is not None
-        with suppress(OSError, ValueError):  # A dead worker shows when its answer is read.
-            pickle.dump(message, self._process.stdin)
+        with self._sending, suppress(OSError, ValueError):  # A dead worker shows in its answer.
+            self._unsent.append(message)
+            while self._unsent:
+                pickle.dump(self._unsent.pop(0), self._process.stdin)
             self._process.stdin.flush()
 
-    def run(self, task: Task, future: Future[Findings]) -> None:
+    def run(self, task: Task) -> Answer:
+        """Do a task. Compiling and setting up take processor time, and a hang takes none."""
+        answer = in_background(lambda: self._exchange(task))
+        waited, idle, used = 0.0, 0.0, -1.0
+        while not wait([answer], _GLANCE).done:  # Glances are counted, so a laptop may sleep.
+            before, used = used, self._processor_seconds()
+            waited, idle = waited + _GLANCE, idle + _GLANCE if used == before else 0.0
+            if idle >= (_IDLE_WHEN_DUE if waited > task.seconds else _IDLE_ANY_TIME):
+                self.kill()
+                raise WorkerLostError(f"a worker hung: it did nothing for {idle:g} s")
+        return answer.result()
+
+    def _exchange(self, task: Task) -> Answer:
         assert self._process.stdout is not None
         self.send(task)
         try:
             answer = pickle.load(self._process.stdout)
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             self._process.kill()
-            answer = WorkerLostError(f"a worker ended with status {self._process.wait()}")
-        if isinstance(answer, Findings):
-            future.set_result(answer)
-        else:
-            future.set_exception(answer)
+            status = self._process.wait()
+            cause = "was killed, perhaps for lack of memory" if status == -9 else "ended"
+            raise WorkerLostError(f"a worker {cause} (status {status})") from None
+        if isinstance(answer, Answer):
+            return answer
+        raise answer
+
+    def _processor_seconds(self) -> float:
+        """NaN if unknown. On Windows a virtual environment's Python works in a child."""
+        try:
+            process = psutil.Process(self._process.pid)
+            family = [process, *(process.children() if sys.platform == "win32" else ())]
+            return float(sum(sum(member.cpu_times()[:2]) for member in family))
+        except psutil.Error:
+            return float("nan")
 
     def kill(self) -> None:
         self._process.kill()
+
+    def bury(self) -> None:
+        self.kill()
         self._process.wait()
         for pipe in (self._process.stdin, self._process.stdout):
             with suppress(OSError):
@@ -74,26 +112,37 @@ class _Process:
 class ProcessPool:
     """One process per slot. One that has died is replaced when it is next needed."""
 
-    def __init__(self, job: Job, size: int) -> None:
-        self.size, self._shared = size, SharedObject(job)
+    def __init__(self, job: Job, size: int, first_number: int = 0) -> None:
+        """Workers are numbered from `first_number`, which sets their random streams apart."""
+        self._size, self._numbers = size, count(first_number)
+        self._shared = SharedObject(job)
         self._processes: dict[int, _Process] = {}
-        self._started = 0
+        # This process reads the shared copy too, so that its own can go.
+        for own, mapped in zip(matrices(job), matrices(self._shared.handle.load()), strict=True):
+            own.data, own.indices = mapped.data, mapped.indices
 
-    def submit(self, slot: int, task: Task) -> Future[Findings]:
+    def slots(self) -> Sequence[int]:
+        return range(self._size)
+
+    def submit(self, slot: int, task: Task) -> Future[Answer]:
         if slot in self._processes and not self._processes[slot].alive:
-            self._processes.pop(slot).kill()
+            self.discard(slot)
         if slot not in self._processes:
-            self._processes[slot] = _Process(self._shared, self._started)
-            self._started += 1
-        future: Future[Findings] = Future()
-        Thread(target=self._processes[slot].run, args=(task, future), daemon=True).start()
-        return future
+            self._processes[slot] = _Process(self._shared, next(self._numbers))
+        process = self._processes[slot]
+        return in_background(lambda: process.run(task))
+
+    def discard(self, slot: int) -> None:
+        if (process := self._processes.pop(slot, None)) is not None:
+            process.bury()
 
     def stop(self) -> None:
-        for process in self._processes.values():
+        for process in list(self._processes.values()):
             Thread(target=process.send, args=(None,), daemon=True).start()
 
     def close(self) -> None:
-        while self._processes:
-            self._processes.popitem()[1].kill()
+        for process in list(self._processes.values()):
+            process.kill()
+        for slot in list(self._processes):
+            self.discard(slot)
         self._shared.close()

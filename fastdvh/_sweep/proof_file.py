@@ -26,20 +26,19 @@ _SCHEMA = pa.schema(
 )
 
 
-def write_certificates(path: Path, certificates: list[Certificate | None]) -> None:
-    """Write the certificate of each threshold that has one."""
+def write_certificates(path: Path, certificates: dict[int, Certificate]) -> None:
+    """Write these certificates, each under the index of its threshold."""
     options = pa.ipc.IpcWriteOptions(compression="zstd")
     with atomic_path(path) as scratch, pa.ipc.new_file(scratch, _SCHEMA, options=options) as writer:
-        for index, certificate in enumerate(certificates):
-            if certificate is not None:
-                shared = {"threshold": index, "cap_rounds": certificate.cap_rounds}
-                rows = [shared | node._asdict() for node in certificate.nodes]
-                writer.write_batch(pa.RecordBatch.from_pylist(rows, schema=_SCHEMA))
+        for index, certificate in certificates.items():
+            shared = {"threshold": index, "cap_rounds": certificate.cap_rounds}
+            rows = [shared | node._asdict() for node in certificate.nodes]
+            writer.write_batch(pa.RecordBatch.from_pylist(rows, schema=_SCHEMA))
 
 
-def read_certificates(path: Path, thresholds: int) -> list[Certificate | None]:
+def read_certificates(path: Path) -> dict[int, Certificate]:
     """The inverse of `write_certificates`."""
-    certificates: list[Certificate | None] = [None] * thresholds
+    certificates: dict[int, Certificate] = {}
     try:
         with pa.ipc.open_file(pa.BufferReader(path.read_bytes())) as reader:
             version = int((reader.schema.metadata or {})[_VERSION_KEY])

@@ -1,26 +1,27 @@
-"""A sweep's folder. ``sweep.json`` is written last, and names the files that belong to it."""
+"""The format of a saved sweep, and reading it. `folder` writes it.
+
+``sweep.json`` is written last, and names the files that belong to it.
+"""
 
 import hashlib
 import json
-import os
-import platform
-from contextlib import suppress
+import math
 from dataclasses import dataclass
-from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
 
+from fastdvh._bracket.certificate import Certificate
 from fastdvh._core.errors import InputError
-from fastdvh._core.files import write_text
 from fastdvh._core.limits import Limit, Limits, Reading
-from fastdvh._sweep.record import Evidence, Question, Source, SweepPoint
+from fastdvh._sweep.record import Evidence, Question, SweepPoint
 
 FORMAT_VERSION = 1
 RESULT = "sweep.json"
+CERTIFICATES = "certificates"
 _LISTS = ("moments", "shifts", "mean_tails", "cvars")
-_PACKAGES = ("fastdvh", "numpy", "scipy", "numba", "highspy", "gurobipy")
+_MODEL_OPTIONS = ("bins", "relative_edges", "tail_form", "assignment")
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class SavedSweep:
     target_dose: tuple[float, float] | None
     points: tuple[SweepPoint, ...]
     evidence: Evidence
+    unreadable: tuple[str, ...] = ()  # why, for each file of certificates that was left out
 
     @property
     def sealed(self) -> bool:
@@ -45,46 +47,62 @@ def save_sweep(
     folder: Path, document: dict[str, Any], question: Question, evidence: Evidence
 ) -> None:
     """Write a result's `document`, with all that is needed to recheck it."""
-    from fastdvh._sweep.proof_file import write_certificates
+    from fastdvh._sweep.folder import claimed, held
 
-    stored: dict[str, Any] = {
-        "problem": problem_record(question),
-        "files": {
-            role: _file_record(folder, role, source)
-            for role, source in (("organ", question.organ), ("target", question.target))
-            if source is not None
-        },
-        "options": question.options,
-        "versions": _versions(),
-        "solver_bounds": evidence.solver_bounds,
-        "certificates": None,
-    }
-    if any(evidence.certificates):
-        # A new name for new contents, so that the last sweep.json stays whole until it is replaced.
-        stored["certificates"] = f"certificates-{seal(document)[:12]}.arrow"
-        write_certificates(folder / stored["certificates"], evidence.certificates)
-    whole = json.loads(json.dumps(document | stored, allow_nan=False))
-    write_text(folder / RESULT, json.dumps(whole | {"sha256": seal(whole)}) + "\n")
-    for old in folder.glob("certificates-????????????.arrow"):
-        if old.name != stored["certificates"]:
-            with suppress(OSError):
-                old.unlink()
+    if (own := held(folder)) is not None:
+        own.write(document, question, evidence)
+        return
+    with claimed(folder, question) as own:
+        own.write(document, question, evidence)
 
 
-def load_sweep(folder: Path) -> SavedSweep:
-    """Read a folder that `save_sweep` wrote."""
+def load_sweep(folder: Path, *, salvage: bool = False) -> SavedSweep:
+    """Read a saved sweep. With `salvage`, leave out any certificates that cannot be read."""
     path = folder if folder.is_file() else folder / RESULT
     try:
-        document = json.loads(path.read_text(encoding="utf-8"))
-        if document["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{path} was written by a newer fastdvh; upgrade to read it")
-        return _parsed(path.parent, document)
+        while True:
+            text = path.read_text(encoding="utf-8")
+            document = json.loads(text)
+            if document["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{path} was written by a newer fastdvh; upgrade to read it")
+            saved = _parsed(path.parent, document)
+            if salvage or not saved.unreadable:
+                return saved
+            if path.read_text(encoding="utf-8") == text:  # Else a running sweep has moved on.
+                raise InputError(saved.unreadable[0])
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"cannot read a saved sweep, {path}: {error.strerror}") from None
-    except (LookupError, TypeError, ValueError, AttributeError, RecursionError):
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError):
         raise InputError(f"{path} is damaged, or is not a saved sweep") from None
+
+
+def differences(saved: SavedSweep, question: Question) -> list[str]:
+    """What makes the saved sweep's problem another one than this, if anything does."""
+    document, asked = saved.document, problem_record(question)
+    options = document.get("options")
+    options = options if isinstance(options, dict) else {}
+
+    def recorded(*names: str) -> tuple[list[Any], list[Any]]:
+        return [document["problem"].get(name) for name in names], [asked[name] for name in names]
+
+    pairs: dict[str, tuple[Any, Any]] = {
+        "matrix": recorded("organ_sha256"),
+        "target": recorded("target_sha256", "target_dose"),
+        "reference": recorded("reference"),
+        "limits": recorded("mean", *_LISTS, "function_budgets"),
+        "maximum dose": (saved.max_dose, question.max_dose),
+        "reading": (saved.limits.reading, question.limits.reading),
+        "thresholds": ([point.tau for point in saved.points], question.doses.tolist()),
+        "formulation": (
+            [document.get("formulation"), options.get("formulation_sha256")],
+            [question.formulation, question.options.get("formulation_sha256")],
+        ),
+    }
+    for name in _MODEL_OPTIONS:
+        pairs[name.replace("_", " ")] = options.get(name), question.options.get(name)
+    return [name for name, pair in pairs.items() if not _same(*pair)]
 
 
 def problem_record(question: Question) -> dict[str, Any]:
@@ -103,8 +121,33 @@ def problem_record(question: Question) -> dict[str, Any]:
 
 def seal(document: dict[str, Any]) -> str:
     """A checksum of the document. It shows edits and damage, not who wrote it."""
-    content = {key: value for key, value in document.items() if key != "sha256"}
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+    return seal_of_outline(outline(document))
+
+
+def outline(document: dict[str, Any]) -> dict[str, Any]:
+    """The document with each plan's checksum for its weights, which are slow to write as text."""
+
+    def digest(weights: list[float] | None) -> str | None:
+        if weights is None:
+            return None
+        return hashlib.sha256(np.array(weights, dtype="<f8").tobytes()).hexdigest()
+
+    points = [point | {"weights": digest(point["weights"])} for point in document["points"]]
+    return {key: value for key, value in document.items() if key != "sha256"} | {"points": points}
+
+
+def seal_of_outline(outlined: dict[str, Any]) -> str:
+    """`seal`, from the document's `outline`."""
+    return hashlib.sha256(json.dumps(outlined, sort_keys=True).encode()).hexdigest()
+
+
+def _same(one: Any, other: Any) -> bool:
+    """Equal, but for the last digits, which differ between machines."""
+    if isinstance(one, list) and isinstance(other, list):
+        return len(one) == len(other) and all(map(_same, one, other))
+    if isinstance(one, float) and isinstance(other, float):
+        return math.isclose(one, other, rel_tol=1e-13)
+    return bool(one == other)
 
 
 def _parsed(folder: Path, document: dict[str, Any]) -> SavedSweep:
@@ -132,11 +175,9 @@ def _parsed(folder: Path, document: dict[str, Any]) -> SavedSweep:
     bounds = [number(bound) for bound in document["solver_bounds"]]
     if document["reading"] not in get_args(Reading) or len(bounds) != len(points) or not points:
         raise ValueError
-    evidence = Evidence([None] * len(points), bounds)
-    if (name := document["certificates"]) is not None:
-        from fastdvh._sweep.proof_file import read_certificates
-
-        evidence = Evidence(read_certificates(folder / Path(name).name, len(points)), bounds)
+    if len(document["certificates"]) != len(points):
+        raise ValueError
+    certificates, unreadable = _certificates(folder / CERTIFICATES, document["certificates"])
     dose = problem["target_dose"]
     return SavedSweep(
         folder,
@@ -145,28 +186,22 @@ def _parsed(folder: Path, document: dict[str, Any]) -> SavedSweep:
         float(document["max_dose"]),
         None if dose is None else (float(dose[0]), float(dose[1])),
         points,
-        evidence,
+        Evidence(certificates, bounds),
+        unreadable,
     )
 
 
-def _file_record(folder: Path, role: str, source: Source) -> dict[str, Any]:
-    """Where to find a matrix again. One that came from no file is stored beside the result."""
-    if source.path is not None:
-        places = [str(Path(source.path).absolute())]
-        with suppress(ValueError):  # Windows has no path from one drive to another.
-            places.insert(0, os.path.relpath(Path(source.path).resolve(), folder.resolve()))
-        return {"paths": places, "keywords": source.keywords}
-    from fastdvh._io.arrow import write_arrow
+def _certificates(
+    folder: Path, names: list[str | None]
+) -> tuple[list[Certificate | None], tuple[str, ...]]:
+    """Each threshold's certificate, from the file that it names, and the errors on the way."""
+    files: dict[str | None, dict[int, Certificate]] = {}
+    errors = []
+    for name in filter(None, dict.fromkeys(names)):
+        from fastdvh._sweep.proof_file import read_certificates
 
-    name = f"{role}-{source.digest[:12]}.arrow"
-    if not (folder / name).exists():
-        write_arrow(folder / name, [source.matrix])
-    return {"paths": [name], "keywords": {}}
-
-
-def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
-    for package in _PACKAGES:
-        with suppress(PackageNotFoundError):
-            versions[package] = version(package)
-    return versions
+        try:
+            files[name] = read_certificates(folder / Path(name).name)
+        except InputError as error:
+            errors.append(str(error))
+    return [files.get(name, {}).get(index) for index, name in enumerate(names)], tuple(errors)

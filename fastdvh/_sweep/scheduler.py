@@ -1,25 +1,33 @@
 """The sweep's main loop: keep every worker busy until the gaps close or the time is up."""
 
+import logging
 import time
 import warnings
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass, replace
 from threading import Event
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from fastdvh._core.errors import FastDVHWarning, InputError
 from fastdvh._sweep.agenda import Agenda, is_tiny
 from fastdvh._sweep.brackets import Brackets
+from fastdvh._sweep.interrupts import polite_interrupt
 from fastdvh._sweep.job import Findings, Job, Task, Worker
-from fastdvh._sweep.pool import Pool, ThreadPool
+from fastdvh._sweep.pool import Answer, Pool, WorkerLostError
+from fastdvh._sweep.sizing import patience
+from fastdvh._sweep.tasks import Polish, Probe, Solve
 
-_POLL = 0.2
+_POLL = 0.1
 _TRIES = 3
-_AFTER_INTERRUPT = 0.5
+_AFTER_INTERRUPT = 0.3
 _SHORTEST_TASK = 0.02
+_LONGEST_TICK = 1.0  # A longer one means that this process was asleep, or saving.
+_WAIT_QUIETLY = 5.0
+_LOG = logging.getLogger("fastdvh.tasks")
 
 
 class Progress(NamedTuple):
@@ -31,113 +39,195 @@ class Progress(NamedTuple):
     closed: int  # the thresholds that need no more work
 
 
-class _Running(NamedTuple):
-    slot: int
-    task: Task
-    began: float
+@dataclass
+class _Attempt:
+    task: Task  # as the agenda proposed it
+    number: int = 1
+    slot: int = -1
+    began: float = 0.0
+    patience: float = 0.0  # the seconds left until it counts as hung
 
 
 class Scheduler:
-    """One sweep. `brackets` is valid at every moment, also after an exception."""
+    """One sweep. `brackets` is valid whenever the caller's code runs."""
 
     def __init__(self, job: Job, began: float, watch: Callable[[Progress], None]) -> None:
         """The time limit counts from `began`, on the monotonic clock."""
         self.brackets = Brackets(job)
         self.seconds: Counter[str] = Counter()  # by phase, summed over the workers
         self.history: list[Progress] = []
-        self.interrupted = False
+        self.answers = 0  # from tasks that ended well
+        self.interrupted = True  # until `run` reaches its end, which no checkpoint has seen
         self._job, self._began, self._watch = job, began, watch
-        self._running: dict[Future[Findings], _Running] = {}
-        self._failures: Counter[int | None] = Counter()
+        self._running: dict[Future[Answer], _Attempt] = {}
+        self._again: deque[_Attempt] = deque()
+        self._warm: set[tuple[int, type]] = set()  # each slot's kinds of task so far
+        self._warned: set[object] = set()
+        self._stopping = False
 
-    def run(self, workers: int) -> None:
-        """Work until the time limit, or Ctrl-C."""
+    def run(self, open_pool: Callable[[], Pool], checkpoint: Callable[[], None]) -> None:
+        """Work until the time limit, or Ctrl-C. `checkpoint` is called at each chance to save."""
         pool: Pool | None = None
         try:
-            self._add_plain_plans()
+            plain = self._plain_plans()
+            with polite_interrupt(self._stop):
+                self.brackets.add(plain)
+                self._report()
+            checkpoint()
             if self._wants_work():
-                pool = self._open_pool(workers)
-                self._agenda = Agenda(self._job, self.brackets, pool.size)
-                self._work(pool)
+                pool = open_pool()
+                with polite_interrupt(self._stop):
+                    self._work(pool, checkpoint)
+                    self._wind_down(pool)
         except KeyboardInterrupt:
-            self.interrupted = True
+            self._stop()
         finally:
             if pool is not None:
-                self._wind_down(pool)
-        self._report()
+                pool.close()
+        try:
+            self._report()
+        except KeyboardInterrupt:
+            self._stop()
+        self.interrupted = self._stopping
+
+    @property
+    def working(self) -> bool:
+        """Whether some worker has a task."""
+        return bool(self._running)
+
+    def _stop(self) -> None:
+        self._stopping = True
 
     @property
     def _elapsed(self) -> float:
         return time.monotonic() - self._began
 
     def _wants_work(self) -> bool:
-        open_ = ~self.brackets.closed & ~self.brackets.failed
-        return bool(open_.any()) and self._elapsed < self._job.seconds - _SHORTEST_TASK
+        in_time = self._elapsed < self._job.seconds - _SHORTEST_TASK
+        return in_time and not self._stopping and not self.brackets.closed.all()
 
-    def _open_pool(self, workers: int) -> Pool:
-        if is_tiny(self._job):
-            return ThreadPool(self._job, workers)
-        from fastdvh._sweep.processes import ProcessPool
-
-        return ProcessPool(self._job, workers)
-
-    def _add_plain_plans(self) -> None:
+    def _plain_plans(self) -> Findings:
         """No dose, and even weights, so that the shortest run has a plan where these are plans."""
         problem, judge = self._job.problem, Worker(self._job, 0, Event())
         nothing = np.zeros(problem.columns.size)
         plans = judge.judged(nothing) if problem.admits(nothing) else []
         if not is_tiny(self._job):
             plans += judge.judged(problem.weight_limits)
-        self.brackets.add(Findings(plans))
-        self._report()
+        return Findings(plans)
 
-    def _work(self, pool: Pool) -> None:
-        while self._wants_work():
-            busy = {running.slot for running in self._running.values()}
-            for slot in sorted(set(range(pool.size)) - busy):
-                if (task := self._agenda.next_task(self._elapsed)) is None:
-                    break
-                self._running[pool.submit(slot, task)] = _Running(slot, task, time.monotonic())
-            if not self._running and not self._agenda.may_have_more(self._elapsed):
-                return
-            self._collect(min(_POLL, self._job.seconds - self._elapsed))
-            self._report()
+    def _work(self, pool: Pool, checkpoint: Callable[[], None]) -> None:
+        try:
+            while not (slots := pool.slots()) and self._wants_work():
+                if self._elapsed > min(_WAIT_QUIETLY, self._job.seconds / 2):
+                    self._warn("the cluster has no free worker; waiting for one")
+                time.sleep(_POLL)
+                self._report()
+            self._agenda = Agenda(self._job, self.brackets, max(len(slots), 1))
+            while self._wants_work():
+                tick = time.monotonic()
+                busy = {attempt.slot for attempt in self._running.values()}
+                slots = pool.slots()
+                for slot in slots:
+                    if slot not in busy and not self._start(pool, slot):
+                        break
+                waiting = self._running or self._again or not slots
+                if not waiting and not self._agenda.may_have_more(self._elapsed):
+                    return
+                checkpoint()
+                self._collect(pool, min(_POLL, self._job.seconds - self._elapsed))
+                self._end_hung_tasks(pool, min(time.monotonic() - tick, _LONGEST_TICK))
+                self._report()
+        except WorkerLostError as error:
+            self._running.clear()
+            self.brackets.failed[:] = True
+            self._warn(f"{error}; the bounds so far are valid")
 
-    def _collect(self, seconds: float) -> None:
+    def _start(self, pool: Pool, slot: int) -> bool:
+        """Give a free slot a task, if there is one."""
+        if self._again:
+            attempt = self._again.popleft()
+            left = max(self._job.seconds - self._elapsed, _SHORTEST_TASK)
+            task = replace(cast(Any, attempt.task), seconds=min(attempt.task.seconds, left))
+        elif (task := self._agenda.next_task(self._elapsed)) is not None:
+            attempt = _Attempt(task)
+        else:
+            return False
+        attempt.slot, attempt.began = slot, time.monotonic()
+        warm = (slot, type(task)) in self._warm
+        attempt.patience = attempt.number * patience(self._job, task.seconds, warm=warm)
+        try:
+            self._running[pool.submit(slot, task)] = attempt
+        except OSError as error:
+            self._fail(pool, attempt, WorkerLostError(f"cannot start a worker: {error}"))
+        return True
+
+    def _collect(self, pool: Pool, seconds: float) -> None:
         if not self._running:
             time.sleep(max(seconds, 0.0))
         for future in wait(self._running, max(seconds, 0.0), FIRST_COMPLETED).done:
-            _, task, began = self._running.pop(future)
-            found, gain = None, 0.0
-            if (error := future.exception()) is None:
-                found = future.result()
-                gain = self.brackets.add(found)
-                self.seconds.update(found.seconds)
-            else:
-                self._note_failure(task, error)
-            self._agenda.ended(task, found, gain, time.monotonic() - began)
+            attempt = self._running.pop(future)
+            if (error := future.exception()) is not None:
+                self._fail(pool, attempt, error)
+                continue
+            (found, messages), task = future.result(), attempt.task
+            took = time.monotonic() - attempt.began
+            self._agenda.ended(task, found, self.brackets.add(found), took)
+            self.seconds.update(found.seconds)
+            self.answers += 1
+            self._warm.add((attempt.slot, type(task)))
+            details = {"task": task, "found": found, "seconds": took}
+            _LOG.debug("%s at %s took %.3f s", type(task).__name__, task.at, took, extra=details)
+            for message in messages:
+                self._warn(message)
 
-    def _note_failure(self, task: Task, error: BaseException) -> None:
-        if isinstance(error, InputError):
+    def _end_hung_tasks(self, pool: Pool, tick: float) -> None:
+        for future, attempt in list(self._running.items()):
+            attempt.patience -= tick
+            if attempt.patience < 0 and not future.done():
+                del self._running[future]
+                self._fail(pool, attempt, WorkerLostError("a worker ran far past its time"))
+
+    def _fail(self, pool: Pool, attempt: _Attempt, error: BaseException) -> None:
+        """Try the task again on a new worker, or give up that kind of work at its threshold."""
+        task, essential = attempt.task, self._is_essential(attempt.task)
+        if isinstance(error, InputError) and essential:
             raise error
-        self._failures[task.at] += 1
-        if self._failures[task.at] == _TRIES:
-            self.brackets.failed[slice(None) if task.at is None else task.at] = True
-            message = f"gave up after {_TRIES} failures; the bounds so far are valid: {error}"
-            warnings.warn(message, FastDVHWarning, stacklevel=2)
+        pool.discard(attempt.slot)  # Its tools may be half changed.
+        self._warm = {pair for pair in self._warm if pair[0] != attempt.slot}
+        _LOG.debug("%s at %s failed: %s", type(task).__name__, task.at, error)
+        if attempt.number < _TRIES and not isinstance(error, InputError):
+            self._again.append(_Attempt(task, attempt.number + 1))
+            if isinstance(error, WorkerLostError):
+                self._warn(f"{error}; its task is tried again")
+            return
+        self._agenda.ended(task, None, 0.0, time.monotonic() - attempt.began)
+        self._agenda.give_up(task)
+        self.brackets.failed[slice(None) if task.at is None else task.at] |= essential
+        self._warn(
+            f"gave up a task that kept failing ({type(task).__name__}); the bounds so far are "
+            f"valid: {error}",
+            once_per=type(task),
+        )
+
+    def _is_essential(self, task: Task) -> bool:
+        """Whether a threshold has failed without this task, which does more than add a little."""
+        if isinstance(task, Solve):
+            return not self._job.exact or is_tiny(self._job)
+        return not isinstance(task, Polish | Probe)
 
     def _wind_down(self, pool: Pool) -> None:
-        """Give running tasks a moment to hand in what they have, then end the workers."""
-        try:
-            pool.stop()
-            grace = _AFTER_INTERRUPT if self.interrupted else 0.7 + 0.03 * self._job.seconds
-            deadline = time.monotonic() + min(grace, 20.0)
-            while self._running and not self.brackets.closed.all() and time.monotonic() < deadline:
-                self._collect(deadline - time.monotonic())
-        except KeyboardInterrupt:
-            self.interrupted = True
-        finally:
-            pool.close()
+        """Give running tasks a moment to hand in what they have."""
+        pool.stop()
+        deadline = time.monotonic() + min(0.5 + 0.03 * self._job.seconds, 20.0)
+        while self._running and not self.brackets.closed.all() and time.monotonic() < deadline:
+            if self._stopping:
+                deadline = min(deadline, time.monotonic() + _AFTER_INTERRUPT)
+            self._collect(pool, min(deadline - time.monotonic(), _POLL))
+
+    def _warn(self, message: str, once_per: object = None) -> None:
+        if (once_per or message) not in self._warned:
+            self._warned.add(once_per or message)
+            warnings.warn(message, FastDVHWarning, stacklevel=2)
 
     def _report(self) -> None:
         gaps, closed = self.brackets.gaps, int(self.brackets.closed.sum())

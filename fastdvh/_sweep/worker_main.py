@@ -1,14 +1,16 @@
-"""A worker process: tasks arrive on standard input, and findings leave on standard output."""
+"""A worker process: tasks arrive on standard input, and answers leave on standard output."""
 
 import os
 import pickle
 import queue
-import sys
+import warnings
 from threading import Event, Thread
 from typing import Any, BinaryIO
 
-from fastdvh._core.errors import FastDVHError, SolverError
-from fastdvh._sweep.job import Worker
+from fastdvh._core.cpus import keep_to_one_core
+from fastdvh._core.errors import FastDVHError, FastDVHWarning, SolverError
+from fastdvh._sweep.job import Task, Worker
+from fastdvh._sweep.pool import Answer
 
 
 def _listen(source: BinaryIO, inbox: "queue.Queue[Any]", stop: Event) -> None:
@@ -23,28 +25,42 @@ def _listen(source: BinaryIO, inbox: "queue.Queue[Any]", stop: Event) -> None:
         os._exit(0)  # The scheduler has gone, so no one wants the result.
 
 
+def _answer(task: Task, worker: Worker) -> Answer | FastDVHError:
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            found = task.run(worker)
+    except FastDVHError as error:
+        return error
+    except Exception as error:
+        return SolverError(f"{type(error).__name__}: {error}")
+    texts = (
+        str(one.message)
+        if issubclass(one.category, FastDVHWarning)
+        else f"{one.category.__name__} in a worker: {one.message}"
+        for one in caught
+    )
+    return Answer(found, tuple(dict.fromkeys(texts)))
+
+
 def main() -> None:
     """Serve until standard input closes."""
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # Nothing that a library prints may reach the scheduler's pipe.
+    keep_to_one_core()
+    # No library may touch the scheduler's pipes. On Windows even loading one can block on them.
+    tasks, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
     inbox: queue.Queue[Any] = queue.Queue()
     stop = Event()
-    Thread(target=_listen, args=(sys.stdin.buffer, inbox, stop), daemon=True).start()
+    Thread(target=_listen, args=(tasks, inbox, stop), daemon=True).start()
     handle, number = inbox.get()
     worker = Worker(handle.load(), number, stop)
     while True:
-        task = inbox.get()
-        answer: object
+        answer = _answer(inbox.get(), worker)  # After an error, the scheduler starts a new worker.
         try:
-            answer = task.run(worker)
-        except FastDVHError as error:
-            answer = error
-        except Exception as error:
-            answer = SolverError(f"{type(error).__name__}: {error}")
-        if isinstance(answer, Exception):
-            worker = Worker(worker.job, number, stop)  # Its tools may be half changed.
-        pickle.dump(answer, answers)
-        answers.flush()
+            pickle.dump(answer, answers)
+            answers.flush()
+        except OSError:
+            os._exit(0)
 
 
 if __name__ == "__main__":

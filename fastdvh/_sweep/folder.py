@@ -1,0 +1,162 @@
+"""A sweep's folder, held by one writer. Each save writes only the certificates that are new."""
+
+import json
+import os
+import platform
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+from fastdvh._bracket.certificate import Certificate
+from fastdvh._core.errors import InputError
+from fastdvh._core.files import locked, remove_partial_files, write_text
+from fastdvh._sweep.record import Evidence, Question, Source
+from fastdvh._sweep.saved import (
+    CERTIFICATES,
+    RESULT,
+    SavedSweep,
+    differences,
+    load_sweep,
+    outline,
+    problem_record,
+    seal_of_outline,
+)
+
+_PACKAGES = ("fastdvh", "numpy", "scipy", "numba", "highspy", "gurobipy")
+_OWN_CERTIFICATES = f"{'[0-9a-f]' * 16}.arrow"
+_HELD: "ContextVar[SweepFolder | None]" = ContextVar("held_folder", default=None)
+
+
+class SweepFolder:
+    """A locked folder. `saved` is what it held at first: the same problem's sweep, or None."""
+
+    def __init__(self, path: Path, saved: SavedSweep | None) -> None:
+        self.path, self.saved = path, saved
+        self._filed: dict[int, tuple[Certificate, str]] = {}  # by threshold, with the file's name
+        self._plan_texts: dict[str | None, str] = {}  # by checksum
+        if saved is not None:
+            stored = zip(saved.evidence.certificates, saved.document["certificates"], strict=True)
+            for index, (certificate, name) in enumerate(stored):
+                if certificate is not None:
+                    self._filed[index] = certificate, name
+
+    def write(self, document: dict[str, Any], question: Question, evidence: Evidence) -> None:
+        """Replace the saved sweep. If this fails or is killed, the last one stays whole."""
+        sources = ("organ", question.organ), ("target", question.target)
+        stored = {
+            "problem": problem_record(question),
+            "files": {role: self._file_record(role, source) for role, source in sources if source},
+            "options": question.options,
+            "versions": _versions(),
+            "solver_bounds": evidence.solver_bounds,
+        }
+        names = self._file_certificates(evidence.certificates)
+        write_text(self.path / RESULT, self._text(document | stored | {"certificates": names}))
+        wanted = set(names)
+        for file in (self.path / CERTIFICATES).glob(_OWN_CERTIFICATES):
+            if file.name not in wanted:
+                with suppress(OSError):
+                    file.unlink()
+
+    def withdraw(self) -> None:
+        """Delete the checkpoint of a sweep that could not begin, so the folder is free again."""
+        if self.saved is None:
+            with suppress(OSError):
+                (self.path / RESULT).unlink()
+
+    def _file_certificates(self, certificates: list[Certificate | None]) -> list[str | None]:
+        new = {
+            index: certificate
+            for index, certificate in enumerate(certificates)
+            if certificate is not None and self._filed.get(index, [None])[0] is not certificate
+        }
+        if new:
+            from fastdvh._sweep.proof_file import write_certificates
+
+            name = f"{uuid.uuid4().hex[:16]}.arrow"
+            write_certificates(self.path / CERTIFICATES / name, new)
+            self._filed |= {index: (certificate, name) for index, certificate in new.items()}
+        return [
+            None if certificate is None else self._filed[index][1]
+            for index, certificate in enumerate(certificates)
+        ]
+
+    def _text(self, document: dict[str, Any]) -> str:
+        """The sealed JSON. A plan is turned into text once, however many points or saves use it."""
+        outlined = json.loads(json.dumps(outline(document), allow_nan=False))
+        outlined["sha256"] = seal_of_outline(outlined)
+        known, self._plan_texts, points = self._plan_texts, {}, []
+        for point, whole in zip(outlined.pop("points"), document["points"], strict=True):
+            digest = point.pop("weights")
+            if digest not in known:
+                known[digest] = json.dumps(whole["weights"], allow_nan=False)
+            self._plan_texts[digest] = known[digest]
+            points.append(f'{json.dumps(point)[:-1]}, "weights": {known[digest]}}}')
+        return f'{json.dumps(outlined)[:-1]}, "points": [{", ".join(points)}]}}\n'
+
+    def _file_record(self, role: str, source: Source) -> dict[str, Any]:
+        """Where to find a matrix again. One that came from no file is stored beside the result."""
+        if source.path is not None:
+            places = [str(Path(source.path).absolute())]
+            with suppress(ValueError):  # Windows has no path from one drive to another.
+                places.insert(0, os.path.relpath(Path(source.path).resolve(), self.path.resolve()))
+            return {"paths": places, "keywords": source.keywords}
+        from fastdvh._io.arrow import write_arrow
+
+        name = f"{role}-{source.digest[:12]}.arrow"
+        if not (self.path / name).exists():
+            write_arrow(self.path / name, [source.matrix])
+        return {"paths": [name], "keywords": {}}
+
+
+@contextmanager
+def claimed(path: Path, question: Question) -> Iterator[SweepFolder]:
+    """Lock a folder for this question. Refuse one that is in use or holds another's result."""
+    with locked(path):
+        folder = SweepFolder(path, _earlier_sweep(path, question))
+        remove_partial_files(path)
+        remove_partial_files(path / CERTIFICATES)
+        token = _HELD.set(folder)
+        try:
+            yield folder
+        finally:
+            _HELD.reset(token)
+
+
+def held(path: Path) -> SweepFolder | None:
+    """The folder at `path`, if the caller is inside its `claimed` block."""
+    folder = _HELD.get()
+    return folder if folder is not None and folder.path == path else None
+
+
+def _earlier_sweep(path: Path, question: Question) -> SavedSweep | None:
+    advice = "give another --out, or empty the folder"
+    if not (path / RESULT).exists():
+        for name in ("sweep.csv", "batch.json"):
+            if (path / name).exists():
+                raise InputError(f"{path} holds another result's {name}; {advice}")
+        return None
+    try:
+        saved = load_sweep(path, salvage=True)
+    except InputError as error:
+        raise InputError(f"{error}. It was left as it is; {advice}") from None
+    if others := differences(saved, question):
+        raise InputError(
+            f"{path} holds the result of another problem, which differs in its "
+            f"{', '.join(others)}; {advice}"
+        )
+    return saved
+
+
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(PackageNotFoundError):
+            versions[package] = version(package)
+    return versions

@@ -1,0 +1,59 @@
+"""What a saved sweep still shows, once its plans and certificates have been judged again."""
+
+import warnings
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from fastdvh._bracket.caps import dose_caps
+from fastdvh._bracket.certificate import Case, certified_bound
+from fastdvh._core.errors import FastDVHWarning
+from fastdvh._core.judge import dvh_of
+from fastdvh._core.limits import TOLERANCE
+from fastdvh._sweep.job import Bound, Findings, Job, Plan
+from fastdvh._sweep.saved import SavedSweep
+
+_MOST_CAP_ROUNDS = 1024
+
+
+def findings_in(saved: SavedSweep, job: Job) -> Findings:
+    """The saved plans that obey the limits, and each saved bound at the value that it proves."""
+    plans, bounds = list(_plans(saved, job)), list(_certified(saved, job))
+    faults = list(saved.unreadable)
+    if saved.sealed:  # Nothing else stands behind a solver's word.
+        solved = [not job.exact and point.status == "optimal" for point in saved.points]
+        for index, value in enumerate(saved.evidence.solver_bounds):
+            if value is not None:
+                bounds.append(Bound(index, value, solved=solved[index]))
+    else:
+        faults.append(f"the result in {saved.folder} was changed after it was saved")
+    if faults:
+        message = f"{'; '.join(faults)}. Only the plans and proofs that still hold are resumed"
+        warnings.warn(message, FastDVHWarning, stacklevel=2)
+    return Findings(plans, bounds)
+
+
+def _plans(saved: SavedSweep, job: Job) -> Iterator[Plan]:
+    # The whole tolerance, as in `verify`: a change of unit may move a plan's last digit.
+    problem = job.problem.widened()
+    distinct = {p.weights.tobytes(): p.weights for p in saved.points if p.weights is not None}
+    for weights in distinct.values():
+        if weights.shape == (problem.beamlets,) and np.isfinite(weights).all():
+            plan = problem.plan_from(weights)
+            dose = problem.dose(plan)
+            if problem.broken_limit(plan, dose) is None:
+                yield Plan(plan, dvh_of(dose, problem.shares, job.taus))
+
+
+def _certified(saved: SavedSweep, job: Job) -> Iterator[Bound]:
+    problem = job.problem.widened()
+    caps = cache(lambda rounds: dose_caps(problem, min(max(rounds, 0), _MOST_CAP_ROUNDS)))
+    for index, certificate in enumerate(saved.evidence.certificates):
+        if certificate is None:
+            continue
+        case = Case.whole(problem, job.taus[index] - TOLERANCE, caps(certificate.cap_rounds))
+        try:
+            yield Bound(index, certified_bound(case, certificate.nodes), certificate)
+        except (ValueError, IndexError):  # It does not fit this problem, so it proves nothing.
+            continue

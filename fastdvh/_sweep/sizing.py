@@ -1,0 +1,73 @@
+"""What a job asks of a worker: memory, and the time after which a task counts as hung."""
+
+import warnings
+
+from fastdvh._core.arrays import Sparse
+from fastdvh._core.cpus import usable_memory
+from fastdvh._core.errors import FastDVHWarning
+from fastdvh._sweep.job import Job
+
+_INTERPRETER = 250e6  # with NumPy, SciPy, Numba and a solver loaded
+_SEARCH_PER_ROW = 600
+_PER_INVERSE_ENTRY, _LARGEST_INVERSE = 24, 6000
+_PER_PROOF_ENTRY, _LARGEST_PROOF = 32, 12e6
+_SOLVER_PER_ENTRY, _LARGEST_AIDING_MODEL = 150, 3e6
+_SOLVER_PER_BINARY = 1500
+
+_OVERRUN_SECONDS = 20.0
+_SECONDS_PER_ENTRY = 1e-6  # The steps that cannot be interrupted are passes over the matrix.
+_COMPILE_SECONDS = 120.0
+
+
+def matrices(job: Job) -> list[Sparse]:
+    """The organ's rows, and the target's."""
+    target = job.problem.target
+    return [job.problem.organ, *([] if target is None else [target.rows])]
+
+
+def shared_bytes(job: Job) -> int:
+    """The memory of the one copy that a machine's workers share."""
+    return sum(m.data.nbytes + m.indices.nbytes + m.indptr.nbytes for m in matrices(job))
+
+
+def worker_bytes(job: Job) -> int:
+    """An estimate of one worker's own memory at its peak."""
+    rows, entries = sum(m.shape[0] for m in matrices(job)), sum(m.nnz for m in matrices(job))
+    if not job.exact:
+        edges = job.options.relative_edges
+        binaries = job.problem.shares.size * (job.options.bins if edges is None else len(edges))
+        return int(_INTERPRETER + _SOLVER_PER_ENTRY * entries + _SOLVER_PER_BINARY * binaries)
+    columns = job.problem.columns.size
+    side = min(rows, columns)
+    return int(
+        _INTERPRETER
+        + _SEARCH_PER_ROW * rows
+        + _PER_INVERSE_ENTRY * side**2 * (side <= _LARGEST_INVERSE)
+        + _PER_PROOF_ENTRY * min(rows * columns, _LARGEST_PROOF)
+        + _SOLVER_PER_ENTRY * entries * (entries <= _LARGEST_AIDING_MODEL)
+    )
+
+
+def workers_that_fit(job: Job, wanted: int) -> int:
+    """As many of the wanted workers as the free memory holds, and at least one. It warns."""
+    each, free = worker_bytes(job), usable_memory()
+    fitting = min(max(free // each, 1), wanted)
+    if fitting < wanted or each > free:
+        action = f"running {fitting} of {wanted} workers" if fitting < wanted else "trying anyway"
+        message = (
+            f"each worker needs about {each / 1e9:.2g} GB of memory and {free / 1e9:.2g} GB is "
+            f"free; {action}"
+        )
+        warnings.warn(message, FastDVHWarning, stacklevel=2)
+    return fitting
+
+
+def patience(job: Job, seconds: float, *, warm: bool) -> float:
+    """How long a busy worker may take over a task that should end in `seconds`.
+
+    Until it is `warm`, having finished a task of that kind, it may be compiling kernels, loading
+    a model or inverting a matrix, and such a set-up may take a share of the whole sweep's time.
+    """
+    entries = sum(matrix.nnz for matrix in matrices(job))
+    allowed = 2 * seconds + _OVERRUN_SECONDS + _SECONDS_PER_ENTRY * entries
+    return float(allowed if warm else allowed + _COMPILE_SECONDS + job.seconds / 3)
