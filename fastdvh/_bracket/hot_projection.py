@@ -12,7 +12,7 @@ from fastdvh._core.arrays import Floats, Singles
 from fastdvh._core.jit import fast_kernel
 
 _SWEEPS = 2
-_CUT_BISECTIONS = 14
+_CUT_BISECTIONS = 16
 _DAMPING = 0.03
 _LONGEST_STEP = 0.1
 _CURVED_PIECES = 12  # An order other than 2 is followed with this many quadratic pieces.
@@ -80,7 +80,7 @@ def project_hot(
 @fast_kernel
 def _choose_hot(point: Singles, shares: Singles, goal: float, aim: float, floor: Singles) -> None:
     """Set `floor` to `aim` on the highest voxels that make up the volume `goal`, else to 0."""
-    low, high = np.float32(aim - 4), np.float32(aim)
+    low, high = np.float32(aim - 4), np.float32(aim + 4)
     for _ in range(_CUT_BISECTIONS):
         cut = np.float32(0.5) * (low + high)
         volume = np.float32(0)

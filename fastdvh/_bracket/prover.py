@@ -17,7 +17,7 @@ _FIRST_CLUSTERS = 300
 _GROWTH = 0.5
 _QUANTILE_SPLITS = 10  # for each CVaR
 _NARROW_QUANTILE = 0.003
-_PATIENCE = 10  # Probing gives up after this many failures in a row.
+_PATIENCE = 12  # Probing gives up after this many failures in a row.
 _CAP_ROUNDS = 32
 _CAP_ENTRIES_PER_SECOND = 2e6
 

@@ -27,30 +27,30 @@ def scaled_plan(problem: Problem, direction: Floats) -> Floats | None:
     return scale * direction if problem.admits(scale * direction, scale * dose) else None
 
 
-def pinned_plan(problem: Problem, near: Floats, volume: float) -> Floats | None:
-    """A plan near `near` whose hottest voxels, more than `volume` of them, are at the cap.
+def pinned_plan(problem: Problem, near: Floats, tau: float, volume: float) -> Floats | None:
+    """A plan near `near` whose hottest voxels, more than `volume` of them, are at exactly `tau`.
 
-    A threshold at the cap leaves no margin to aim for, so those doses are solved for as
-    equations. Fewer voxels are tried each time that fails.
+    A threshold at the cap, or at a CVaR's budget, leaves no margin to aim for, so those doses are
+    solved for as equations. Fewer voxels are tried each time that fails.
     """
     dose = problem.dose(near)
     order = np.argsort(-dose)
     volumes = np.cumsum(problem.shares[order])
     used = np.flatnonzero(near > 0)
-    most = min(int((dose > 0.99).sum()), used.size, _MOST_PINNED_ENTRIES // max(used.size, 1))
+    most = min(int((dose > 0.99 * tau).sum()), used.size, _MOST_PINNED_ENTRIES // max(used.size, 1))
     count, dropped = most, 1
     while count > 0 and volumes[count - 1] > volume + 1e-9:
-        plan = _pin(problem, near, used, order[:count])
+        plan = _pin(problem, near, used, order[:count], tau)
         if plan is not None:
             return plan
         count, dropped = most - dropped, max(2 * dropped, most // 50)
     return None
 
 
-def _pin(problem: Problem, near: Floats, used: Ints, hot: Ints) -> Floats | None:
+def _pin(problem: Problem, near: Floats, used: Ints, hot: Ints, tau: float) -> Floats | None:
     """Newton steps that change each weight in proportion to its size, to keep it positive."""
     rows = problem.organ[hot][:, used].toarray().astype(np.float64)
-    wanted = np.full(hot.size, 1 - TOLERANCE / 4)
+    wanted = np.full(hot.size, tau - TOLERANCE / 4)
     if problem.limits.reading == "relaxed":
         rows = np.vstack([rows, transpose_times(problem.organ, problem.shares)[used]])
         wanted = np.r_[wanted, problem.limits.mean]

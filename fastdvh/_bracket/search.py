@@ -13,16 +13,17 @@ from fastdvh._bracket.splitting import Splitting
 from fastdvh._bracket.starts import Starts
 from fastdvh._core.arrays import Floats
 from fastdvh._core.judge import dvh_of
+from fastdvh._core.limits import TOLERANCE
 from fastdvh._core.problem import Problem
 from fastdvh._moments.two_point import upper_bound
 
 _STEPS_PER_ROUND = 10
 _ROUNDS = (12, 100)  # The least and most in a typical run.
 _GENERATIONS = 10  # Runs are shortened so that each lane has time for this many.
-_FIRST_MARGINS = (0.001, 0.002, 0.004)
-_MARGIN_SHRINKS_TO = 0.1
-_MARGIN_GRID = np.geomspace(5e-5, 0.005, 25)
-_NEAR_CAP = 0.997  # Higher thresholds are searched at this one, and then pinned to the cap.
+_MARGINS = ((0.001, 0.0001), (0.004, 0.0003), (0.02, 0.0004))  # above τ, at a run's two ends
+_MARGIN_GRID = np.geomspace(5e-5, 0.03, 40)
+_NEARLY = 0.997  # A threshold that leaves no margin is scored at this share, and then pinned.
+_CLIFF = 0.02  # The geometry-free bound falls by this just above such a threshold.
 _DIRECT_SIDE = 6000
 _ENTRIES_PER_SECOND = 3e8  # A slow core's pace through one product, for planning only.
 
@@ -31,7 +32,7 @@ _ENTRIES_PER_SECOND = 3e8  # A slow core's pace through one product, for plannin
 class _Run:
     index: int  # of its threshold
     rounds: int
-    margin: float  # above τ, at first
+    margins: tuple[float, float]
     reach: float  # the largest volume that it tries for
     age: int = 0
     volume: float = -1.0
@@ -45,7 +46,11 @@ class Search:
     def __init__(self, problem: Problem, taus: Floats, seed: list[int], seconds: float) -> None:
         """`seconds` is all the time that there will be."""
         self._problem, self._taus, self._seconds = problem, taus, seconds
-        self._scored = np.minimum(taus, _NEAR_CAP)
+        drop = upper_bound(problem.limits, taus - TOLERANCE) - upper_bound(
+            problem.limits, taus + 1e-4
+        )
+        self._pinned = (taus > _NEARLY) | ((drop > _CLIFF) & (taus > 0.01))
+        self._scored = np.where(self._pinned, _NEARLY * taus, taus)
         self._random = np.random.default_rng(seed)
         self._splitting = Splitting(problem, direct=_worth_inverting(problem, seconds))
         self._starts = Starts(problem, self._scored, self._random)
@@ -102,13 +107,15 @@ class Search:
         if run is None:
             run = self._runs[lane] = self._begin(lane, proven, gap)
         progress = run.age / run.rounds
-        margin = run.margin * _MARGIN_SHRINKS_TO**progress
-        room = self._room(run.index)[np.searchsorted(_MARGIN_GRID, margin)]
+        margin = run.margins[0] ** (1 - progress) * run.margins[1] ** progress
+        aim, room = self._taus[run.index] - TOLERANCE, 1.0
+        if not self._pinned[run.index]:
+            aim, room = aim + margin, self._room(run.index)[_MARGIN_GRID.searchsorted(margin)]
         best = max(run.volume, 0.0)
         goal = best + (1 - progress) * (min(room, run.reach, proven[run.index]) - best)
         splitting = self._splitting
         splitting.goals[lane] = min(max(goal, best + self._half_voxel), proven[run.index] - 1e-6)
-        splitting.aims[lane], splitting.margins[lane] = self._taus[run.index] + margin, margin
+        splitting.aims[lane], splitting.margins[lane] = aim, margin
         run.age += 1
         return run
 
@@ -118,7 +125,7 @@ class Search:
         busy = np.bincount([run.index for run in self._runs if run], minlength=gaps.size)
         chances = gaps / (1 + busy)
         index = int(random.choice(gaps.size, p=chances / chances.sum()))
-        reach = best[index] + random.choice([0.3, 1.0]) * gaps[index]
+        reach = best[index] + random.choice([0.3, 1.0, 1.0]) * gaps[index]
         if gaps[index] > best[index]:
             reach = proven[index]
         self._splitting.restart(lane, *self._starts.draw(index, (best[index] + reach) / 2))
@@ -126,15 +133,16 @@ class Search:
         # Early runs are short, so that every threshold soon has a fair plan.
         typical = np.clip(min(affordable / _GENERATIONS, self._rounds_done), *_ROUNDS)
         rounds = int(typical * random.uniform(0.5, 1.5))
-        return _Run(index, rounds, random.choice(_FIRST_MARGINS), reach)
+        return _Run(index, rounds, _MARGINS[random.integers(len(_MARGINS))], reach)
 
     def _report(self, run: _Run, found: list[tuple[Floats, Floats]]) -> None:
         if run.reported or run.plan is None or run.volume <= self._attained[run.index] + 1e-9:
             return
         run.reported, problem = True, self._problem
         plans = [scaled_plan(problem, run.plan)]
-        if self._taus[run.index] > _NEAR_CAP:
-            plans.append(pinned_plan(problem, run.plan, max(self._attained[run.index], 0.0)))
+        if self._pinned[run.index]:
+            tau, best = self._taus[run.index], max(self._attained[run.index], 0.0)
+            plans.append(pinned_plan(problem, run.plan, tau, best))
         for plan in plans:
             if plan is not None:
                 volumes = dvh_of(problem.dose(plan), problem.shares, self._taus)

@@ -32,7 +32,11 @@ class Splitting:
         row_weights = np.ones(self._matrix.rows, dtype=np.float32)
         typical = problem.shares[problem.reached].mean()
         row_weights[: self._voxels] = np.maximum(problem.shares / typical, 1e-6)
-        self._project = GraphProjection(self._matrix, row_weights, _COLUMN_NORM, direct=direct)
+        # With many rows to a beamlet, the doses should weigh more against the weights.
+        norm = (
+            _COLUMN_NORM * float(np.clip(self._matrix.rows / self._matrix.columns, 1, 256)) ** 0.25
+        )
+        self._project = GraphProjection(self._matrix, row_weights, norm, direct=direct)
 
         self.goals = np.zeros(LANES)  # the volume to make hot
         self.aims = np.zeros(LANES)  # the dose that hot voxels are given

@@ -26,6 +26,8 @@ class Starts:
     def __init__(self, problem: Problem, taus: Floats, random: np.random.Generator) -> None:
         self._problem, self._taus, self._random = problem, taus, random
         self._coordinates = voxel_coordinates(problem, random)
+        # Few beamlets cannot draw a shape on many voxels, so there the search finds its own.
+        self._even_chance = 0.6 if problem.shares.size > 10 * problem.columns.size else 0.1
         self._pools: list[list[_Entry]] = [[] for _ in taus]
 
     def keep(self, index: int, plan: Floats) -> None:
@@ -48,6 +50,8 @@ class Starts:
         kind = random.choice(["shaken", "shaken", "blended", "neighbour's"])
         source = self._pools[other if kind == "neighbour's" else index]
         if not source or random.random() < _NEW_SHAPE_CHANCE:
+            if random.random() < self._even_chance:
+                return self._even_plan()
             return np.zeros(self._problem.columns.size), self._new_shape(tau, volume)
         weights = self._pick(source)
         if kind == "blended":
@@ -56,6 +60,14 @@ class Starts:
         if kind == "shaken":
             dose += random.choice([0.1, 0.3]) * tau * self._field()
         return weights, dose
+
+    def _even_plan(self) -> tuple[Floats, Floats]:
+        """Random weights at the mean dose."""
+        problem = self._problem
+        weights = problem.weight_limits * self._random.random(problem.columns.size)
+        dose = problem.dose(weights)
+        scale = problem.limits.mean / max(float(problem.shares @ dose), 1e-300)
+        return scale * weights, scale * dose
 
     def _pick(self, pool: list[_Entry]) -> Floats:
         return pool[int(len(pool) * self._random.random() ** 2)].plan

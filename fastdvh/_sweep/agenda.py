@@ -37,6 +37,7 @@ class Line(ABC):
     makes: tuple[type, ...]
     weight = 1.0
     least_weight = 0.02
+    crowds = False  # whether it may take more than half of the workers
     waits_for = 0.0  # the share of the time, or of a minute, that passes before it starts
 
     def __init__(self, job: Job, brackets: Brackets, workers: int) -> None:
@@ -86,6 +87,7 @@ class Solving(Line):
         super().__init__(job, brackets, workers)
         self._given = np.zeros(job.taus.size)
         rows = job.problem.shares.size
+        self.crowds = not job.exact or rows <= 60
         if job.exact and rows > 60:
             self.weight, self.waits_for = (0.5, 0.05) if rows <= 150 else (0.2, 2.0)
 
@@ -123,7 +125,7 @@ class Searching(Line):
     """The search for plans. It always has something to try."""
 
     makes = (SearchPlans,)
-    least_weight = 1.0
+    least_weight, crowds = 1.0, True
 
     def propose(self, left: float) -> Task | None:
         brackets = self.brackets
@@ -149,7 +151,7 @@ class Proving(Line):
         rows, beamlets = _size(job)[0], max(job.problem.columns.size, 1)
         # The LP is dense: this holds each of its arrays to 100 MB.
         self._most = max(min(rows, 12_000_000 // beamlets, 20_000), 1)
-        self._clusters = np.full(job.taus.size, min(700, self._most))
+        self._clusters = np.full(job.taus.size, min(700 if beamlets < 2500 else 300, self._most))
         self._last = np.ones(job.taus.size)
 
     def propose(self, left: float) -> Task | None:
@@ -228,7 +230,10 @@ class Agenda:
         rows, entries = _size(job)
         if job.exact:
             kinds = [Searching, Proving, Polishing]
-            kinds += [Probing] * (job.problem.shares.size <= 600 and rows <= 2000)
+            # Probing takes up to an LP for each voxel, and each LP a few dozen dense factors.
+            sides = sorted((rows, job.problem.columns.size))
+            probing = job.problem.shares.size * sides[0] ** 2 * sides[1]
+            kinds += [Probing] * (probing < 2e9 * job.seconds)
             kinds += [Solving] * (job.problem.shares.size <= 2000 and entries <= 3_000_000)
         self._job = job
         self._lines = [kind(job, brackets, workers) for kind in kinds]
@@ -237,7 +242,11 @@ class Agenda:
         """The task to start now, if any."""
         left = self._job.seconds - elapsed
         for line in sorted(self._lines, key=lambda line: line.turn):
-            if elapsed >= self._start(line) and (task := line.propose(left)) is not None:
+            if elapsed < self._start(line):
+                continue
+            if not line.crowds and len(line.running) >= max(line.workers // 2, 1):
+                continue
+            if (task := line.propose(left)) is not None:
                 line.running.append(task)
                 return task
         return None
