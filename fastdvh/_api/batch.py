@@ -1,0 +1,222 @@
+"""A cohort study: many sweeps in one resumable run."""
+
+import json
+import sys
+import time
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+from threading import Event
+from typing import Any
+
+from fastdvh._api.inputs import PathLike
+from fastdvh._api.running import DEFAULT_GAP, DEFAULT_TIME_LIMIT, ProgressLike, check_run
+from fastdvh._api.sources import as_source
+from fastdvh._api.study import DVH_KEYS, MATRIX_KEYS, Case, read_study
+from fastdvh._api.sweep import sweep
+from fastdvh._core.clinic import reference_from_points
+from fastdvh._core.errors import FastDVHError, InputError
+from fastdvh._core.files import locked, remove_partial_files, write_text
+from fastdvh._core.text import printable
+from fastdvh._io.references import read_reference
+from fastdvh._report.batch import FORMAT_VERSION, BatchCase, BatchInterrupted, BatchResult, rows_of
+from fastdvh._report.sweep import SweepInterrupted, SweepResult
+from fastdvh._sweep.cluster import Cluster, connected
+from fastdvh._sweep.saved import RESULT
+
+_FINISHED = "case.json"
+_SAVE_EVERY = 60.0
+_POLL = 0.1
+
+
+def batch(
+    study: PathLike,
+    *,
+    out: PathLike | None = None,
+    time_limit: float | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> BatchResult:
+    """Sweep every patient × structure × limit set of a TOML study file.
+
+    `out` gets the table, the cohort plot and each case's own sweep; by default it is ``NAME-out``
+    beside ``NAME.toml``. A case that finished earlier with the same keys and files is not run
+    again. `time_limit` and `workers` are for each case, and override the study's. With the address
+    of a Dask `scheduler`, cases run side by side, on one worker each by default.
+
+    A bad case is in the result with its `error`, and the rest go on. Ctrl-C raises
+    `BatchInterrupted`, whose `result` holds the cases so far.
+    """
+    path = Path(study)
+    check_run(DEFAULT_TIME_LIMIT if time_limit is None else time_limit, DEFAULT_GAP, workers, 0)
+    given = {"time_limit": time_limit, "workers": workers}
+    given = {key: value for key, value in given.items() if value is not None}
+    cases = [replace(case, keys=case.keys | given) for case in read_study(path)]
+    folder = path.with_name(f"{path.stem}-out") if out is None else Path(out)
+    with ExitStack() as stack:
+        cluster = None if scheduler is None else stack.enter_context(connected(scheduler))
+        stack.enter_context(locked(folder))
+        _refuse_another_study(folder, cases)
+        remove_partial_files(folder)
+        run = _Run(cases, folder, scheduler, aloud=progress)
+        try:
+            if cluster is None:
+                run.one_by_one()
+            else:
+                run.side_by_side(cluster)
+        except KeyboardInterrupt:
+            run.stopping.set()
+        run.result.save(folder)
+    if run.stopping.is_set():
+        raise BatchInterrupted(run.result)
+    return run.result
+
+
+class _Run:
+    """The state of every case, in the study's order."""
+
+    def __init__(
+        self, cases: list[Case], folder: Path, scheduler: str | None, *, aloud: bool
+    ) -> None:
+        self._cases, self._folder, self._scheduler, self._aloud = cases, folder, scheduler, aloud
+        self.stopping = Event()
+        self._states = [self._earlier_state(case) for case in cases]
+        self._waiting = [at for at, state in enumerate(self._states) if state.status != "done"]
+        self._ended = len(cases) - len(self._waiting)
+        if self._ended:
+            self._say(f"Resuming {folder}: {self._ended} of {len(cases)} cases are done.")
+        self._save_tables()  # A full disk shows now.
+
+    @property
+    def result(self) -> BatchResult:
+        return BatchResult(tuple(self._states), self._folder)
+
+    def one_by_one(self) -> None:
+        for at in self._waiting:
+            if self.stopping.is_set():
+                return
+            self._record(at, self._sweep(self._cases[at], self._aloud))
+
+    def side_by_side(self, cluster: Cluster) -> None:
+        """Start a case whenever its workers are free, so that none waits on its own time."""
+
+        def watch(_: object) -> None:
+            if self.stopping.is_set():
+                raise KeyboardInterrupt
+
+        running: dict[Future[BatchCase], tuple[int, int]] = {}  # its place, and its workers
+        waiting = self._waiting[::-1]
+        if waiting and not cluster.size:
+            self._say("The cluster has no worker yet; waiting for one.")
+        with ThreadPoolExecutor(max(len(waiting), 1), "fastdvh-case") as threads:
+            while running or (waiting and not self.stopping.is_set()):
+                try:
+                    free = cluster.size - sum(taken for _, taken in running.values())
+                    if waiting and (free > 0 or cluster.lost) and not self.stopping.is_set():
+                        case = self._cases[waiting[-1]]
+                        keys = {"workers": 1} | case.keys
+                        wanted = keys["workers"] if isinstance(keys["workers"], int) else 1
+                        if wanted <= free or not running:
+                            future = threads.submit(self._sweep, replace(case, keys=keys), watch)
+                            running[future] = waiting.pop(), wanted
+                            continue
+                    if not running:
+                        time.sleep(_POLL)
+                    for future in wait(running, _POLL, "FIRST_COMPLETED").done:
+                        self._record(running.pop(future)[0], future.result())
+                except KeyboardInterrupt:
+                    self.stopping.set()
+
+    def _sweep(self, case: Case, progress: ProgressLike) -> BatchCase:
+        folder, state = self._folder / case.folder, _pending(case)
+        try:
+            fingerprint = case.fingerprint()
+            result = _sweep_case(case, scheduler=self._scheduler, out=folder, progress=progress)
+            state = replace(state, status="done", unit=result.unit, points=rows_of(result))
+            if any(point.status == "failed" for point in result.points):
+                return replace(state, status="error", error="some thresholds kept failing")
+            finished = {"fingerprint": fingerprint, "unit": state.unit, "points": state.points}
+            write_text(
+                folder / _FINISHED, json.dumps({"format_version": FORMAT_VERSION} | finished)
+            )
+        except SweepInterrupted as cut:
+            self.stopping.set()
+            points = rows_of(cut.result)
+            return replace(state, status="interrupted", unit=cut.result.unit, points=points)
+        except KeyboardInterrupt:
+            self.stopping.set()
+        except FastDVHError as error:
+            return replace(state, status="error", error=str(error))
+        except Exception as error:  # Whatever one case does, the rest go on.
+            return replace(state, status="error", error=f"{type(error).__name__}: {error}")
+        return state
+
+    def _earlier_state(self, case: Case) -> BatchCase:
+        state, folder = _pending(case), self._folder / case.folder
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            saved = json.loads((folder / _FINISHED).read_text(encoding="utf-8"))
+            readable = saved["format_version"] == FORMAT_VERSION and (folder / RESULT).exists()
+            if readable and saved["fingerprint"] == case.fingerprint():
+                points = tuple(saved["points"])
+                return replace(state, status="done", unit=saved["unit"], points=points)
+        return state
+
+    def _record(self, at: int, state: BatchCase) -> None:
+        self._states[at] = state
+        self._ended += 1
+        self._say(f"[{self._ended}/{len(self._cases)}] {state.summary()}")
+        if time.monotonic() > self._save_due:
+            with suppress(InputError):  # Each case has its own folder, and the last save reports.
+                self._save_tables()
+
+    def _save_tables(self) -> None:
+        self._save_due = time.monotonic() + _SAVE_EVERY
+        self.result.save_tables(self._folder)
+
+    def _say(self, text: str) -> None:
+        if self._aloud:
+            print(printable(text), file=sys.stderr, flush=True)
+
+
+def _pending(case: Case) -> BatchCase:
+    return BatchCase(case.patient, case.structure, case.limit_set, case.folder.as_posix())
+
+
+def _sweep_case(case: Case, **running: Any) -> SweepResult:
+    keys = dict(case.keys)
+    of_matrix = {key: keys.pop(key) for key in MATRIX_KEYS if key in keys}
+    of_dvh = {key.removeprefix("reference_"): keys.pop(key) for key in DVH_KEYS if key in keys}
+    keys["prescription"] = of_dvh.get("prescription")  # Typed limits need it too.
+    if "matrix" not in keys:
+        raise InputError("the study gives this case no matrix")
+    if "reference" in keys and "points" in keys:
+        raise InputError("give either reference or points, not both")
+    file, structure = keys.pop("matrix"), keys.pop("structure", None) or None
+    in_reference = keys.pop("reference_structure", structure) or None
+    reference: Any = None
+    if "reference" in keys:
+        reference = read_reference(keys.pop("reference"), structure=in_reference, **of_dvh)
+    elif "points" in keys:
+        typed = keys.pop("points")
+        reference = reference_from_points(typed, prescription=keys["prescription"])
+    organ = as_source(file, structure, **of_matrix)
+    if "target" in keys or "target_structure" in keys:
+        name = keys.pop("target_structure", None)
+        keys["target"] = as_source(keys.get("target", file), name, **of_matrix)
+    return sweep(organ, reference, **keys, **running)
+
+
+def _refuse_another_study(folder: Path, cases: list[Case]) -> None:
+    """A study may grow or shrink, but a folder that shares no case with it is another's."""
+    other = (folder / RESULT).exists()
+    if (folder / "batch.json").exists():
+        other = True
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            saved = json.loads((folder / "batch.json").read_text(encoding="utf-8"))
+            if saved["format_version"] <= FORMAT_VERSION:
+                ran = {case["folder"] for case in saved["cases"] if case["points"]}
+                other = bool(ran) and ran.isdisjoint(case.folder.as_posix() for case in cases)
+    if other:
+        raise InputError(f"{folder} holds another study's or sweep's result; give another --out")
