@@ -11,7 +11,8 @@ from fastdvh._core.limits import TOLERANCE
 from fastdvh._core.problem import build_problem
 from fastdvh._moments.beams import worst_plans
 from fastdvh._moments.two_point import upper_bound
-from fastdvh._report.bound import BeamPoint, BeamResult, budgets_of
+from fastdvh._report.bound import BeamPoint, BeamResult
+from fastdvh._report.budgets import budgets_of
 
 
 def beam_bound(

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from fastdvh._api.inputs import ReferenceLike, as_reference
 from fastdvh._core.arrays import Floats, finite_vector
 from fastdvh._core.budgets import (
-    limits_from_reference,
     normalised,
     resolve_max_dose,
     resolve_thresholds,
@@ -25,7 +24,12 @@ from fastdvh._moments.auto import tight_proofs
 from fastdvh._moments.closed_form import Envelope, closed_form
 from fastdvh._moments.feasibility import require_feasible
 from fastdvh._moments.proof import Proof, Side
-from fastdvh._report.bound import BoundPoint, BoundResult, budgets_of, proof_in_unit
+from fastdvh._planning.asking import FromReference, Texts, ask
+from fastdvh._planning.checks import check_distributions
+from fastdvh._planning.rules import rules_of
+from fastdvh._report.bound import BoundPoint, BoundResult, proof_in_unit
+from fastdvh._report.budgets import budgets_of
+from fastdvh._report.repeat import Call
 
 METHODS = ("auto", "closed-form", "sdp", "lp-inner", "lp-outer")
 DEFAULT_BINS = 20
@@ -36,6 +40,9 @@ _WIDE_GAP = 2e-4
 def bound(
     reference: ReferenceLike | None = None,
     *,
+    limits: Texts = (),
+    checks: Texts = (),
+    prescription: float | None = None,
     budgets: Budgets | None = None,
     structure: str | None = None,
     tau: ArrayLike | None = None,
@@ -45,7 +52,7 @@ def bound(
     mean_tails: ArrayLike = (),
     cvars: ArrayLike = (),
     functions: Sequence[MomentFunction] = (),
-    reading: str = "relaxed",
+    reading: str | None = None,
     method: str = "auto",
     bins: int | None = None,
     grid: ArrayLike | None = None,
@@ -61,9 +68,13 @@ def bound(
     ``tail(DOSE)``, ``CVaR(BETA)`` or a MomentFunction. A reference is then only for comparison.
     With no reference and no `max_dose`, doses are normalised.
 
-    `reading` is equal, relaxed, dominated or upper; only upper is a guarantee about "at most"
-    limits. `method` is auto, closed-form, sdp, lp-inner or lp-outer. The LPs take a number of even
-    `bins`, or the doses of an uneven `grid`.
+    Or type `limits` as the clinic does, as ``["Dmean<=26Gy", "gEUD(8)<=40Gy"]``. `checks`, as
+    ``["V20Gy<=35%"]``, are answered in the result's `checks`. Both use the upper reading. Doses in
+    percent are of `prescription`.
+
+    `reading` is equal, relaxed (the default), dominated or upper; only upper is a guarantee about
+    "at most" limits. `method` is auto, closed-form, sdp, lp-inner or lp-outer. The LPs take a
+    number of even `bins`, or the doses of an uneven `grid`.
 
     >>> point = bound(([0, 20, 50], [1, 0.5, 0]), moments=[1], tau=[30]).points[0]
     >>> round(point.reference, 3), round(point.upper, 3)
@@ -72,49 +83,47 @@ def bound(
     >>> round(typed.points[0].upper, 3)
     0.36
     """
+    call = Call.of(bound, locals())
     curve = None if reference is None else as_reference(reference, structure)
-    if curve is not None:
-        top = resolve_max_dose(curve, max_dose)
-    elif budgets is None:
-        raise InputError("give a reference DVH or budgets")
-    else:
-        top = resolve_max_dose(DVH([0, 0], [1, 0]), 1.0 if max_dose is None else max_dose)
+    named = FromReference(moments, shifts, mean_tails, cvars, functions)
     if budgets is None:
-        assert curve is not None
-        limits = limits_from_reference(
-            curve,
-            top,
-            reading,
-            moments=moments,
-            shifts=shifts,
-            mean_tails=mean_tails,
-            cvars=cvars,
-            functions=functions,
-        )
-    elif (
-        moments is not None
-        or shifts is not None
-        or functions
-        or np.size(mean_tails)
-        or np.size(cvars)
-    ):
+        if curve is None and not limits:
+            raise InputError("give a reference DVH or budgets, or limits such as Dmean<=26Gy")
+        asked = ask(curve, named, limits, checks, max_dose, reading, prescription)
+        top = asked.span(tau)
+        within = asked.limits(top, "relaxed")
+    elif limits:
+        raise InputError("give either --limit or --budget, not both")
+    elif named:
         raise InputError(
             "--budget names every limit itself, so leave out --moments, --shifts, --mean-tail and "
             "--cvar, which take their budgets from the reference"
         )
     else:
-        limits = limits_from_budgets(budgets, top, reading)
-        require_feasible(limits, top)
-    return bound_limits(
-        limits,
+        scale = curve or DVH(
+            [0, resolve_max_dose(DVH([0, 0], [1, 0]), 1.0 if max_dose is None else max_dose)],
+            [1, 0],
+        )
+        asked = ask(scale, named, (), checks, max_dose, reading, prescription)
+        top = asked.span(tau)
+        within = limits_from_budgets(budgets, top, asked.reading or "relaxed")
+        require_feasible(within, top)
+    if asked.criteria and within.functions:
+        raise InputError("--check cannot judge your own moment functions; leave them out")
+    result = bound_limits(
+        within,
         top,
         curve,
-        own_budgets=budgets is None,
-        tau=tau,
+        own_budgets=budgets is None and not asked.typed,
+        tau=asked.thresholds(tau, top),
         method=method,
         bins=bins,
         grid=grid,
     )
+    capped = asked.cap is not None and not (asked.typed and asked.cap_assumed)
+    rules = rules_of(within, top, asked.unit, capped=capped)
+    answers = tuple(check_distributions(c, rules, asked.unit) for c in asked.criteria)
+    return replace(result, unit=asked.unit, checks=answers, _capped=capped, _call=call)
 
 
 def bound_limits(

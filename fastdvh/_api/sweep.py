@@ -10,13 +10,14 @@ from fastdvh._api.inputs import MatrixLike, PathLike, ReferenceLike, as_referenc
 from fastdvh._api.running import DEFAULT_GAP, DEFAULT_TIME_LIMIT, ProgressLike, run_sweep
 from fastdvh._api.sources import as_source
 from fastdvh._core.arrays import finite_vector
-from fastdvh._core.budgets import limits_from_reference, resolve_max_dose, resolve_thresholds
 from fastdvh._core.errors import InputError
 from fastdvh._core.moment_function import MomentFunction
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import resolve
-from fastdvh._report.sweep import SweepResult
-from fastdvh._sweep.record import Question, Source
+from fastdvh._planning.asking import FromReference, Texts, ask
+from fastdvh._report.repeat import Call
+from fastdvh._report.sweep import AskedQuestion, SweepResult
+from fastdvh._sweep.record import Source
 
 if TYPE_CHECKING:
     from fastdvh._formulations.base import Formulation
@@ -24,8 +25,11 @@ if TYPE_CHECKING:
 
 def sweep(
     matrix: MatrixLike,
-    reference: ReferenceLike,
+    reference: ReferenceLike | None = None,
     *,
+    limits: Texts = (),
+    checks: Texts = (),
+    prescription: float | None = None,
     structure: str | None = None,
     tau: ArrayLike | None = None,
     max_dose: float | None = None,
@@ -59,6 +63,10 @@ def sweep(
     default; only upper is a guarantee about "at most" limits. With `target` and `target_dose`,
     every target voxel must stay in that range.
 
+    Or type the `limits`, as ``["Dmean<=26Gy", "Dmax<=50Gy"]``. `checks`, as ``["V20Gy<=35%"]``, are
+    answered in the result's `checks`. Both use the upper reading. Doses in percent are of
+    `prescription`.
+
     The sweep ends after `time_limit` seconds, or once proven − attained ≤ `gap` everywhere. `out`
     is a folder to save in. `progress` shows a bar, or is called with each `Progress`. Ctrl-C raises
     `SweepInterrupted`, whose `result` holds the brackets so far.
@@ -68,34 +76,31 @@ def sweep(
     >>> point.attained, point.proven, point.status
     (0.5, 0.5, 'optimal')
     """
+    given = dict(locals())
     began = time.monotonic() - sum(m.seconds for m in (matrix, target) if isinstance(m, Source))
     options = ModelOptions(formulation, bins, tail_form, solver, assignment, relative_edges)
     model = resolve(options)
-    curve = as_reference(reference, structure)
-    top = resolve_max_dose(curve, max_dose)
-    limits = limits_from_reference(
-        curve,
-        top,
-        model.readings[0] if reading is None else reading,
-        moments=moments,
-        shifts=shifts,
-        mean_tails=mean_tails,
-        cvars=cvars,
-        functions=functions,
-    )
+    curve = None if reference is None else as_reference(reference, structure)
+    named = FromReference(moments, shifts, mean_tails, cvars, functions)
+    asked = ask(curve, named, limits, checks, max_dose, reading, prescription)
     if target is None and target_structure is not None:
         target = matrix
-    question = Question(
-        organ=as_source(matrix, structure),
-        target=None if target is None else as_source(target, target_structure),
-        target_dose=_dose_range(target_dose),
+    organ = as_source(matrix, structure)
+    treated = None if target is None else as_source(target, target_structure)
+    top = asked.cap_for(organ.matrix)
+    question = AskedQuestion(
+        organ=organ,
+        target=treated,
+        target_dose=dose_range(target_dose),
         reference=curve,
-        limits=limits,
+        limits=asked.limits(top, model.readings[0]),
         max_dose=top,
-        unit=curve.unit,
-        doses=resolve_thresholds(tau, top),
+        unit=asked.unit,
+        doses=asked.thresholds(tau, top),
         formulation=model.name,
         options={},
+        criteria=asked.criteria,
+        call=Call.of(sweep, given | {"matrix": organ, "target": treated}),
     )
     return run_sweep(
         question,
@@ -111,7 +116,8 @@ def sweep(
     )
 
 
-def _dose_range(given: tuple[float, float] | None) -> tuple[float, float] | None:
+def dose_range(given: tuple[float, float] | None) -> tuple[float, float] | None:
+    """The two ends of ``--target-dose``."""
     if given is None:
         return None
     ends = finite_vector(given, "--target-dose")

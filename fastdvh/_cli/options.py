@@ -2,12 +2,15 @@
 
 import json
 import math
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 from fastdvh._core.errors import InputError
 
@@ -16,13 +19,32 @@ _LIMITS = "Limits"
 
 AsJson = Annotated[bool, Option("--json", help="Write one JSON document to standard output.")]
 OutFolder = Annotated[
-    Path | None, Option("--out", metavar="DIR", help="Save the result, its table and its plot.")
+    Path | None, Option("--out", metavar="DIR", help="Save the result, its table, plot and report.")
 ]
 Tau = Annotated[
     str | None,
     Option(
         metavar="LIST",
         help="Thresholds: 10,20 or 5:50:5. Default: 20 even steps up to the maximum dose.",
+    ),
+]
+TypedLimits = Annotated[
+    list[str] | None,
+    Option(
+        "--limit",
+        metavar="TEXT",
+        help='A limit as the clinic spells it: "Dmean<=26Gy", "gEUD(8)<=40Gy", "Dmax<=50Gy", '
+        '"tail(20Gy)<=3Gy" or "CVaR(0.9)<=42Gy". Repeatable. It replaces the default limits.',
+        rich_help_panel=_LIMITS,
+    ),
+]
+Checks = Annotated[
+    list[str] | None,
+    Option(
+        "--check",
+        metavar="TEXT",
+        help='Do the limits guarantee "V20Gy<=35%" or "D2%<=45Gy"? Repeatable.',
+        rich_help_panel=_LIMITS,
     ),
 ]
 
@@ -129,6 +151,29 @@ def parse_range(text: str | None, flag: str) -> tuple[float, float] | None:
     if len(numbers) != 2:
         raise InputError(f"{flag} {text} must be LO:HI, as 36:55")
     return numbers[0], numbers[1]
+
+
+@contextmanager
+def recorded(context: Context) -> Iterator[None]:
+    """Have the results made inside quote this command line in their reports."""
+    from fastdvh._report.repeat import COMMAND_LINE
+
+    words, arguments = ["fastdvh", str(context.info_name)], []
+    for parameter in context.command.params:
+        given = context.params.get(str(parameter.name))
+        if given is None or given == parameter.default:
+            continue
+        for value in given if isinstance(given, list | tuple) else [given]:
+            flag = parameter.opts[0]
+            if not flag.startswith("-"):
+                arguments.append(f"./{value}" if str(value).startswith("-") else str(value))
+            else:
+                words += [flag] if value is True else [flag, str(value)]
+    token = COMMAND_LINE.set(shlex.join([*words[:2], *arguments, *words[2:]]))
+    try:
+        yield
+    finally:
+        COMMAND_LINE.reset(token)
 
 
 def print_json(document: object) -> None:

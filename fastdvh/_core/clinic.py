@@ -11,7 +11,7 @@ from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
 from fastdvh._core.text import quoted
 
-Kind = Literal["volume", "dose", "max", "mean", "geud"]
+Kind = Literal["volume", "dose", "max", "mean", "geud", "tail", "cvar"]
 
 _EXAMPLES: dict[Kind, str] = {
     "volume": "V20Gy<=35%",
@@ -19,11 +19,18 @@ _EXAMPLES: dict[Kind, str] = {
     "max": "Dmax<=50Gy",
     "mean": "Dmean<=26Gy",
     "geud": "gEUD(8)<=40Gy",
+    "tail": "tail(20Gy)<=3Gy",
+    "cvar": "CVaR(0.9)<=42Gy",
 }
+_TARGET_EXAMPLE = "gEUD(-10)>=48Gy"
+_AT_LEAST = (">=", "=>", ">", "≥")
+_MAX_ORDER = 100
 _QUANTITIES: dict[Kind, str] = {
     "max": r"d?_?max",
     "mean": r"d?_?mean",
     "geud": r"g?eud\((?:a=)?(.*)\)",
+    "tail": r"(?:mean_?)?tail\((.*)\)",
+    "cvar": r"cvar\((.*)\)",
     "volume": r"v_?([-+.\d].*)",
     "dose": r"d_?([-+.\d].*)",
 }
@@ -32,34 +39,45 @@ _COMPARISON = re.compile(r"\s*(<=|=<|>=|=>|[<>=≤≥⩽])\s*")
 
 
 class Constraint(NamedTuple):
-    """One "at most" constraint. Doses are in Gy and volumes are fractions."""
+    """One constraint: "at most", but for a gEUD of negative order. Volumes are fractions."""
 
     kind: Kind
-    at: float | None  # V's dose, D's volume or gEUD's order; None for Dmax and Dmean
+    at: float | None  # V's or tail's dose, D's volume, gEUD's order or CVaR's level; else None
     limit: float  # a volume for V, a dose for the rest
     text: str  # as it was typed
+    strict: bool = False  # typed with <
 
     @property
     def point(self) -> tuple[float, float] | None:
-        """The (dose, volume) that it puts on a DVH. Dmean and gEUD put none."""
+        """The (dose, volume) that it puts on a DVH. Only V, D and Dmax put one."""
         if self.kind == "max":
             return self.limit, 0.0
-        if self.at is None or self.kind == "geud":
+        if self.at is None or self.kind not in ("volume", "dose"):
             return None
         return (self.at, self.limit) if self.kind == "volume" else (self.limit, self.at)
 
 
 def parse_constraints(
-    text: str, flag: str, *, prescription: float | None = None
+    text: str,
+    flag: str,
+    *,
+    prescription: float | None = None,
+    normalised: bool = False,
+    target: bool = False,
 ) -> list[Constraint]:
-    """The constraints in a list separated by commas, semicolons or lines. Errors name `flag`."""
+    """The constraints in a list separated by commas, semicolons or lines. Errors name `flag`.
+
+    A `normalised` dose needs no unit. A `target` takes lower limits on a gEUD of negative order.
+    """
     if not isinstance(text, str):
         raise InputError(f"{flag} must be text, as 'V20Gy<=35%, Dmax<=50Gy'")
     if prescription is not None and not 0 < prescription < math.inf:
         raise InputError(f"--prescription must be a positive dose in Gy, not {prescription:g}")
     # A comma between two digits is a decimal comma, since every constraint ends in a unit.
     parts = re.split(r"[;\n]|(?<!\d),|,(?!\d)", unicodedata.normalize("NFKC", text))
-    constraints = [_Part(p.strip(), flag, prescription).parse() for p in parts if p.strip()]
+    constraints = [
+        _Part(p.strip(), flag, prescription, normalised, target).parse() for p in parts if p.strip()
+    ]
     if not constraints:
         raise InputError(f"{flag} is empty. Write it as 'V20Gy<=35%, Dmax<=50Gy'")
     return constraints
@@ -99,7 +117,10 @@ def reference_from_points(points: str, *, prescription: float | None = None) -> 
 class _Part:
     """One constraint's text, with what its errors need."""
 
-    def __init__(self, text: str, flag: str, prescription: float | None) -> None:
+    def __init__(
+        self, text: str, flag: str, prescription: float | None, normalised: bool, target: bool
+    ) -> None:
+        self.normalised, self.target = normalised, target
         self.text, self.flag, self.prescription = text, flag, prescription
         self.example = ", ".join(_EXAMPLES.values())
 
@@ -108,21 +129,29 @@ class _Part:
         kind, argument = self._quantity(quantity)
         if len(rest) != 2:
             self._fail("it needs one <=, and a comma before the next constraint")
-        if rest[0] in (">=", "=>", ">", "≥"):
+        if self.target:
+            if kind != "geud" or rest[0] not in _AT_LEAST:
+                self._fail("a target takes only a lower limit on its gEUD")
+            return Constraint(kind, self._order(argument), self._dose(rest[1]), self.text)
+        strict = rest[0] == "<"
+        if rest[0] in _AT_LEAST:
             self._fail(f"{quoted(rest[0])} sets a lower limit, and only upper limits are supported")
         if kind == "volume":
-            return Constraint(kind, self._dose(argument), self._volume(rest[1]), self.text)
+            return Constraint(kind, self._dose(argument), self._volume(rest[1]), self.text, strict)
         at = None
         if kind == "dose":
             at = self._volume(argument)
         elif kind == "geud":
             at = self._order(argument)
-        return Constraint(kind, at, self._dose(rest[1]), self.text)
+        elif kind == "tail":
+            at = self._dose(argument)
+        elif kind == "cvar":
+            at = self._level(argument)
+        return Constraint(kind, at, self._dose(rest[1]), self.text, strict)
 
     def _fail(self, cause: str) -> NoReturn:
-        raise InputError(
-            f"{self.flag}: in {quoted(self.text)}, {cause}. Write it as {self.example}"
-        )
+        example = _TARGET_EXAMPLE if self.target else self.example
+        raise InputError(f"{self.flag}: in {quoted(self.text)}, {cause}. Write it as {example}")
 
     def _quantity(self, text: str) -> tuple[Kind, str]:
         for kind, pattern in _QUANTITIES.items():
@@ -148,6 +177,8 @@ class _Part:
             if self.prescription is None:
                 self._fail(f"{quoted(text)} is a dose in percent, which needs --prescription GY")
             return float(number / 100) * self.prescription
+        if self.normalised and not unit:
+            return float(number)
         if unit not in ("gy", "cgy"):
             self._fail(f"the dose {quoted(text)} needs the unit Gy or cGy")
         return float(number if unit == "gy" else number / 100)
@@ -163,7 +194,19 @@ class _Part:
         return float(number / 100)
 
     def _order(self, text: str) -> float:
+        negative = text.startswith(("-", "−"))
+        number, unit = self._number(text[negative:])
+        if self.target and (unit or not negative or not 0 < number <= _MAX_ORDER):
+            self._fail(f"the order {quoted(text)} must be negative, down to -{_MAX_ORDER}")
+        if not self.target and (unit or negative or not 1 <= number <= _MAX_ORDER):
+            self._fail(
+                f"the order {quoted(text)} must be a plain number, 1 or more, up to {_MAX_ORDER}"
+            )
+        return float(-number if negative else number)
+
+    def _level(self, text: str) -> float:
         number, unit = self._number(text)
-        if unit or number < 1:
-            self._fail(f"the order {quoted(text)} must be a plain number, 1 or more")
-        return float(number)
+        level = number / 100 if unit == "%" else number
+        if unit not in ("", "%") or level >= 1:
+            self._fail(f"the level {quoted(text)} must be at least 0 and below 1")
+        return float(level)

@@ -1,36 +1,25 @@
 """The results of the geometry-free bounds and of one and two beams, in the user's unit."""
 
-import csv
-import io
-import json
 import os
-from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.dvh import DVH
-from fastdvh._core.files import atomic_path, write_text
-from fastdvh._core.limits import Limits
 from fastdvh._moments.proof import Proof
-from fastdvh._moments.terms import Chebyshev, Hinge, Power, Term, own
+from fastdvh._moments.terms import Chebyshev, Hinge, Power, Term
+from fastdvh._planning.checks import Check
+from fastdvh._report.budgets import Budget
+from fastdvh._report.page import Page, Reported
+from fastdvh._report.repeat import Call
+from fastdvh._report.writers import FORMAT_VERSION, write_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-FORMAT_VERSION = 1
-
-
-class Budget(NamedTuple):
-    """One limit as a planner would enter it: a moment as its gEUD, and doses in their unit."""
-
-    kind: Literal["mean", "geud", "shift", "mean_tail", "cvar", "function"]
-    at: float | str | None  # the order, dose or level, or a function's name
-    value: float
 
 
 @dataclass(frozen=True)
@@ -113,7 +102,7 @@ class BoundPoint:
 
 
 @dataclass(frozen=True)
-class BoundResult:
+class BoundResult(Reported):
     """What `bound` found. `unit` is ``"Gy"``, or None for normalised dose."""
 
     method: str
@@ -123,6 +112,9 @@ class BoundResult:
     limits: tuple[Budget, ...]
     points: tuple[BoundPoint, ...]
     reference: DVH | None
+    checks: tuple[Check, ...] = ()
+    _capped: bool = field(default=True, repr=False)  # if not, `max_dose` only ends the dose axis
+    _call: Call | None = field(default=None, repr=False, compare=False)
 
     @property
     def status(self) -> Literal["solved", "infeasible"]:
@@ -140,7 +132,7 @@ class BoundResult:
             "unit": self.unit,
             "limits": [limit._asdict() for limit in self.limits],
             "points": [point.to_dict() for point in self.points],
-        }
+        } | ({"checks": [check.to_dict() for check in self.checks]} if self.checks else {})
 
     def plot(self) -> "Figure":
         """The reference and the band between the bounds."""
@@ -149,9 +141,15 @@ class BoundResult:
         return plot_bound(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write ``bound.json``, ``bound.csv`` and ``bound.png``."""
+        """Write ``bound.json``, ``bound.csv``, ``bound.png`` and ``bound.html``."""
         columns = ("tau", "reference", "lower", "upper")
-        _save(Path(folder) / "bound", self.to_dict(), columns, self.plot())
+        write_result(Path(folder) / "bound", self.to_dict(), columns, self.plot())
+        self._write_page(Path(folder) / "bound", self._call)
+
+    def _page(self) -> Page:
+        from fastdvh._report.bound_text import bound_page
+
+        return bound_page(self)
 
 
 @dataclass(frozen=True)
@@ -202,26 +200,7 @@ class BeamResult:
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write ``beams.json``, ``beams.csv`` and ``beams.png``."""
         columns = ("tau", "reference", "moment_only", "attained")
-        _save(Path(folder) / "beams", self.to_dict(), columns, self.plot())
-
-
-def budgets_of(limits: Limits, max_dose: float) -> tuple[Budget, ...]:
-    """The limits in the user's unit. Under ``upper`` a shift is given as its mean tail."""
-
-    def dose(share: float) -> float:
-        return float(f"{share * max_dose:.15g}")
-
-    shifts, tails = limits.shifts, limits.mean_tails
-    if limits.reading == "upper":
-        shifts, tails = (), shifts + tails
-    return (
-        Budget("mean", None, dose(limits.mean)),
-        *(Budget("geud", at, dose(budget ** (1 / at))) for at, budget in limits.moments),
-        *(Budget("shift", dose(s.at), dose(limits.absolute_budget(s))) for s in shifts),
-        *(Budget("mean_tail", dose(at), dose(budget)) for at, budget in tails),
-        *(Budget("cvar", at, dose(budget)) for at, budget in limits.cvars),
-        *(Budget("function", own(f).name, b * own(f)._scale) for f, b in limits.functions),
-    )
+        write_result(Path(folder) / "beams", self.to_dict(), columns, self.plot())
 
 
 def proof_in_unit(proof: Proof, tau: float, max_dose: float) -> BoundProof:
@@ -243,29 +222,3 @@ def proof_in_unit(proof: Proof, tau: float, max_dose: float) -> BoundProof:
     doses, masses, dominating = proof.atoms
     above = None if dominating is None else in_unit(dominating)
     return BoundProof(in_unit(doses), tuple(masses.tolist()), above, dual, proof.gap)
-
-
-def write_table(path: Path, columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> None:
-    """Write these columns of each row as CSV, with the format's version."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*columns, "format_version"])
-    writer.writerows([*(row[column] for column in columns), FORMAT_VERSION] for row in rows)
-    write_text(path, text.getvalue())
-
-
-def write_json(path: Path, document: dict[str, Any]) -> None:
-    """Write strict JSON."""
-    write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
-
-
-def write_figure(path: Path, figure: "Figure") -> None:
-    """Write a figure in the format that the suffix names."""
-    with atomic_path(path) as scratch:
-        figure.savefig(scratch, dpi=150)
-
-
-def _save(stem: Path, document: dict[str, Any], columns: Sequence[str], figure: "Figure") -> None:
-    write_json(stem.with_suffix(".json"), document)
-    write_table(stem.with_suffix(".csv"), columns, document["points"])
-    write_figure(stem.with_suffix(".png"), figure)

@@ -12,8 +12,9 @@ from matplotlib.ticker import PercentFormatter
 from fastdvh._core.arrays import Floats
 from fastdvh._core.dvh import DVH
 from fastdvh._core.text import for_plot
+from fastdvh._planning.checks import Check
 from fastdvh._report.bound import BeamResult, BoundResult
-from fastdvh._report.bound_text import limit_text
+from fastdvh._report.bound_text import limit_text, limits_text
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 RED, BLUE, GREEN, ORANGE, PINK, GREY = (
@@ -38,6 +39,7 @@ def plot_bound(result: BoundResult) -> Figure:
         axes.plot(taus, lower, color=BLUE, marker=marker, linestyle="--", label="Lower bound")
     else:
         axes.plot([], [], " ", label="The inner LP is infeasible")
+    mark_checks(axes, result.checks)
     axes.legend()
     return figure
 
@@ -52,6 +54,14 @@ def plot_beams(result: BeamResult) -> Figure:
     axes.plot(taus, column(result.points, "attained"), color=RED, marker=".", label=label)
     axes.legend()
     return figure
+
+
+def mark_checks(axes: Axes, checks: Sequence[Check]) -> None:
+    """Draw each criterion as a point that the DVH must pass under."""
+    for check in checks:
+        colour = {"guaranteed": GREEN, "can_be_violated": PINK, "undecided": ORANGE}[check.answer]
+        label = for_plot(f"{check.criterion}: {check.answer.replace('_', ' ')}")
+        axes.plot(check.tau, check.volume, "v", color=colour, markersize=8, label=label)
 
 
 def column(points: Sequence[Any], name: str) -> Floats:
@@ -81,6 +91,8 @@ def _limits_figure(result: BoundResult | BeamResult, title: str) -> tuple[Figure
     name = result.reference and result.reference.name
     figure.suptitle(for_plot(f"{name[:40]}: {title}") if name else title)
     limits = ", ".join(limit_text(limit, result.unit) for limit in result.limits)
+    if isinstance(result, BoundResult):
+        limits = ", ".join(limits_text(result))
     lines = textwrap.wrap(for_plot(f"Reading {result.reading}: {limits}"), 105, max_lines=3)
     axes.set_title("\n".join(lines), fontsize=8.5, color="#444444")
     return figure, axes

@@ -3,23 +3,32 @@
 from typing import TYPE_CHECKING
 
 from fastdvh._core.text import printable
-from fastdvh._report.bound import BoundResult, Budget
+from fastdvh._report.bound import BoundResult
+from fastdvh._report.budgets import Budget
+from fastdvh._report.check_text import check_text
+from fastdvh._report.page import Page, Table
+from fastdvh._report.words import dose_text as dose_text
+from fastdvh._report.words import percent, titled
 
 if TYPE_CHECKING:
     from rich.console import Console
 
-_MOST_ROWS = 50
+_METHODS = {
+    "auto": "Each bound is proven by a dual function: a sum of the limits' own functions that "
+    "clears the step at its threshold over the whole dose range. bound.json holds each one, with "
+    "the distribution that reaches the bound.",
+    "closed-form": "Each bound is a closed form in the budgets.",
+    "sdp": "Each bound is proven by the dual function of a semidefinite programme, rechecked over "
+    "the whole dose range. bound.json holds each one.",
+    "lp-outer": "Each bound is the optimum of an LP that charges every bin its most lenient dose.",
+    "lp-inner": "Nothing is proven: each value is reached by a dose that is even within its bins.",
+}
 _READINGS = {
     "equal": "every moment equals its budget",
     "relaxed": "the mean equals its budget, and the rest are at most theirs",
     "dominated": "the dose lies under one that obeys the relaxed limits",
     "upper": "every quantity is at most its budget",
 }
-
-
-def dose_text(dose: float, unit: str | None) -> str:
-    """A dose with its unit."""
-    return f"{dose:.4g} {unit}" if unit else f"{dose:.4g}"
 
 
 def limit_text(limit: Budget, unit: str | None) -> str:
@@ -74,26 +83,33 @@ def caveats(result: BoundResult) -> list[str]:
     return lines
 
 
+def limits_text(result: BoundResult) -> list[str]:
+    """Everything that a dose must obey."""
+    limits = [limit_text(limit, result.unit) for limit in result.limits]
+    if result._capped:
+        return [*limits, f"maximum {dose_text(result.max_dose, result.unit)}"]
+    return [*limits[result.limits[0].value >= result.max_dose :], "no maximum dose"]
+
+
+def bound_page(result: BoundResult) -> Page:
+    """The result as a page."""
+    names = ["lower", "upper"] if result.reference is None else ["lower", "reference", "upper"]
+    rows = [
+        [f"{point.tau:.4g}", *(percent(getattr(point, name)) for name in names)]
+        for point in result.points
+    ]
+    table = Table([f"Dose ({result.unit or 'normalised'})", *map(str.title, names)], rows)
+    return Page(
+        title=titled("DVH bounds without geometry", result.reference and result.reference.name),
+        finding=finding(result),
+        limits=limits_text(result),
+        tables=[table] if result.status == "solved" else [],
+        checks=[check_text(check, result.unit) for check in result.checks],
+        proofs=[_METHODS[result.method]],
+        notes=caveats(result),
+    )
+
+
 def print_bound(result: BoundResult, console: "Console") -> None:
     """The limits, a short table and the finding."""
-    from rich import box
-    from rich.table import Table
-
-    def say(text: str) -> None:
-        console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
-
-    limits = ", ".join(limit_text(limit, result.unit) for limit in result.limits)
-    say(f"Limits: {limits}, maximum {dose_text(result.max_dose, result.unit)}")
-    if result.status == "solved":
-        names = ["lower", "upper"] if result.reference is None else ["lower", "reference", "upper"]
-        table = Table(box=box.SIMPLE_HEAD)
-        for title in (f"Dose ({result.unit or 'normalised'})", *map(str.title, names)):
-            table.add_column(title, justify="right")
-        stride = -(-len(result.points) // _MOST_ROWS)
-        for point in result.points[::stride]:
-            table.add_row(f"{point.tau:.4g}", *(f"{getattr(point, name):.1%}" for name in names))
-        console.print(table)
-        if stride > 1:
-            say(f"One threshold in {stride} is shown; --json and --out have all.")
-    for line in (finding(result), *caveats(result)):
-        say(line)
+    bound_page(result).print(console)

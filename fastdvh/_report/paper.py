@@ -9,13 +9,8 @@ from typing import TYPE_CHECKING, Any
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
-from fastdvh._report.bound import (
-    FORMAT_VERSION,
-    BoundResult,
-    write_figure,
-    write_json,
-    write_table,
-)
+from fastdvh._report.bound import BoundResult
+from fastdvh._report.writers import FORMAT_VERSION, write_figure, write_json, write_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, get_args
 from fastdvh._core.errors import InputError
 from fastdvh._core.files import atomic_path, write_text
 from fastdvh._core.text import for_csv
-from fastdvh._report.bound import write_figure, write_json
+from fastdvh._report.writers import write_figure, write_json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -2,11 +2,17 @@
 
 import os
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fastdvh._core.clinic import Constraint
 from fastdvh._core.dvh import DVH
-from fastdvh._report.bound import Budget, budgets_of, write_figure, write_table
+from fastdvh._planning.checks import Check, check_sweep
+from fastdvh._report.budgets import Budget, budgets_of
+from fastdvh._report.page import Page, Reported
+from fastdvh._report.repeat import Call
+from fastdvh._report.writers import write_figure, write_table
 from fastdvh._sweep.job import Job
 from fastdvh._sweep.record import Evidence, Question, SweepPoint, evidence_of, points_of
 from fastdvh._sweep.saved import FORMAT_VERSION, save_sweep
@@ -19,8 +25,16 @@ _PHASES = ("assemble", "load", "solve", "search", "proof")
 _COLUMNS = ("tau", "reference", "moment_only", "proven", "attained", "status", "proof")
 
 
+@dataclass(frozen=True)
+class AskedQuestion(Question):
+    """A question with the criteria to answer, and the call that asked it."""
+
+    criteria: tuple[Constraint, ...] = ()
+    call: Call | None = None
+
+
 @dataclass(frozen=True, eq=False)
-class SweepResult:
+class SweepResult(Reported):
     """What `sweep` found. `unit` is ``"Gy"``, or None for normalised dose.
 
     In `seconds`, total and read are wall time, and the other phases are summed over the workers.
@@ -41,6 +55,13 @@ class SweepResult:
     _question: Question = field(repr=False)
     _evidence: Evidence = field(repr=False)
 
+    @cached_property
+    def checks(self) -> tuple[Check, ...]:
+        """The answer to each criterion of `checks`."""
+        asked = self._question
+        criteria = asked.criteria if isinstance(asked, AskedQuestion) else ()
+        return tuple(check_sweep(criterion, asked, self.points) for criterion in criteria)
+
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
         return {
@@ -55,7 +76,7 @@ class SweepResult:
             "seconds": dict(self.seconds),
             "history": [moment._asdict() for moment in self.history],
             "points": [point.to_dict() for point in self.points],
-        }
+        } | ({"checks": [check.to_dict() for check in self.checks]} if self.checks else {})
 
     def summary(self) -> str:
         """Where the limits leave the most room, and how much, in one sentence."""
@@ -70,11 +91,17 @@ class SweepResult:
         return plot_sweep(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write ``sweep.json``, ``sweep.csv``, ``sweep.png`` and what `verify` needs."""
+        """Write ``sweep.json``, ``.csv``, ``.png`` and ``.html``, and what `verify` needs."""
         folder, document = Path(folder), self.to_dict()
         save_sweep(folder, document, self._question, self._evidence)
         write_table(folder / "sweep.csv", _COLUMNS, document["points"])
         write_figure(folder / "sweep.png", self.plot())
+        self._write_page(folder / "sweep", getattr(self._question, "call", None))
+
+    def _page(self) -> Page:
+        from fastdvh._report.sweep_text import sweep_page
+
+        return sweep_page(self)
 
 
 class SweepInterrupted(KeyboardInterrupt):

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fastdvh._core.text import for_plot
-from fastdvh._report.bound_plot import BLUE, GREY, RED, column, dvh_axes
+from fastdvh._report.bound_plot import BLUE, GREY, RED, column, dvh_axes, mark_checks
 from fastdvh._report.sweep import SweepResult
 from fastdvh._report.sweep_text import limits_text
 
@@ -16,7 +16,9 @@ _MOST_MARKERS = 60
 def plot_sweep(result: SweepResult) -> Figure:
     """The reference, the geometry-free bound and the band from attained to proven."""
     figure = Figure(figsize=(7.5, 5), layout="constrained")
-    axes = dvh_axes(figure.add_subplot(), result.reference, result.max_dose, result.unit)
+    # A cap that only follows from other limits can lie far above every threshold.
+    end = result.max_dose if result.reference else min(result.max_dose, 1.5 * result.points[-1].tau)
+    axes = dvh_axes(figure.add_subplot(), result.reference, end or result.max_dose, result.unit)
     taus, free, proven, attained = (
         column(result.points, name) for name in ("tau", "moment_only", "proven", "attained")
     )
@@ -30,6 +32,7 @@ def plot_sweep(result: SweepResult) -> Figure:
     if not np.isnan(attained).all():
         style = {"color": BLUE, "marker": marker, "markersize": 3, "linewidth": 1}
         axes.plot(taus, attained, label="Attained by a real plan", **style)  # type: ignore[arg-type]
+    mark_checks(axes, result.checks)
     axes.legend()
     name = f"{result.structure[:40]}: worst" if result.structure else "Worst"
     figure.suptitle(for_plot(f"{name}-case DVH ({result.formulation})"))

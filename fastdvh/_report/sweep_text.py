@@ -2,14 +2,29 @@
 
 from typing import TYPE_CHECKING
 
-from fastdvh._core.text import printable
 from fastdvh._report.bound_text import dose_text, limit_text, reading_text
+from fastdvh._report.check_text import check_text
+from fastdvh._report.page import Page, Table
 from fastdvh._report.sweep import SweepResult
+from fastdvh._report.words import percent, titled
 
 if TYPE_CHECKING:
     from rich.console import Console
 
-_MOST_ROWS = 50
+_PROOFS = {
+    "geometry-free": "the bound over all dose distributions, rounded down to whole voxels",
+    "dose-caps": "the other voxels cannot reach the threshold at any allowed beamlet weights",
+    "lagrangian": "stored multipliers, which one pass over the matrix rechecks",
+    "probing": "a case split on voxels, with stored multipliers for each case",
+    "neighbour": "the bound at a lower dose, since a DVH never rises",
+    "solver": "the MIP solver's dual bound, which cannot be rechecked without it",
+    "none": "nothing was proven in the time, so the bound is the whole volume",
+}
+_RECHECK = (
+    "Each attained volume is recomputed from a plan's weights. A voxel counts from 1e-6 of the "
+    "maximum dose below a threshold, and a limit may be passed by as much. fastdvh verify rechecks "
+    "the plans and the proofs of a saved sweep with no solver."
+)
 
 
 def limits_text(result: SweepResult) -> str:
@@ -51,31 +66,32 @@ def finding(result: SweepResult) -> str:
     )
 
 
+def sweep_page(result: SweepResult) -> Page:
+    """The result as a page."""
+    dose = "Dose (Gy)" if result.unit else "Dose"
+    rows = [
+        [
+            f"{point.tau:.4g}",
+            *map(percent, (point.reference, point.moment_only, point.attained, point.proven)),
+            point.proof or "-",
+            point.status,
+        ]
+        for point in result.points
+    ]
+    titles = [dose, "Reference", "No geometry", "Attained", "Proven", "Proof", "Status"]
+    used = dict.fromkeys(point.proof for point in result.points if point.proof)
+    return Page(
+        title=titled("Worst-case DVH", result.structure),
+        finding=finding(result),
+        limits=[limits_text(result)],
+        subject=result.structure,
+        tables=[Table(titles, rows, words=(5, 6))],
+        checks=[check_text(check, result.unit) for check in result.checks],
+        proofs=[*(f"{name}: {_PROOFS.get(name, 'see sweep.json')}." for name in used), _RECHECK],
+        notes=[reading_text(result.reading)],
+    )
+
+
 def print_sweep(result: SweepResult, console: "Console") -> None:
     """The limits, a short table and the finding."""
-    from rich import box
-    from rich.table import Table
-
-    def say(text: str) -> None:
-        console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
-
-    def percent(volume: float | None) -> str:
-        return "-" if volume is None else f"{volume:.1%}"
-
-    name = f" on {printable(result.structure)}" if result.structure else ""
-    say(f"Limits{name}: {limits_text(result)}")
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    dose = "Dose (Gy)" if result.unit else "Dose"
-    for title in (dose, "Reference", "No geometry", "Attained", "Proven"):
-        table.add_column(title, justify="right")
-    table.add_column("Proof")
-    table.add_column("Status")
-    stride = -(-len(result.points) // _MOST_ROWS)
-    for point in result.points[::stride]:
-        volumes = map(percent, (point.reference, point.moment_only, point.attained, point.proven))
-        table.add_row(f"{point.tau:.4g}", *volumes, point.proof or "-", point.status)
-    console.print(table)
-    if stride > 1:
-        say(f"One threshold in {stride} is shown; --json and --out have all.")
-    say(finding(result))
-    say(reading_text(result.reading))
+    sweep_page(result).print(console)

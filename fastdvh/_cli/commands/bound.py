@@ -2,26 +2,32 @@
 
 from typing import Annotated
 
-from typer import Option
+from typer import Context, Option
 
 from fastdvh._cli.inputs import ReferenceOptions, Structure
 from fastdvh._cli.options import (
     AsJson,
+    Checks,
     LimitOptions,
     OutFolder,
     Tau,
+    TypedLimits,
     parse_numbers,
     parse_thresholds,
     print_json,
+    recorded,
 )
 from fastdvh._core.errors import InputError
 from fastdvh._core.text import quoted
 
 
 def command(
+    context: Context,
     source: ReferenceOptions,
     limits: LimitOptions,
     structure: Structure = None,
+    limit: TypedLimits = None,
+    check: Checks = None,
     budget: Annotated[
         list[str] | None,
         Option(
@@ -47,21 +53,27 @@ def command(
 ) -> None:
     """Bound the DVH from its limits alone, with no dose matrix. The default reading is relaxed.
 
-    Example: fastdvh bound --budget mean=20 --budget "gEUD(8)=34" --max-dose 50 --reading upper
+    Example: fastdvh bound --limit "Dmean<=26Gy" --limit "gEUD(8)<=40Gy" --check "V45Gy<=35%"
     """
     from fastdvh._api.bound import bound
 
-    if not budget and not source.given:
-        raise InputError("give --reference FILE, --points or --budget, as --budget mean=0.4")
-    result = bound(
-        source.read(structure) if source.given else None,
-        budgets=_parse_budgets(budget) if budget else None,
-        tau=parse_thresholds(tau),
-        method=method,
-        bins=bins,
-        grid=parse_numbers(grid, "--grid"),
-        **limits.keywords(),
-    )
+    if not (budget or limit or source.given):
+        raise InputError(
+            "give --reference FILE, --points or --budget, as --budget mean=0.4, or --limit"
+        )
+    with recorded(context):
+        result = bound(
+            source.read(structure) if source.given else None,
+            limits=limit or (),
+            checks=check or (),
+            prescription=source.prescription,
+            budgets=_parse_budgets(budget) if budget else None,
+            tau=parse_thresholds(tau),
+            method=method,
+            bins=bins,
+            grid=parse_numbers(grid, "--grid"),
+            **limits.keywords(),
+        )
     if as_json:
         print_json(result.to_dict())
     else:

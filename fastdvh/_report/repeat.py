@@ -1,0 +1,112 @@
+"""The command or the Python call that repeats a run."""
+
+import hashlib
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
+from dataclasses import dataclass, is_dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from fastdvh._core.dvh import DVH
+from fastdvh._core.files import atomic_path
+from fastdvh._core.moment_function import MomentFunction
+from fastdvh._sweep.record import Source
+
+COMMAND_LINE: ContextVar[str | None] = ContextVar("command_line", default=None)
+_LEFT_OUT = ("out", "progress", "resume")
+_LONGEST_CURVE = 12
+
+
+@dataclass(frozen=True)
+class Call:
+    """A public function and the arguments that differ from its defaults."""
+
+    function: str
+    arguments: dict[str, Any]
+    command_line: str | None
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], given: Mapping[str, Any]) -> Self:
+        """The call with these arguments, in which a matrix is given as its Source."""
+        arguments = {
+            name: given[name]
+            for name, parameter in inspect.signature(function).parameters.items()
+            if name not in _LEFT_OUT
+            and not (
+                type(given[name]) is type(parameter.default) and given[name] == parameter.default
+            )
+        }
+        return cls(function.__name__, arguments, COMMAND_LINE.get())
+
+    def text(self, folder: Path) -> str:
+        """The command line, or else a script. Input that is in no file is saved in `folder`."""
+        if self.command_line is not None:
+            return self.command_line
+        lines = [f"    {k}={_literal(v, folder, k)}," for k, v in self.arguments.items()]
+        imports = ["import numpy"] * any("numpy.load(" in line for line in lines)
+        return "\n".join(
+            [*imports, "import fastdvh", "", f"result = fastdvh.{self.function}(", *lines, ")"]
+        )
+
+
+def _literal(value: Any, folder: Path, name: str) -> str:
+    def inner(part: Any) -> str:
+        return _literal(part, folder, name)
+
+    def keywords(pairs: Mapping[str, Any]) -> str:
+        return ", ".join(f"{key}={inner(part)}" for key, part in pairs.items() if part is not None)
+
+    if isinstance(value, Source):
+        if value.path is not None:
+            return f"fastdvh.read_matrix({value.path!r}, {keywords(value.keywords)})".replace(
+                ", )", ")"
+            )
+        return f"fastdvh.read_matrix({inner(_stored(value, folder, name))})"
+    if isinstance(value, DVH):
+        return f"fastdvh.DVH({_curve(value, folder)}, name={value.name!r}, unit={value.unit!r})"
+    if isinstance(value, MomentFunction):
+        parts = {
+            "pieces": [piece.coef for piece in value.numerators],
+            "breaks": value.breaks,
+            "denominators": [piece.coef for piece in value.denominators],
+        }
+        return f"fastdvh.MomentFunction({keywords(parts)}, name={value.name!r})"
+    if isinstance(value, os.PathLike):
+        return repr(os.fspath(value))
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{inner(k)}: {inner(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list | tuple | range):
+        listed = ", ".join(map(inner, value))
+        return f"({listed})" if isinstance(value, tuple) and len(value) > 1 else f"[{listed}]"
+    if hasattr(value, "__array__"):
+        return repr(np.asarray(value).tolist())
+    if value is None or isinstance(value, str | int | float):
+        return repr(value)
+    kind = value if isinstance(value, type) else type(value)
+    if is_dataclass(value) and kind.__module__.startswith("fastdvh."):
+        return f"fastdvh.{kind.__name__}({keywords(vars(value))})"
+    return kind.__name__  # The user's own class, which they must import.
+
+
+def _stored(source: Source, folder: Path, name: str) -> Path:
+    from fastdvh._io.arrow import write_arrow
+
+    # A saved sweep already holds its matrices under these names.
+    path = folder / f"{'target' if name == 'target' else 'organ'}-{source.digest[:12]}.arrow"
+    if not path.exists():
+        write_arrow(path, [source.matrix])
+    return path
+
+
+def _curve(reference: DVH, folder: Path) -> str:
+    if reference.dose.size <= _LONGEST_CURVE:
+        return f"{reference.dose.tolist()}, {reference.volume.tolist()}"
+    points = np.array([reference.dose, reference.volume])
+    path = folder / f"reference-{hashlib.sha256(points.data).hexdigest()[:12]}.npy"
+    with atomic_path(path) as scratch:
+        np.save(scratch, points)
+    return f"*numpy.load({str(path)!r})"
