@@ -1,14 +1,16 @@
 """The result of a cohort study, as one table."""
 
+import json
 import os
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from fastdvh._core.files import atomic_path
+from fastdvh._core.files import atomic_path, write_text
 from fastdvh._core.text import for_csv, printable
 from fastdvh._report.sweep import SweepResult
-from fastdvh._report.writers import write_figure, write_json, write_table
+from fastdvh._report.writers import write_figure, write_table
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -91,11 +93,12 @@ class BatchResult:
         """`save` without the plot."""
         import pyarrow.parquet
 
-        write_json(folder / "batch.json", self.to_dict())
+        write_text(folder / "batch.json", json.dumps(self.to_dict(), allow_nan=False) + "\n")
         with atomic_path(folder / "batch.parquet") as scratch:
             pyarrow.parquet.write_table(self.table(), scratch)
+        safe = cache(for_csv)
         cells = (
-            {name: for_csv(cell) if isinstance(cell, str) else cell for name, cell in row.items()}
+            {name: safe(cell) if isinstance(cell, str) else cell for name, cell in row.items()}
             for row in self._rows()
         )
         write_table(folder / "batch.csv", _COLUMNS, cells)

@@ -19,7 +19,7 @@ from fastdvh._sweep.interrupts import polite_interrupt
 from fastdvh._sweep.job import Findings, Job, Task, Worker
 from fastdvh._sweep.pool import Answer, Pool, WorkerLostError
 from fastdvh._sweep.sizing import patience
-from fastdvh._sweep.tasks import Polish, Probe, Solve
+from fastdvh._sweep.tasks import FirstPlan, Polish, Probe, Solve
 
 _POLL = 0.1
 _TRIES = 3
@@ -213,12 +213,12 @@ class Scheduler:
         """Whether a threshold has failed without this task, which does more than add a little."""
         if isinstance(task, Solve):
             return not self._job.exact or is_tiny(self._job)
-        return not isinstance(task, Polish | Probe)
+        return not isinstance(task, FirstPlan | Polish | Probe)
 
     def _wind_down(self, pool: Pool) -> None:
         """Give running tasks a moment to hand in what they have."""
         pool.stop()
-        deadline = time.monotonic() + min(0.5 + 0.03 * self._job.seconds, 20.0)
+        deadline = time.monotonic() + min(0.3 + 0.03 * self._job.seconds, 20.0)
         while self._running and not self.brackets.closed.all() and time.monotonic() < deadline:
             if self._stopping:
                 deadline = min(deadline, time.monotonic() + _AFTER_INTERRUPT)
