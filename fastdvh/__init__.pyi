@@ -6,8 +6,11 @@ from ._api.demo import demo as demo
 from ._api.export import export as export
 from ._api.info import info as info
 from ._api.paper import paper as paper
+from ._api.plan import Organ as Organ
+from ._api.plan import plan as plan
 from ._api.profile import profile as profile
 from ._api.scale import scale as scale
+from ._api.select import select as select
 from ._api.sweep import sweep as sweep
 from ._api.verify import verify as verify
 from ._core.clinic import reference_from_points as reference_from_points
@@ -21,7 +24,10 @@ from ._core.moment_function import MomentFunction as MomentFunction
 from ._core.version import __version__ as __version__
 from ._io.matrices import read_matrix as read_matrix
 from ._io.references import read_reference as read_reference
+from ._planning.checks import Check as Check
 from ._report.bound import BoundResult as BoundResult
+from ._report.plan import PlanResult as PlanResult
+from ._report.select import SelectResult as SelectResult
 from ._report.sweep import SweepInterrupted as SweepInterrupted
 from ._report.sweep import SweepResult as SweepResult
 from ._report.verification import Verification as Verification

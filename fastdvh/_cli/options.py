@@ -8,11 +8,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Context, Option
 
 from fastdvh._core.errors import InputError
+
+if TYPE_CHECKING:
+    from fastdvh._report.page import Reported
 
 _MAX_THRESHOLDS = 100_000
 _LIMITS = "Limits"
@@ -26,6 +29,13 @@ Tau = Annotated[
     Option(
         metavar="LIST",
         help="Thresholds: 10,20 or 5:50:5. Default: 20 even steps up to the maximum dose.",
+    ),
+]
+MaxDose = Annotated[
+    float | None,
+    Option(
+        help="The cap on any voxel. Default: where the reference reaches zero volume.",
+        rich_help_panel=_LIMITS,
     ),
 ]
 TypedLimits = Annotated[
@@ -53,13 +63,7 @@ Checks = Annotated[
 class LimitOptions:
     """Which limits to take from the reference, and how to read them."""
 
-    max_dose: Annotated[
-        float | None,
-        Option(
-            help="The cap on any voxel. Default: where the reference reaches zero volume.",
-            rich_help_panel=_LIMITS,
-        ),
-    ] = None
+    max_dose: MaxDose = None
     moments: Annotated[
         str | None,
         Option(
@@ -179,3 +183,13 @@ def recorded(context: Context) -> Iterator[None]:
 def print_json(document: object) -> None:
     """Write one strict JSON document to standard output."""
     print(json.dumps(document, allow_nan=False))
+
+
+def show(result: "Reported", *, as_json: bool) -> None:
+    """Print a result."""
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        from rich.console import Console
+
+        result._page().print(Console())

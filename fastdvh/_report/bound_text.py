@@ -1,7 +1,5 @@
 """The geometry-free bounds in words, and as a table for the terminal."""
 
-from typing import TYPE_CHECKING
-
 from fastdvh._core.text import printable
 from fastdvh._report.bound import BoundResult
 from fastdvh._report.budgets import Budget
@@ -9,9 +7,6 @@ from fastdvh._report.check_text import check_text
 from fastdvh._report.page import Page, Table
 from fastdvh._report.words import dose_text as dose_text
 from fastdvh._report.words import percent, titled
-
-if TYPE_CHECKING:
-    from rich.console import Console
 
 _METHODS = {
     "auto": "Each bound is proven by a dual function: a sum of the limits' own functions that "
@@ -108,8 +103,3 @@ def bound_page(result: BoundResult) -> Page:
         proofs=[_METHODS[result.method]],
         notes=caveats(result),
     )
-
-
-def print_bound(result: BoundResult, console: "Console") -> None:
-    """The limits, a short table and the finding."""
-    bound_page(result).print(console)

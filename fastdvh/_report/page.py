@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fastdvh._core.files import write_text
 from fastdvh._core.text import printable
@@ -140,6 +140,10 @@ class Page:
 
 class Reported(ABC):
     """A result with a page."""
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """Its JSON document."""
 
     @abstractmethod
     def plot(self) -> "Figure":

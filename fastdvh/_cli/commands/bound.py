@@ -14,8 +14,8 @@ from fastdvh._cli.options import (
     TypedLimits,
     parse_numbers,
     parse_thresholds,
-    print_json,
     recorded,
+    show,
 )
 from fastdvh._core.errors import InputError
 from fastdvh._core.text import quoted
@@ -74,14 +74,7 @@ def command(
             grid=parse_numbers(grid, "--grid"),
             **limits.keywords(),
         )
-    if as_json:
-        print_json(result.to_dict())
-    else:
-        from rich.console import Console
-
-        from fastdvh._report.bound_text import print_bound
-
-        print_bound(result, Console())
+    show(result, as_json=as_json)
     if out is not None:
         result.save(out)
 

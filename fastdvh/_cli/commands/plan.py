@@ -1,0 +1,111 @@
+"""``fastdvh plan``."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Context, Option
+
+from fastdvh._cli.inputs import MatrixOptions, ReferenceOptions
+from fastdvh._cli.options import (
+    AsJson,
+    LimitOptions,
+    OutFolder,
+    TypedLimits,
+    parse_numbers,
+    recorded,
+    show,
+)
+from fastdvh._cli.sweeping import TargetOptions
+from fastdvh._core.errors import InputError
+from fastdvh._core.text import quoted
+
+if TYPE_CHECKING:
+    from fastdvh._api.plan import Organ
+
+
+def command(
+    context: Context,
+    matrix: Annotated[Path, Argument(help="The organ's dose matrix, or a case that holds it.")],
+    source: ReferenceOptions,
+    matrices: MatrixOptions,
+    limits: LimitOptions,
+    targets: TargetOptions,
+    limit: TypedLimits = None,
+    dose_volume: Annotated[
+        str | None,
+        Option(
+            metavar="LIST",
+            help="Hold the DVH to the reference at these doses, by a MIP. Or type such points, as "
+            '--limit "V20Gy<=35%".',
+            rich_help_panel="Limits",
+        ),
+    ] = None,
+    organ: Annotated[
+        list[str] | None,
+        Option(
+            metavar="WHERE:LIMITS",
+            help='Another organ, as "BODY: Dmax<=55Gy, Dmean<=5Gy". WHERE is a structure in MATRIX '
+            "or a matrix file. LIMITS may be @FILE, its reference DVH. Repeatable.",
+            rich_help_panel="Limits",
+        ),
+    ] = None,
+    target_limit: Annotated[
+        list[str] | None,
+        Option(
+            metavar="TEXT",
+            help='A lower limit on the target, as "gEUD(-10)>=48Gy". Repeatable.',
+            rich_help_panel="Target",
+        ),
+    ] = None,
+    solver: Annotated[str, Option(metavar="NAME", help="highs or gurobi.")] = "highs",
+    time_limit: Annotated[float, Option(metavar="S", help="Wall time for planning.")] = 120.0,
+    as_json: AsJson = False,
+    out: OutFolder = None,
+) -> None:
+    """Minimise an organ's mean dose within its limits, with the target in range.
+
+    Example: fastdvh plan organ.npz --target target.npz --target-dose 36:55 --reference dvh.csv
+    """
+    from fastdvh._api.plan import plan
+    from fastdvh._api.sources import as_source
+
+    keywords = limits.keywords()
+    if keywords.pop("reading", "upper") != "upper":
+        raise InputError("plan enforces 'at most' limits, so its only --reading is upper")
+    with recorded(context):
+        result = plan(
+            as_source(matrix, matrices.structure, **matrices.file_keywords()),
+            source.read(matrices.structure) if source.given else None,
+            limits=limit or (),
+            dose_volume=parse_numbers(dose_volume, "--dose-volume") or (),
+            organs=[_organ(text, matrix, matrices, source) for text in organ or ()],
+            target_limits=target_limit or (),
+            prescription=source.prescription,
+            solver=solver,
+            time_limit=time_limit,
+            **keywords | targets.keywords(matrix, matrices),
+        )
+    show(result, as_json=as_json)
+    if out is not None:
+        result.save(out)
+
+
+def _organ(text: str, case: Path, matrices: MatrixOptions, source: ReferenceOptions) -> "Organ":
+    from fastdvh._api.plan import Organ
+    from fastdvh._api.sources import as_source
+    from fastdvh._io.references import read_reference
+
+    parts = re.fullmatch(r"\s*(.+?)\s*:\s*@(.+)", text) or re.fullmatch(r"\s*(.+):(.*\S.*)", text)
+    if parts is None:
+        raise InputError(f'--organ {quoted(text)} must be WHERE:LIMITS, as "BODY: Dmax<=55Gy"')
+    where = parts[1].strip()
+    file, name = (Path(where), None) if Path(where).is_file() else (case, where)
+    read = as_source(file, name, **matrices.file_keywords())
+    if read.matrix.name is None:
+        read.matrix.name = file.stem
+    if text[parts.start(2) - 1] == "@":
+        return Organ(
+            read, read_reference(parts[2].strip(), structure=name, **source.file_keywords())
+        )
+    return Organ(read, limits=parts[2])

@@ -1,0 +1,70 @@
+"""The plots of chosen limits and of a plan."""
+
+import textwrap
+from itertools import cycle
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from fastdvh._core.text import for_plot
+from fastdvh._report.bound_plot import BLUE, GREEN, GREY, ORANGE, PINK, RED, column, dvh_axes
+from fastdvh._report.plan import PlanResult
+from fastdvh._report.select import SelectResult
+
+
+def plot_selection(result: SelectResult) -> Figure:
+    """The worst case under the chosen limits, and the area against the number of limits."""
+    figure = Figure(figsize=(9.5, 4.6), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=[3, 2])
+    dvh_axes(left, result.reference, result.max_dose, result.unit)
+    taus, volumes, floor, upper = (
+        column(result.points, name) for name in ("tau", "reference", "floor", "upper")
+    )
+    left.fill_between(taus, volumes, upper, color=RED, alpha=0.12, linewidth=0, label="Excess area")
+    left.plot(taus, upper, color=RED, label="Worst case")
+    left.plot(taus, floor, color=GREY, linestyle="--", label="Floor")
+    if result.sweep is not None:
+        doses, proven, attained = (
+            column(result.sweep.points, name) for name in ("tau", "proven", "attained")
+        )
+        left.plot(doses, proven, "v", color=GREEN, label="Proven on this geometry")
+        left.plot(doses, attained, ".", color=BLUE, label="Attained by a real plan")
+    left.legend(fontsize=9)
+    least = result.floor if result.weighted_floor is None else result.weighted_floor
+    right.plot(range(1, len(result.areas) + 1), result.areas, color=RED, marker=".")
+    right.plot(result.budget, result.areas[result.budget - 1], "o", color="black", label="Chosen")
+    right.axhline(least, color=GREY, linestyle="--", label="Floor for convex limits")
+    area = "Excess area" if result.weighted_floor is None else "Weighted excess area"
+    right.set(xlabel="Number of limits", ylabel=f"{area} (normalised dose)", ylim=(0, None))
+    right.xaxis.set_major_locator(MaxNLocator(integer=True))
+    right.spines[["top", "right"]].set_visible(False)
+    right.legend(fontsize=9, loc="lower right")
+    lines = textwrap.wrap(", ".join(result.limits), 110, max_lines=3)
+    figure.suptitle("\n".join(lines), fontsize=10)
+    return figure
+
+
+def plot_plan(result: PlanResult) -> Figure:
+    """The plan's DVHs, each organ's inside its envelope."""
+    figure = Figure(figsize=(8.5, 5), layout="constrained")
+    taus = column(result.target.points, "tau")
+    axes = dvh_axes(figure.add_subplot(), None, taus[-1], result.unit)
+    for organ, colour in zip(result.organs, cycle((BLUE, GREEN, ORANGE, PINK, GREY))):
+        name = for_plot(organ.name[:24]).lstrip("_")  # A legend hides labels that start with _.
+        if result.weights is not None:
+            planned = column(organ.points, "planned")
+            axes.plot(taus, planned, color=colour, linewidth=2, label=f"{name}: plan")
+        if organ.limits:
+            upper = column(organ.points, "upper")
+            axes.fill_between(taus, upper, color=colour, alpha=0.08, linewidth=0)
+            axes.plot(taus, upper, color=colour, linestyle="--", label=f"{name}: envelope")
+        if (curve := organ.reference) is not None:
+            axes.plot(curve.dose, curve.volume, ":", color=colour, label=f"{name}: reference")
+    if result.weights is not None:
+        name = for_plot(result.target.name[:24]).lstrip("_")
+        planned = column(result.target.points, "planned")
+        axes.plot(taus, planned, color=RED, linewidth=2, label=f"{name}: plan")
+    axes.axvspan(*result.target_dose, color=RED, alpha=0.07, linewidth=0, label="Target range")
+    figure.legend(loc="outside right center", fontsize=9)
+    axes.set_title("No plan" if result.weights is None else "The plan inside its proven envelope")
+    return figure

@@ -1,0 +1,99 @@
+import html
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fastdvh
+from fastdvh._core.bundled import PAPER_REFERENCE
+
+ROOT = Path(__file__).parents[2]
+NAME = "<script>document.title='ran'</script>"
+ORGAN = fastdvh.DoseMatrix([[1, 0], [1, 0], [1, 1], [0, 1]], name=NAME)
+REFERENCE = fastdvh.DVH(np.linspace(0, 50, 30), np.linspace(1, 0, 30), name=NAME)
+RUNS = {
+    "bound": lambda: fastdvh.bound(REFERENCE, checks=["V30Gy<=40%"], tau=np.array([10, 20])),
+    "sweep": lambda: fastdvh.sweep(ORGAN, REFERENCE, checks="V30Gy<=40%", tau=[30], gap=0),
+    "select": lambda: fastdvh.select(REFERENCE, 2, weights=[(30, 50, 2)]),
+    "plan": lambda: fastdvh.plan(
+        ORGAN,
+        REFERENCE,
+        target=[[2, 3]],
+        target_dose=(50, 55),
+        organs=[fastdvh.Organ([[0, 1]], limits="Dmax<=9Gy")],
+    ),
+}
+
+
+def command_in(page):
+    return html.unescape(re.search(r'"command">(.*?)</pre>', page.read_text("utf-8"), re.S)[1])
+
+
+def untimed(document):
+    return {key: value for key, value in document.items() if key not in ("seconds", "history")}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_the_pages_call_repeats_the_run(name, tmp_path):
+    result = RUNS[name]()
+    result.save(tmp_path)
+    page, scope = tmp_path / f"{name}.html", {}
+    exec(command_in(page), scope)
+    assert untimed(scope["result"].to_dict()) == untimed(result.to_dict())
+    for shown in (page.read_text("utf-8"), result._repr_html_()):
+        assert "<script" not in shown
+        assert "<table>" in shown
+        assert re.findall(r'(?:src|href)="(\w+):', shown) == ["data"]
+
+
+def test_the_pages_command_repeats_the_run(cli, tmp_path):
+    out = tmp_path / "it's here"
+    options = ["--cvar", 0.5, "--cvar", 0.9, "--check", "V0.5<=50%", "--json", "--out", out]
+    first = cli("bound", "--reference", PAPER_REFERENCE, *options).json
+    assert cli(*shlex.split(command_in(out / "bound.html"))[1:]).json == first
+
+
+@pytest.mark.skipif(shutil.which("chromium") is None, reason="needs Chromium on PATH")
+def test_chromium_shows_a_hostile_name_as_text(tmp_path):
+    RUNS["plan"]().save(tmp_path)
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking "
+    flags += "disable-component-update disable-sync dump-dom"
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags += " no-sandbox"
+    command = ["chromium", *(f"--{flag}" for flag in flags.split())]
+    command += [f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "plan.html").as_uri()]
+    shown = subprocess.run(command, capture_output=True, text=True, timeout=180, check=True).stdout
+    title = html.escape(f"Plan: {NAME}", quote=False)
+    assert f"<title>{title}</title>" in shown
+    assert f"<h1>{title}</h1>" in shown
+    assert "</script>" not in re.sub(r'alt="[^"]*"', "", shown)
+    assert "</footer>" in shown
+
+
+def test_the_tutorial_runs_as_written(cli, tmp_path, monkeypatch):
+    text = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    said = {}
+    for line in (
+        "".join(re.findall(r"```sh\n(.*?)```", text, re.S)).replace("\\\n", "").splitlines()
+    ):
+        words = shlex.split(line)[1:]
+        run = cli(*words)
+        assert run.status == 0, run.err
+        said[words[0]] = run.out
+    chosen = json.loads(Path("tutorial-out/select/select.json").read_text())["limits"]
+    assert text.count(", ".join(chosen)) == 4
+    assert "The best plan gives Core" in said["plan"]
+    assert "V40Gy<=15%: guaranteed" in said["bound"]
+    assert "V30Gy<=10%: can be violated" in said["bound"]
+    assert "V30Gy<=10%: can be violated" in said["sweep"]
+    scope = {}
+    exec(re.search(r"```python\n(.*?)```", text, re.S)[1], scope)
+    assert scope["plan"].status == "optimal"
