@@ -18,6 +18,7 @@ import psutil
 import pytest
 
 import fastdvh
+from benchmarks.memory import tree_memory
 from fastdvh._core.bundled import DEMO_MATRIX, DEMO_REFERENCE, PAPER_REFERENCE
 from fastdvh._io.arrow import write_arrow
 from fastdvh._profiling.phantom import phantom
@@ -47,21 +48,6 @@ def logged_sweep(*arguments, **keywords):
         return fastdvh.sweep(*arguments, **keywords), log.tasks
     finally:
         logger.removeHandler(log)
-
-
-def tree_memory(root):
-    """The proportional set size of a process tree, in which a shared page counts once.
-
-    The workers' copy of the matrix counts whole, also the pages that no process has touched.
-    """
-    total, shared = 0, {}
-    for process in [root, *root.children(recursive=True)]:
-        with suppress(psutil.Error, OSError):
-            total += sum(m.pss for m in process.memory_maps() if "memfd:fastdvh" not in m.path)
-            for entry in os.scandir(f"/proc/{process.pid}/fd"):
-                if "memfd:fastdvh" in os.readlink(entry.path):  # noqa: PTH115
-                    shared[entry.stat().st_ino] = entry.stat().st_blocks * 512
-    return total + sum(shared.values())
 
 
 def report_tasks(name, tasks, figure, out):

@@ -18,10 +18,10 @@ from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_matrix, as_referen
 from fastdvh._core.arrays import finite_vector
 from fastdvh._core.budgets import resolve_max_dose
 from fastdvh._core.bundled import PAPER_REFERENCE
+from fastdvh._core.cpus import usable_memory
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._formulations.options import ModelOptions
-from fastdvh._model.capacity import available_memory
 from fastdvh._profiling.phantom import phantom, phantom_bytes
 from fastdvh._report.profile import ProfileRow
 from fastdvh._report.scale import ScaleResult
@@ -131,7 +131,7 @@ def _phantom_beamlets(beamlets: int | None, voxels: int) -> int:
     beamlets = 500 if beamlets is None else beamlets
     if not isinstance(beamlets, Integral) or not 1 <= beamlets <= _MAX_BEAMLETS:
         raise InputError(f"--beamlets must be a whole number from 1 to {_MAX_BEAMLETS:,}")
-    if (needed := phantom_bytes(voxels, beamlets)) > (free := available_memory()):
+    if (needed := phantom_bytes(voxels, beamlets)) > (free := usable_memory()):
         raise InputError(
             f"a phantom of {voxels:,} voxels needs about {needed / 1e9:.3g} GB of memory, but "
             f"{free / 1e9:.3g} GB is free"

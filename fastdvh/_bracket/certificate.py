@@ -4,17 +4,23 @@ A certificate splits the plans into cases, as a binary tree, and holds multiplie
 Whatever they are, `certified_bound` is an upper bound: poor ones only make it loose.
 """
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from fastdvh._bracket.caps import dose_caps
 from fastdvh._bracket.charges import Charge, Penalty, charges
 from fastdvh._core.arrays import Bools, Floats, Singles
+from fastdvh._core.limits import TOLERANCE
 from fastdvh._core.problem import Problem
 from fastdvh._core.rows import transpose_times
 
 _ROUNDING = 1e-11  # Of the size of the terms, added to cover rounding in the sums.
+_MOST_CAP_ROUNDS = 1024
 
 
 class Multipliers(NamedTuple):
@@ -122,3 +128,17 @@ def certified_bound(whole: Case, nodes: tuple[Node, ...]) -> float:
         else:
             open_cases.extend(reversed(case.split(node)))
     return np.inf if open_cases else bound
+
+
+def certified_bounds(
+    problem: Problem, taus: Floats, certificates: Sequence[Certificate | None]
+) -> Floats:
+    """What each threshold's stored certificate proves about a nominal problem, or infinity."""
+    widened, bounds = problem.widened(), np.full(taus.size, np.inf)
+    caps = cache(lambda rounds: dose_caps(widened, min(max(rounds, 0), _MOST_CAP_ROUNDS)))
+    for index, certificate in enumerate(certificates):
+        if certificate is not None:
+            whole = Case.whole(widened, taus[index] - TOLERANCE, caps(certificate.cap_rounds))
+            with suppress(ValueError, IndexError):  # One that does not fit proves nothing.
+                bounds[index] = certified_bound(whole, certificate.nodes)
+    return bounds

@@ -27,7 +27,6 @@ class LaneMatrix:
             for matrix, end in zip(matrices, ends.tolist(), strict=True)
         ]
         self.rows, self.columns = int(ends[-1]), int(matrices[0].shape[1])
-        self.entries = sum(matrix.nnz for matrix in matrices)
 
     def times(self, weights: Singles, out: Singles) -> Singles:
         """out = A @ weights."""

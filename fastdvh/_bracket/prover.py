@@ -80,7 +80,7 @@ class Prover:
         the next easier, until too few are left to be cold.
         """
         case = self._whole(tau)
-        partition = Partition.first(case, 2 * self.rows, self._random)
+        partition = Partition.first(case, 2 * self._problem.rows, self._random)
         rows = partition.rows(self._problem)
         nodes: list[Node] = []
         bound, failures, proven = -np.inf, 0, 0
@@ -103,12 +103,6 @@ class Prover:
                 waiting.append(split.row)
                 failures += 1
         return None
-
-    @property
-    def rows(self) -> int:
-        """The rows of the organ and the target together."""
-        target = self._problem.target
-        return int(self._problem.shares.size + (0 if target is None else target.rows.shape[0]))
 
     def _whole(self, tau: float) -> Case:
         return Case.whole(self._problem, tau - TOLERANCE, self._caps(self._cap_rounds))

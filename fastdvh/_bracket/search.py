@@ -9,6 +9,7 @@ import numpy as np
 
 from fastdvh._bracket.repair import pinned_plan, scaled_plan
 from fastdvh._bracket.simd import LANES
+from fastdvh._bracket.sizes import LARGEST_INVERSE
 from fastdvh._bracket.splitting import Splitting
 from fastdvh._bracket.starts import Starts
 from fastdvh._core.arrays import Floats
@@ -24,7 +25,6 @@ _MARGINS = ((0.001, 0.0001), (0.004, 0.0003), (0.02, 0.0004))  # above τ, at a 
 _MARGIN_GRID = np.geomspace(5e-5, 0.03, 40)
 _NEARLY = 0.997  # A threshold that leaves no margin is scored at this share, and then pinned.
 _CLIFF = 0.02  # The geometry-free bound falls by this just above such a threshold.
-_DIRECT_SIDE = 6000
 _ENTRIES_PER_SECOND = 3e8  # A slow core's pace through one product, for planning only.
 
 
@@ -153,7 +153,6 @@ class Search:
 
 def _worth_inverting(problem: Problem, seconds: float) -> bool:
     """Whether the normal equations fit in memory, and take under a quarter of the time."""
-    blocks = [problem.organ] + ([] if problem.target is None else [problem.target.rows])
-    side = min(sum(block.shape[0] for block in blocks), problem.columns.size)
-    work = 2 * side / LANES * sum(block.nnz for block in blocks) + side**3 / 30
-    return side <= _DIRECT_SIDE and work / _ENTRIES_PER_SECOND < max(seconds / 4, 2.0)
+    side = min(problem.rows, problem.columns.size)
+    work = 2 * side / LANES * problem.entries + side**3 / 30
+    return side <= LARGEST_INVERSE and work / _ENTRIES_PER_SECOND < max(seconds / 4, 2.0)

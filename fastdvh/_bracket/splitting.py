@@ -26,7 +26,7 @@ class Splitting:
         self._problem, target = problem, problem.target
         self._table = limit_table(problem.limits)
         self._voxels = problem.organ.shape[0]
-        self._matrix = LaneMatrix(problem.organ, *([] if target is None else [target.rows]))
+        self._matrix = LaneMatrix(*problem.matrices)
         self._range = (0.0, np.inf) if target is None else (float(target.low), float(target.high))
         self._shares = problem.shares.astype(np.float32)
         row_weights = np.ones(self._matrix.rows, dtype=np.float32)

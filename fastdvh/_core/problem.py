@@ -48,6 +48,21 @@ class Problem:
         """Which rows some beamlet reaches."""
         return np.diff(self.organ.indptr) > 0
 
+    @property
+    def matrices(self) -> list[Sparse]:
+        """The organ's rows, and the target's if there is one."""
+        return [self.organ, *([] if self.target is None else [self.target.rows])]
+
+    @property
+    def rows(self) -> int:
+        """The rows of the organ and the target together."""
+        return sum(matrix.shape[0] for matrix in self.matrices)
+
+    @property
+    def entries(self) -> int:
+        """The non-zeros of the organ and the target together."""
+        return sum(matrix.nnz for matrix in self.matrices)
+
     def widened(self, tolerance: float = TOLERANCE) -> Self:
         """The problem with every limit eased. Proofs work on it, at τ − TOLERANCE."""
         target, growth = self.target, tolerance

@@ -10,6 +10,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from fastdvh._bracket.sizes import LARGEST_AIDING_MODEL, LARGEST_PROOF
 from fastdvh._core.arrays import Bools
 from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.job import Findings, Job, Task
@@ -21,14 +22,9 @@ _WORTHWHILE = 0.002  # A task that narrows the gaps by less than this, in all, h
 
 def is_tiny(job: Job) -> bool:
     """Whether branch and bound will take moments, so that nothing else is worth starting."""
-    return job.exact and job.problem.shares.size <= _TINY_ROWS and _size(job)[1] <= _TINY_ENTRIES
-
-
-def _size(job: Job) -> tuple[int, int]:
-    """The rows and the entries of the organ and the target together."""
-    problem = job.problem
-    blocks = [problem.organ] + ([] if problem.target is None else [problem.target.rows])
-    return sum(block.shape[0] for block in blocks), sum(block.nnz for block in blocks)
+    return (
+        job.exact and job.problem.shares.size <= _TINY_ROWS and job.problem.entries <= _TINY_ENTRIES
+    )
 
 
 class Line(ABC):
@@ -133,7 +129,7 @@ class Searching(Line):
             return None
         seconds = min(max(0.2, self.spent / 8), self.job.seconds / 30, 10.0)
         # Each slice ends by judging its plans, which takes long on a large matrix.
-        judging = _size(self.job)[1] * 3e-8
+        judging = self.job.problem.entries * 3e-8
         seconds = min(max(seconds, 5 * judging), left - judging)
         plans = {index: plan for index, plan in enumerate(brackets.plans) if plan is not None}
         if seconds <= 0:
@@ -148,9 +144,8 @@ class Proving(Line):
 
     def __init__(self, job: Job, brackets: Brackets, workers: int) -> None:
         super().__init__(job, brackets, workers)
-        rows, beamlets = _size(job)[0], max(job.problem.columns.size, 1)
-        # The LP is dense: this holds each of its arrays to 100 MB.
-        self._most = max(min(rows, 12_000_000 // beamlets, 20_000), 1)
+        rows, beamlets = job.problem.rows, max(job.problem.columns.size, 1)
+        self._most = max(min(rows, LARGEST_PROOF // beamlets, 20_000), 1)
         self._clusters = np.full(job.taus.size, min(700 if beamlets < 2500 else 300, self._most))
         self._last = np.ones(job.taus.size)
 
@@ -205,8 +200,8 @@ class Polishing(Line):
                 return None
             self.tried["first"] += 1
             return FirstPlan(min(left, self.job.seconds / 16 * 2 ** self.tried["first"]))
-        entries = _size(self.job)[1]
-        if entries > 10_000 * self.job.seconds or entries > 3_000_000:
+        entries = self.job.problem.entries
+        if entries > 10_000 * self.job.seconds or entries > LARGEST_AIDING_MODEL:
             return None
         index = self.widest_untried(brackets.attained)
         if index is None or (plan := brackets.plans[index]) is None:
@@ -227,14 +222,16 @@ class Agenda:
 
     def __init__(self, job: Job, brackets: Brackets, workers: int) -> None:
         kinds: list[type[Line]] = [Solving]
-        rows, entries = _size(job)
+        rows, entries = job.problem.rows, job.problem.entries
         if job.exact:
             kinds = [Searching, Proving, Polishing]
             # Probing takes up to an LP for each voxel, and each LP a few dozen dense factors.
             sides = sorted((rows, job.problem.columns.size))
             probing = job.problem.shares.size * sides[0] ** 2 * sides[1]
             kinds += [Probing] * (probing < 2e9 * job.seconds)
-            kinds += [Solving] * (job.problem.shares.size <= 2000 and entries <= 3_000_000)
+            kinds += [Solving] * (
+                job.problem.shares.size <= 2000 and entries <= LARGEST_AIDING_MODEL
+            )
         self._job = job
         self._lines = [kind(job, brackets, workers) for kind in kinds]
 

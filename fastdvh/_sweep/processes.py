@@ -19,7 +19,6 @@ import psutil
 from fastdvh._sweep.job import Job, Task
 from fastdvh._sweep.pool import Answer, WorkerLostError, in_background
 from fastdvh._sweep.shared import SharedObject
-from fastdvh._sweep.sizing import matrices
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -118,7 +117,8 @@ class ProcessPool:
         self._shared = SharedObject(job)
         self._processes: dict[int, _Process] = {}
         # This process reads the shared copy too, so that its own can go.
-        for own, mapped in zip(matrices(job), matrices(self._shared.handle.load()), strict=True):
+        shared = self._shared.handle.load().problem.matrices
+        for own, mapped in zip(job.problem.matrices, shared, strict=True):
             own.data, own.indices = mapped.data, mapped.indices
 
     def slots(self) -> Sequence[int]:

@@ -2,20 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
-from fastdvh._bracket.caps import dose_caps
-from fastdvh._bracket.certificate import Case, Certificate, certified_bound
+from fastdvh._bracket.certificate import certified_bounds
 from fastdvh._bracket.plain_bounds import SAME_VOLUME, geometry_free, rounded_down, within_reach
 from fastdvh._core.judge import dvh_of
-from fastdvh._core.limits import TOLERANCE
 from fastdvh._core.problem import Problem
 from fastdvh._sweep.record import SweepPoint
 from fastdvh._sweep.saved import SavedSweep
-
-_MOST_CAP_ROUNDS = 1024
 
 
 @dataclass(frozen=True)
@@ -32,18 +27,7 @@ def recheck(saved: SavedSweep, problem: Problem) -> tuple[PointCheck, ...]:
     """Judge every plan, and derive every bound again from the problem and the certificates."""
     taus = np.array([point.tau for point in saved.points]) / saved.max_dose
     widened = problem.widened()
-    caps = cache(lambda rounds: dose_caps(widened, min(max(rounds, 0), _MOST_CAP_ROUNDS)))
-
-    def value_of(certificate: Certificate | None, tau: float) -> float:
-        if certificate is None:
-            return np.inf
-        whole = Case.whole(widened, tau - TOLERANCE, caps(certificate.cap_rounds))
-        try:
-            return certified_bound(whole, certificate.nodes)
-        except (ValueError, IndexError):  # It does not fit this problem, so it proves nothing.
-            return np.inf
-
-    certified = np.array(list(map(value_of, saved.evidence.certificates, taus.tolist())))
+    certified = certified_bounds(problem, taus, saved.evidence.certificates)
     vouched = np.array([np.inf if b is None else b for b in saved.evidence.solver_bounds])
     free = geometry_free(problem, taus)
     plain = np.minimum(free, within_reach(problem, taus))

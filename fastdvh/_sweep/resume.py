@@ -2,19 +2,14 @@
 
 import warnings
 from collections.abc import Iterator
-from functools import cache
 
 import numpy as np
 
-from fastdvh._bracket.caps import dose_caps
-from fastdvh._bracket.certificate import Case, certified_bound
+from fastdvh._bracket.certificate import certified_bounds
 from fastdvh._core.errors import FastDVHWarning
 from fastdvh._core.judge import dvh_of
-from fastdvh._core.limits import TOLERANCE
 from fastdvh._sweep.job import Bound, Findings, Job, Plan
 from fastdvh._sweep.saved import SavedSweep
-
-_MOST_CAP_ROUNDS = 1024
 
 
 def findings_in(saved: SavedSweep, job: Job) -> Findings:
@@ -47,13 +42,7 @@ def _plans(saved: SavedSweep, job: Job) -> Iterator[Plan]:
 
 
 def _certified(saved: SavedSweep, job: Job) -> Iterator[Bound]:
-    problem = job.problem.widened()
-    caps = cache(lambda rounds: dose_caps(problem, min(max(rounds, 0), _MOST_CAP_ROUNDS)))
-    for index, certificate in enumerate(saved.evidence.certificates):
-        if certificate is None:
-            continue
-        case = Case.whole(problem, job.taus[index] - TOLERANCE, caps(certificate.cap_rounds))
-        try:
-            yield Bound(index, certified_bound(case, certificate.nodes), certificate)
-        except (ValueError, IndexError):  # It does not fit this problem, so it proves nothing.
-            continue
+    certificates = saved.evidence.certificates
+    for index, value in enumerate(certified_bounds(job.problem, job.taus, certificates)):
+        if value < np.inf:
+            yield Bound(index, float(value), certificates[index])

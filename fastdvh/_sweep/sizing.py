@@ -2,16 +2,16 @@
 
 import warnings
 
-from fastdvh._core.arrays import Sparse
+from fastdvh._bracket.sizes import LARGEST_AIDING_MODEL, LARGEST_INVERSE, LARGEST_PROOF
 from fastdvh._core.cpus import usable_memory
 from fastdvh._core.errors import FastDVHWarning
 from fastdvh._sweep.job import Job
 
 _INTERPRETER = 250e6  # with NumPy, SciPy, Numba and a solver loaded
 _SEARCH_PER_ROW = 600
-_PER_INVERSE_ENTRY, _LARGEST_INVERSE = 24, 6000
-_PER_PROOF_ENTRY, _LARGEST_PROOF = 32, 12e6
-_SOLVER_PER_ENTRY, _LARGEST_AIDING_MODEL = 150, 3e6
+_PER_INVERSE_ENTRY = 24
+_PER_PROOF_ENTRY = 32
+_SOLVER_PER_ENTRY = 150
 _SOLVER_PER_BINARY = 1500
 
 _OVERRUN_SECONDS = 20.0
@@ -19,20 +19,14 @@ _SECONDS_PER_ENTRY = 1e-6  # The steps that cannot be interrupted are passes ove
 _COMPILE_SECONDS = 120.0
 
 
-def matrices(job: Job) -> list[Sparse]:
-    """The organ's rows, and the target's."""
-    target = job.problem.target
-    return [job.problem.organ, *([] if target is None else [target.rows])]
-
-
 def shared_bytes(job: Job) -> int:
     """The memory of the one copy that a machine's workers share."""
-    return sum(m.data.nbytes + m.indices.nbytes + m.indptr.nbytes for m in matrices(job))
+    return sum(m.data.nbytes + m.indices.nbytes + m.indptr.nbytes for m in job.problem.matrices)
 
 
 def worker_bytes(job: Job) -> int:
     """An estimate of one worker's own memory at its peak."""
-    rows, entries = sum(m.shape[0] for m in matrices(job)), sum(m.nnz for m in matrices(job))
+    rows, entries = job.problem.rows, job.problem.entries
     if not job.exact:
         edges = job.options.relative_edges
         binaries = job.problem.shares.size * (job.options.bins if edges is None else len(edges))
@@ -42,9 +36,9 @@ def worker_bytes(job: Job) -> int:
     return int(
         _INTERPRETER
         + _SEARCH_PER_ROW * rows
-        + _PER_INVERSE_ENTRY * side**2 * (side <= _LARGEST_INVERSE)
-        + _PER_PROOF_ENTRY * min(rows * columns, _LARGEST_PROOF)
-        + _SOLVER_PER_ENTRY * entries * (entries <= _LARGEST_AIDING_MODEL)
+        + _PER_INVERSE_ENTRY * side**2 * (side <= LARGEST_INVERSE)
+        + _PER_PROOF_ENTRY * min(rows * columns, LARGEST_PROOF)
+        + _SOLVER_PER_ENTRY * entries * (entries <= LARGEST_AIDING_MODEL)
     )
 
 
@@ -68,6 +62,5 @@ def patience(job: Job, seconds: float, *, warm: bool) -> float:
     Until it is `warm`, having finished a task of that kind, it may be compiling kernels, loading
     a model or inverting a matrix, and such a set-up may take a share of the whole sweep's time.
     """
-    entries = sum(matrix.nnz for matrix in matrices(job))
-    allowed = 2 * seconds + _OVERRUN_SECONDS + _SECONDS_PER_ENTRY * entries
+    allowed = 2 * seconds + _OVERRUN_SECONDS + _SECONDS_PER_ENTRY * job.problem.entries
     return float(allowed if warm else allowed + _COMPILE_SECONDS + job.seconds / 3)

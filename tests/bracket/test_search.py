@@ -126,7 +126,7 @@ def core(paper_reference):
 
 @pytest.mark.parametrize("direct", [True, False])
 def test_a_real_organ_with_and_without_the_dense_inverse(core, monkeypatch, direct):
-    monkeypatch.setattr(search, "_DIRECT_SIDE", 6000 * direct)
+    monkeypatch.setattr(search, "LARGEST_INVERSE", 6000 * direct)
     best, proven = searched(core, np.array([0.5, 0.7]), 1000)
     assert (proven - best).max() < 0.06
 

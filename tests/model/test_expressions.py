@@ -140,8 +140,8 @@ def test_a_model_past_the_index_range_is_refused_before_allocation():
 
 
 def test_a_model_past_the_memory_is_refused_with_its_size(monkeypatch):
-    assert capacity.available_memory() > 0
-    monkeypatch.setattr(capacity, "available_memory", lambda: 10**9)
+    assert capacity.usable_memory() > 0
+    monkeypatch.setattr(capacity, "usable_memory", lambda: 10**9)
     model = Model()
     model.constrain("caps", model.variables("x", 10**8) <= 1)
     with pytest.raises(InputError, match=r"100,000,000 rows.*5\.7 GB of memory, but 1 GB is free"):

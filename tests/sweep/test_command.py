@@ -46,7 +46,15 @@ def test_one_file_holds_the_organ_and_the_target(cli, toy_case, tmp_path):
     target = np.array([[1.0, 0, 0, 0, 0], [0, 0, 1, 0, 0]])
     store = tmp_path / "case.arrow"
     fastdvh.convert({"Organ": toy_case.matrix, "PTV": target}, store)
-    flags = "--structure Organ --target-structure PTV --target-dose 0.1:0.2 --json".split()
+    flags = [
+        "--structure",
+        "Organ",
+        "--target-structure",
+        "PTV",
+        "--target-dose",
+        "0.1:0.2",
+        "--json",
+    ]
     document = cli("sweep", store, *TOY[2:], *flags, "--out", tmp_path / "out").json
     check_bracket(toy_case.but(target=target, target_dose=(0.1, 0.2)), document)
     assert document["points"][9]["proven"] < 0.42
