@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -163,7 +163,9 @@ def parse_texts(
     texts: Texts, flag: str, prescription: float | None, unit: str | None, *, target: bool = False
 ) -> tuple[Constraint, ...]:
     """The constraints in one text or a list of them."""
-    listed = [] if texts is None else texts if isinstance(texts, list | tuple) else [texts]
+    listed: Sequence[Any] = (
+        [] if texts is None else texts if isinstance(texts, list | tuple) else [texts]
+    )
     found = tuple(
         one
         for text in listed

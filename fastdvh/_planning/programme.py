@@ -9,7 +9,6 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from fastdvh._core.arrays import Bools, Floats, Ints, Sparse
 from fastdvh._core.clinic import Constraint
@@ -82,7 +81,7 @@ class Programme:
             rules = [one for r, one in enumerate(structure.rules) if (s, r) in items]
             if not (rules or s in (0, last)):
                 continue
-            rows = scipy.sparse.csr_array(structure.matrix.csr[:, self._columns], dtype=np.float64)
+            rows = structure.matrix.csr[:, self._columns].astype(np.float64)
             rows.data *= self._scales[rows.indices]
             if s == 0:
                 self.model.minimise((structure.shares @ rows) @ self.weights)
@@ -134,7 +133,8 @@ class Programme:
             slopes[order] = taken / (1 - at)
         else:
             slopes = shares * (dose / value_of(one, dose, shares)) ** (at - 1)
-        return (_ROW_SCALE * slopes @ matrix) @ self.weights <= _ROW_SCALE * limit
+        gradient: Floats = _ROW_SCALE * slopes @ matrix
+        return self.weights @ gradient <= _ROW_SCALE * limit
 
     def _scaled(self, one: Constraint) -> Constraint:
         """A convex rule in the model's unit, less the margin."""

@@ -95,7 +95,7 @@ def bound_page(result: BoundResult) -> Page:
     ]
     table = Table([f"Dose ({result.unit or 'normalised'})", *map(str.title, names)], rows)
     return Page(
-        title=titled("DVH bounds without geometry", result.reference and result.reference.name),
+        title=titled("DVH bounds without geometry", getattr(result.reference, "name", None)),
         finding=finding(result),
         limits=limits_text(result),
         tables=[table] if result.status == "solved" else [],

@@ -160,7 +160,7 @@ class Reported(ABC):
     def _write_page(self, stem: Path, call: Call | None) -> None:
         """Write the page, with the figure that has been saved beside it."""
         png = stem.with_suffix(".png").read_bytes()
-        page = self._page().document(png, call and call.text(stem.parent))
+        page = self._page().document(png, None if call is None else call.text(stem.parent))
         write_text(stem.with_suffix(".html"), page)
 
 

@@ -53,7 +53,7 @@ def plot_plan(result: PlanResult) -> Figure:
         name = for_plot(organ.name[:24]).lstrip("_")  # A legend hides labels that start with _.
         if result.weights is not None:
             planned = column(organ.points, "planned")
-            axes.plot(taus, planned, color=colour, linewidth=2, label=f"{name}: plan")
+            axes.step(taus, planned, color=colour, linewidth=2, label=f"{name}: plan")
         if organ.limits:
             upper = column(organ.points, "upper")
             axes.fill_between(taus, upper, color=colour, alpha=0.08, linewidth=0)
@@ -63,7 +63,7 @@ def plot_plan(result: PlanResult) -> Figure:
     if result.weights is not None:
         name = for_plot(result.target.name[:24]).lstrip("_")
         planned = column(result.target.points, "planned")
-        axes.plot(taus, planned, color=RED, linewidth=2, label=f"{name}: plan")
+        axes.step(taus, planned, color=RED, linewidth=2, label=f"{name}: plan")
     axes.axvspan(*result.target_dose, color=RED, alpha=0.07, linewidth=0, label="Target range")
     figure.legend(loc="outside right center", fontsize=9)
     axes.set_title("No plan" if result.weights is None else "The plan inside its proven envelope")

@@ -91,9 +91,9 @@ def test_the_tutorial_runs_as_written(cli, tmp_path, monkeypatch):
     chosen = json.loads(Path("tutorial-out/select/select.json").read_text())["limits"]
     assert text.count(", ".join(chosen)) == 4
     assert "The best plan gives Core" in said["plan"]
-    assert "V40Gy<=15%: guaranteed" in said["bound"]
-    assert "V30Gy<=10%: can be violated" in said["bound"]
-    assert "V30Gy<=10%: can be violated" in said["sweep"]
+    assert "V42Gy<=20%: guaranteed" in said["bound"]
+    assert "V35Gy<=20%: can be violated" in said["bound"]
+    assert "V35Gy<=20%: can be violated" in said["sweep"]
     scope = {}
     exec(re.search(r"```python\n(.*?)```", text, re.S)[1], scope)
     assert scope["plan"].status == "optimal"
