@@ -59,17 +59,20 @@ class Asked:
             return self.cap
         doses = [c.point[0] for c in self.criteria if c.point]
         doses += [] if tau is None else finite_vector(tau, "--tau").tolist()
-        return max([self.cap or 2 * max(map(_reach, self.typed)) or 1.0, *doses])
+        # Above every typed dose, since a budget past the end of the axis would be cut down to it.
+        typed = max(map(_reach, self.typed))
+        end = self.cap if self.cap is not None and self.cap > typed else 2 * typed
+        return max([end or 1.0, *doses])
 
     def cap_for(self, organ: DoseMatrix) -> float:
         """A cap on any voxel: the user's, or else one that the typed limits imply."""
         if self.cap is not None and not (self.typed and self.cap_assumed):
             return self.cap
-        if self.cap is not None:
+        if self.cap is not None and not self.criteria:  # A guarantee must rest on no assumed cap.
             cap = self.span()
             _warn(
-                f"no Dmax was typed, so only plans that stay below {cap:g}, where the reference "
-                "ends, are covered. Set your own with --limit Dmax<=DOSE or --max-dose"
+                f"no Dmax was typed, so only plans that stay below {cap:g} are covered. "
+                "Set your own with --limit Dmax<=DOSE or --max-dose"
             )
             return cap
         volumes = organ.volumes
@@ -103,7 +106,7 @@ class Asked:
 
     def thresholds(self, tau: ArrayLike | None, max_dose: float) -> Floats:
         """The thresholds, with those of the criteria."""
-        end = max_dose if tau is not None or self.cap else min(self.span(), max_dose)
+        end = max_dose if tau is not None else min(self.span(), max_dose)
         own = [c.point[0] for c in self.criteria if c.point and c.point[0] <= max_dose]
         return np.union1d(resolve_thresholds(tau, end), own)
 

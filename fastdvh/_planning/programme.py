@@ -6,6 +6,7 @@ until the plan obeys the true limits.
 """
 
 from collections.abc import Collection
+from threading import Event
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ from fastdvh._planning.structures import Item, Request
 LARGE_ORGAN = 3000
 _ROW_SCALE = 100.0  # Rows that average over voxels, so that small shares stay well above zero.
 _HOTTEST_AT_ONCE = 300
+_FEW_TERMS = 200
+_ROUND_A_GUESS = (1 - 4e-4, 1 + 4e-4)
 _CURVED_MARGIN = 20  # Tangents close in slowly, so a gEUD keeps more room than a linear limit.
 
 
@@ -111,6 +114,28 @@ class Programme:
             if self._passes(one, dose, shares):
                 rows.append(self._cut(one, matrix, shares, dose))
         return rows
+
+    def guessed_cuts(self, values: Floats, seconds: float, stop: Event) -> list[Row]:
+        """Tangents on both sides of a guess at the optimum, if a gEUD of many voxels is passed."""
+        passed = (
+            c.dose.size
+            for c in self._curved
+            if self._passes(c.rule, np.maximum(values[c.dose.indices], 0.0), c.shares)
+        )
+        if sum(passed) <= _FEW_TERMS:
+            return []
+        from fastdvh._planning.conic_guess import conic_guess
+
+        powers = [
+            (c.terms.indices, c.dose.indices, c.rule.limit, c.rule.at or 1.0) for c in self._curved
+        ]
+        if (guess := conic_guess(self.model.assemble(), powers, seconds, stop)) is None:
+            return []
+        return [
+            c.tangents(np.arange(c.dose.size), c.ratios(side * np.abs(guess[c.dose.indices])))
+            for c in self._curved
+            for side in _ROUND_A_GUESS
+        ]
 
     def _passes(self, one: Constraint, dose: Floats, shares: Floats) -> bool:
         excess = np.sign(one.at if one.kind == "geud" and one.at else 1) * (

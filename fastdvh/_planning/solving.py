@@ -87,6 +87,7 @@ class _Attempt:
         self._solver = load(self._programme.model, planner.solver, tolerance=tolerance)
         self._method: Method = cold_method(self._solver.size)
         self._best: Solution | None = None
+        self._guessed = False
 
     def solve(self) -> Outcome:
         relaxed = self._convex()
@@ -114,6 +115,11 @@ class _Attempt:
     def _add_cuts(self, found: Solution) -> bool:
         assert found.values is not None
         cuts = self._programme.cuts(found.values)
+        if cuts and not self._guessed:
+            seconds, stop = self._planner.seconds / 2, self._planner.stop
+            if guessed := self._programme.guessed_cuts(found.values, seconds, stop):
+                cuts += guessed
+                self._guessed, self._method = True, cold_method(self._solver.size)
         for cut in cuts:
             self._solver.add_rows(cut)
         return bool(cuts)

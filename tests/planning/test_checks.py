@@ -126,3 +126,10 @@ def test_bad_text_names_the_fault_and_a_spelling(cli, arguments, fault, spelling
     assert run.status == 2
     assert fault in run.err
     assert spelling in run.err
+
+
+def test_where_a_reference_ends_guarantees_nothing_about_typed_limits():
+    reference, asked = ([0, 30], [1, 0]), {"limits": "CVaR(0.5)<=40Gy", "tau": [10]}
+    asked["checks"] = "D50%<=30Gy, Dmax<=30Gy"
+    for result in (fastdvh.bound(reference, **asked), fastdvh.sweep(np.eye(4), reference, **asked)):
+        assert [check.answer for check in result.checks] == ["can_be_violated"] * 2

@@ -97,3 +97,21 @@ def test_the_tutorial_runs_as_written(cli, tmp_path, monkeypatch):
     scope = {}
     exec(re.search(r"```python\n(.*?)```", text, re.S)[1], scope)
     assert scope["plan"].status == "optimal"
+
+
+@pytest.mark.parametrize("name", ["select", "plan"])
+def test_version_1_files_keep_their_fields(name, tmp_path):
+    def kept(old, new):
+        if isinstance(old, dict):
+            return all(key in new and kept(value, new[key]) for key, value in old.items())
+        return not (old and isinstance(old, list) and isinstance(old[0], dict)) or kept(
+            old[0], new[0]
+        )
+
+    def both(suffix):
+        paths = Path(__file__).parent / "data" / f"{name}_v1{suffix}", tmp_path / f"{name}{suffix}"
+        return [path.read_text("utf-8") for path in paths]
+
+    RUNS[name]().save(tmp_path)
+    assert kept(*map(json.loads, both(".json")))
+    assert len({text.splitlines()[0] for text in both(".csv")}) == 1
