@@ -1,3 +1,4 @@
+from ._api.batch import batch as batch
 from ._api.beam_bound import beam_bound as beam_bound
 from ._api.bound import bound as bound
 from ._api.closed_form import closed_form as closed_form
@@ -25,6 +26,8 @@ from ._core.version import __version__ as __version__
 from ._io.matrices import read_matrix as read_matrix
 from ._io.references import read_reference as read_reference
 from ._planning.checks import Check as Check
+from ._report.batch import BatchInterrupted as BatchInterrupted
+from ._report.batch import BatchResult as BatchResult
 from ._report.bound import BoundResult as BoundResult
 from ._report.plan import PlanResult as PlanResult
 from ._report.select import SelectResult as SelectResult
