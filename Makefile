@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint manual bench
 
 demo: $(VENV)/.run
 	$(BIN)/fastdvh demo --out demo-out
@@ -16,6 +16,9 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+manual: $(VENV)/.dev
+	$(BIN)/pytest -q tests/manual.py
+
 bench: $(VENV)/.bench
 	$(BIN)/pytest benchmarks -s $(BENCH)
 
@@ -26,6 +29,9 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.manual: $(VENV)/.dev
+	$(BIN)/pytest -q tests/manual.py
+
+bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[$*]'
 	touch $@

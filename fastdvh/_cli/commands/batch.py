@@ -31,7 +31,7 @@ def command(
 ) -> None:
     """Sweep patients × structures × limit sets into one table and plot. A bad case exits 1.
 
-    Example: fastdvh batch study.toml --out study-out
+    Example: fastdvh batch data/study.toml --out study-out
     """
     from fastdvh._api.batch import batch
     from fastdvh._report.batch import BatchInterrupted

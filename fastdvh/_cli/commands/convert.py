@@ -38,7 +38,7 @@ def command(
 ) -> None:
     """Convert any readable matrix to the Arrow store, which opens without being copied.
 
-    Example: fastdvh convert Core=core.npz Target=target.npz case.arrow
+    Example: fastdvh convert data/tg119_matrad.mat case.arrow --structure Core
     """
     from fastdvh._api.convert import convert_named
     from fastdvh._io.matrices import matrix_choices

@@ -2,7 +2,9 @@
 
 import sys
 
-from fastdvh._cli.options import AsJson, OutFolder
+from typer import Context
+
+from fastdvh._cli.options import AsJson, OutFolder, recorded
 from fastdvh._cli.sweeping import Seed, TimeLimit, Workers, show_sweep
 
 _CREDIT = (
@@ -12,6 +14,7 @@ _CREDIT = (
 
 
 def command(
+    context: Context,
     time_limit: TimeLimit = 25.0,
     workers: Workers = None,
     seed: Seed = 0,
@@ -25,7 +28,8 @@ def command(
     from fastdvh._api.demo import demo
 
     print(_CREDIT, file=sys.stderr)
-    show_sweep(
-        lambda: demo(time_limit=time_limit, workers=workers, seed=seed, out=out, progress=True),
-        as_json=as_json,
-    )
+    with recorded(context):
+        show_sweep(
+            lambda: demo(time_limit=time_limit, workers=workers, seed=seed, out=out, progress=True),
+            as_json=as_json,
+        )

@@ -26,7 +26,7 @@ def command(
 ) -> None:
     """Write a model as MPS or LP, with readable names, for any other solver.
 
-    Example: fastdvh export organ.npz model.lp --reference dvh.csv --formulation voxel --tau 25
+    Example: fastdvh export data/core.npz model.lp --reference data/core_dvh.csv --tau 25
     """
     from fastdvh._api.export import export
 

@@ -25,7 +25,7 @@ def command(
 ) -> None:
     """Show what a matrix or DVH file holds: its format, structures, units and sizes.
 
-    Example: fastdvh info case.mat
+    Example: fastdvh info data/tg119_matrad.mat
     """
     from fastdvh._api.info import info
 

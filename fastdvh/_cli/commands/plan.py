@@ -65,7 +65,8 @@ def command(
 ) -> None:
     """Minimise an organ's mean dose within its limits, with the target in range.
 
-    Example: fastdvh plan organ.npz --target target.npz --target-dose 36:55 --reference dvh.csv
+    Example: fastdvh plan data/tg119_matrad.mat --structure Core
+    --limit "Dmax<=45Gy" --target-structure OuterTarget --target-dose 36:55
     """
     from fastdvh._api.plan import plan
     from fastdvh._api.sources import as_source

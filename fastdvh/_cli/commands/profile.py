@@ -24,7 +24,7 @@ def command(
 ) -> None:
     """Compare formulations and solvers on one problem: size, time, memory, bounds and nodes.
 
-    Example: fastdvh profile organ.npz --reference dvh.csv --formulation threshold,frequency
+    Example: fastdvh profile data/core.npz --reference data/core_dvh.csv --time-limit 2
     """
     from fastdvh._api.profile import profile
     from fastdvh._report.profile import ProfileResult

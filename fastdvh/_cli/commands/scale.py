@@ -35,7 +35,7 @@ def command(
 ) -> None:
     """Measure formulations against voxel count, and fit how each figure grows.
 
-    Example: fastdvh scale --voxels 1e3,1e4,1e5 --time-limit 0 --out study --rows study.parquet
+    Example: fastdvh scale --voxels 1e3,1e4,1e5 --time-limit 0 --out scale-out
     """
     from fastdvh._api.scale import scale
     from fastdvh._report.scale import ScaleResult

@@ -37,7 +37,7 @@ def command(
 ) -> None:
     """Bracket the worst-case DVH for an organ's geometry. The default reading is dominated.
 
-    Example: fastdvh sweep organ.npz --reference dvh.csv --time-limit 10
+    Example: fastdvh sweep data/core.npz --reference data/core_dvh.csv --time-limit 10
     """
     from fastdvh._api.sources import as_source
     from fastdvh._api.sweep import sweep
