@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -14,8 +14,8 @@ from fastdvh._bracket.splitting import Splitting
 from fastdvh._bracket.starts import Starts
 from fastdvh._core.arrays import Floats
 from fastdvh._core.judge import dvh_of
-from fastdvh._core.limits import TOLERANCE
-from fastdvh._core.problem import Problem
+from fastdvh._core.limits import TOLERANCE, Limit
+from fastdvh._core.problem import Problem, Target
 from fastdvh._moments.two_point import upper_bound
 
 _STEPS_PER_ROUND = 10
@@ -25,6 +25,7 @@ _MARGINS = ((0.001, 0.0001), (0.004, 0.0003), (0.02, 0.0004))  # above τ, at a 
 _MARGIN_GRID = np.geomspace(5e-5, 0.03, 40)
 _NEARLY = 0.997  # A threshold that leaves no margin is scored at this share, and then pinned.
 _CLIFF = 0.02  # The geometry-free bound falls by this just above such a threshold.
+_HEADROOM = 12
 _ENTRIES_PER_SECOND = 3e8  # A slow core's pace through one product, for planning only.
 
 
@@ -46,6 +47,10 @@ class Search:
     def __init__(self, problem: Problem, taus: Floats, seed: list[int], seconds: float) -> None:
         """`seconds` is all the time that there will be."""
         self._problem, self._taus, self._seconds = problem, taus, seconds
+        # The lanes' steps and margins suit doses near the cap, so one far above them is lowered.
+        self._unit = min(_HEADROOM * max(float(taus.max()), problem.limits.mean, TOLERANCE), 1.0)
+        problem, taus = _in_unit(problem, self._unit), taus / self._unit
+        self._levels = taus
         drop = upper_bound(problem.limits, taus - TOLERANCE) - upper_bound(
             problem.limits, taus + 1e-4
         )
@@ -66,7 +71,7 @@ class Search:
         """Take in the best plans that anyone has found, by threshold."""
         for index, plan in plans.items():
             if attained[index] > self._attained[index] + 1e-9:
-                self._starts.keep(index, plan)
+                self._starts.keep(index, plan / self._unit)
         self._attained = np.maximum(self._attained, attained)
 
     def advance(
@@ -108,7 +113,7 @@ class Search:
             run = self._runs[lane] = self._begin(lane, proven, gap)
         progress = run.age / run.rounds
         margin = run.margins[0] ** (1 - progress) * run.margins[1] ** progress
-        aim, room = self._taus[run.index] - TOLERANCE, 1.0
+        aim, room = self._levels[run.index] - TOLERANCE, 1.0
         if not self._pinned[run.index]:
             aim, room = aim + margin, self._room(run.index)[_MARGIN_GRID.searchsorted(margin)]
         best = max(run.volume, 0.0)
@@ -142,13 +147,33 @@ class Search:
         plans = [scaled_plan(problem, run.plan)]
         if self._pinned[run.index]:
             tau, best = self._taus[run.index], max(self._attained[run.index], 0.0)
-            plans.append(pinned_plan(problem, run.plan, tau, best))
+            plans.append(pinned_plan(problem, run.plan * self._unit, tau, best))
         for plan in plans:
             if plan is not None:
                 volumes = dvh_of(problem.dose(plan), problem.shares, self._taus)
                 if (volumes > self._attained + 1e-9).any():
                     self._attained = np.maximum(self._attained, volumes)
                     found.append((plan, volumes))
+
+
+def _in_unit(problem: Problem, unit: float) -> Problem:
+    """The problem with its cap lowered to `unit`, on the scale where that is 1."""
+    limits, target = problem.limits, problem.target
+
+    def tails(given: tuple[Limit, ...]) -> tuple[Limit, ...]:
+        return tuple(Limit(min(at / unit, 1.0), budget / unit) for at, budget in given)
+
+    limits = replace(
+        limits,
+        mean=limits.mean / unit,
+        moments=tuple(Limit(a, min(b ** (1 / a) / unit, 1.0) ** a) for a, b in limits.moments),
+        shifts=tails(limits.shifts),
+        mean_tails=tails(limits.mean_tails),
+        cvars=tuple(Limit(level, min(budget / unit, 1.0)) for level, budget in limits.cvars),
+    )
+    if target is not None:
+        target = Target(target.rows, target.low / unit, target.high / unit)
+    return replace(problem, limits=limits, target=target)
 
 
 def _worth_inverting(problem: Problem, seconds: float) -> bool:

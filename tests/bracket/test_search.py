@@ -137,6 +137,12 @@ def test_a_threshold_with_no_margin_is_pinned(core, tau, limits):
     assert proven[0] - best[0] < 0.03
 
 
+def test_a_cap_far_above_the_doses(core):
+    case = core.but(max_dose=500, shifts=(0.35, 0.5), reading="upper")
+    best, proven = searched(case, np.array([0.5, 0.7]) / 500, 2000)
+    assert (proven - best).max() < 0.06
+
+
 def test_a_seed_repeats_the_search(core):
     taus = np.array([0.45, 0.5, 0.6])
     first, again, other = (searched(core, taus, 100, seed)[0].tolist() for seed in (1, 1, 2))

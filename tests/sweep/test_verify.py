@@ -61,7 +61,7 @@ def test_honest_results_pass_and_name_the_solvers_word(cli, saved):
     assert 0.5 not in toy["solver_only"]
     assert "rest on the solver's word alone" in cli("verify", saved / "toy").out
     assert (tall["passed"], tall["solver_only"]) == (True, [])
-    assert tall["points"][0]["proof"] == "lagrangian"
+    assert tall["points"][0]["proof"] in ("lagrangian", "probing")
     document = json.loads((saved / "tall" / "sweep.json").read_text())
     assert document["options"]["gap"] == 0.25
     assert document["versions"]["fastdvh"] == fastdvh.__version__
@@ -124,3 +124,22 @@ def test_a_folder_that_cannot_be_read_exits_2(cli, saved):
     for name, cause in [("tall", "damaged"), ("toy", "newer"), ("none", "cannot read")]:
         run = cli("verify", saved / name)
         assert (run.status, cause in run.err) == (2, True)
+
+
+@pytest.mark.parametrize("name", ["lagrangian_v1", "probing_v1"])
+def test_a_stored_version_still_verifies(name):
+    checked = fastdvh.verify(STORED / name)
+    assert (checked.faults, checked.solver_only) == ((), ())
+    assert name.removesuffix("_v1") in {point.proof for point in checked.points}
+
+
+def test_a_stored_version_still_resumes(tmp_path):
+    folder = shutil.copytree(STORED / "lagrangian_v1", tmp_path / "resumed")
+    stored = json.loads((folder / "sweep.json").read_text())["points"]
+    (matrix,) = folder.glob("organ-*.arrow")
+    result = fastdvh.sweep(
+        matrix, PAPER_REFERENCE, tau=[0.3, 0.6], cvars=[0.8], time_limit=1e-3, out=folder
+    )
+    assert [(point.attained, point.proven) for point in result.points] == [
+        (point["attained"], point["proven"]) for point in stored
+    ]

@@ -108,7 +108,13 @@ def assemble(blocks: Iterable[Block], height: int) -> Sparse:
     if 0 in shape:
         raise InputError(f"the dose matrix is empty: {shape[0]} × {shape[1]}")
     pointers = starts.astype(np.int32) if rows.size < 2**31 else starts
-    return scipy.sparse.csc_array((doses, rows, pointers), shape=shape).tocsr()
+    if rows.size <= BLOCK_ENTRIES:  # Too small to be worth loading a kernel.
+        return scipy.sparse.csc_array((doses, rows, pointers), shape=shape).tocsr()
+    from fastdvh._io.matrix.by_rows import by_rows
+
+    if rows.view(np.uint32).max() >= height or np.diff(starts).min() < 0 or starts[-1] != rows.size:
+        raise InputError("the dose matrix has an index out of range")
+    return by_rows(pointers, rows, doses, height)
 
 
 def dense_block(columns: Any) -> Block:

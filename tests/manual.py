@@ -1,0 +1,15 @@
+"""Every example in the docs and in --help. It takes minutes, so only ``make manual`` runs it."""
+
+import pytest
+
+from tests.examples import PAGES, blocks_of, help_examples, run_blocks
+
+
+@pytest.mark.parametrize("page", filter(blocks_of, PAGES), ids=lambda page: page.stem)
+def test_a_page(page, tmp_path):
+    assert "Traceback" not in run_blocks(blocks_of(page), tmp_path)
+
+
+def test_the_examples_in_help(tmp_path):
+    blocks = [("sh", example) for example in help_examples().values()]
+    assert "Traceback" not in run_blocks(blocks, tmp_path)
