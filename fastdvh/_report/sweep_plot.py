@@ -28,7 +28,7 @@ def plot_sweep(result: SweepResult) -> Figure:
         axes.plot([], [], " ", label="No plan obeys the limits")
     else:
         axes.fill_between(taus, attained, proven, color=RED, alpha=0.25, linewidth=0)
-        axes.plot(taus, proven, color=RED, marker=marker, label="Proven: no plan goes higher")
+        axes.plot(taus, proven, color=RED, marker=marker, label="Proven at each threshold")
     if not np.isnan(attained).all():
         style = {"color": BLUE, "marker": marker, "markersize": 3, "linewidth": 1}
         axes.plot(taus, attained, label="Attained by a real plan", **style)  # type: ignore[arg-type]
