@@ -36,6 +36,10 @@ def runs(out):
         writer = csv.DictWriter(table, dict.fromkeys(key for row in rows for key in row))
         writer.writeheader()
         writer.writerows(rows)
+    draw(rows, out / "voxel_or_frequency.png")
+
+
+def draw(rows, path):
     plot = Figure(figsize=(13, 4), layout="constrained")
     for axes, (study, title) in zip(plot.subplots(1, 3), PANELS.items(), strict=True):
         for name, colour in COLOURS.items():
@@ -47,8 +51,10 @@ def runs(out):
                 fill = "full" if row["solved"] else "none"
                 axes.loglog(row["voxels"], row["seconds"], "o", color=colour, fillstyle=fill)
         axes.set(title=title, xlabel="Voxels", ylabel="Seconds (hollow: time limit)")
+        axes.set_xticks(sizes, map(str, sizes))
+        axes.set_xticks([], minor=True)
         axes.legend()
-    plot.savefig(out / "voxel_or_frequency.png", dpi=150)
+    plot.savefig(path, dpi=110)
 
 
 def chosen(rows, **wanted):
