@@ -11,7 +11,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from fastdvh._bracket.sizes import LARGEST_AIDING_MODEL, LARGEST_PROOF
-from fastdvh._core.arrays import Bools
+from fastdvh._core.arrays import Bools, Floats
 from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.job import Findings, Job, Task
 from fastdvh._sweep.tasks import FirstPlan, Polish, Probe, Prove, SearchPlans, Solve
@@ -34,6 +34,7 @@ class Line(ABC):
     weight = 1.0
     least_weight = 0.02
     crowds = False  # whether it may take more than half of the workers
+    searches_first = 0  # the slices of the search that end before it starts
     waits_for = 0.0  # the share of the time, or of a minute, that passes before it starts
 
     def __init__(self, job: Job, brackets: Brackets, workers: int) -> None:
@@ -64,14 +65,18 @@ class Line(ABC):
         free[[task.at for task in self.running if task.at is not None]] = False
         return free
 
-    def widest_untried(self, state: np.ndarray) -> int | None:
-        """The widest free threshold that has not been tried while `state` had its value."""
-        gaps = self.brackets.gaps * self.free
-        for index in np.argsort(-gaps)[: np.count_nonzero(gaps)].tolist():
-            if not self.tried[index, state[index]]:
-                self.tried[index, state[index]] += 1
-                return int(index)
-        return None
+    def widest_untried(self, state: Floats, tries: int = 1) -> int | None:
+        """The widest free threshold with a try left while `state` keeps its value there.
+
+        Each try halves a threshold's claim.
+        """
+        used = np.array([self.tried[key] for key in enumerate(state.tolist())])
+        claims = np.where(self.free & (used < tries), self.brackets.gaps / 2.0**used, 0.0)
+        if not claims.any():
+            return None
+        index = int(claims.argmax())
+        self.tried[index, float(state[index])] += 1
+        return index
 
 
 class Solving(Line):
@@ -175,11 +180,13 @@ class Probing(Line):
     """On a small organ, proofs that the bound's last voxel cannot be hot."""
 
     makes = (Probe,)
-    weight, least_weight, waits_for = 0.5, 0.1, 0.1
+    weight, least_weight, waits_for = 0.5, 0.15, 0.1
+    searches_first = 8  # Until then the gaps do not show where a proof is missing.
 
     def propose(self, left: float) -> Task | None:
         problem, proven = self.job.problem, self.brackets.proven
-        index = self.widest_untried(proven) if self.brackets.has_plan else None
+        # A try takes the voxels in a random order, and a poor order gives up early.
+        index = self.widest_untried(proven, tries=4) if self.brackets.has_plan else None
         if index is None:
             return None
         voxel = float(problem.shares.min())
@@ -232,14 +239,14 @@ class Agenda:
             kinds += [Solving] * (
                 job.problem.shares.size <= 2000 and entries <= LARGEST_AIDING_MODEL
             )
-        self._job = job
+        self._job, self._searches = job, 0
         self._lines = [kind(job, brackets, workers) for kind in kinds]
 
     def next_task(self, elapsed: float) -> Task | None:
         """The task to start now, if any."""
         left = self._job.seconds - elapsed
         for line in sorted(self._lines, key=lambda line: line.turn):
-            if elapsed < self._start(line):
+            if elapsed < self._start(line) or self._searches < line.searches_first:
                 continue
             if not line.crowds and len(line.running) >= max(line.workers // 2, 1):
                 continue
@@ -268,5 +275,6 @@ class Agenda:
         line = next(line for line in self._lines if any(task is other for other in line.running))
         line.running = [other for other in line.running if other is not task]
         line.spent += seconds
+        self._searches += isinstance(task, SearchPlans)
         if found is not None:
             line.ended(task, found, gain)
