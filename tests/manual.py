@@ -5,7 +5,7 @@ import pytest
 from tests.examples import PAGES, blocks_of, help_examples, run_blocks
 
 
-@pytest.mark.parametrize("page", filter(blocks_of, PAGES), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [*filter(blocks_of, PAGES)], ids=lambda page: page.stem)
 def test_a_page(page, tmp_path):
     assert "Traceback" not in run_blocks(blocks_of(page), tmp_path)
 
