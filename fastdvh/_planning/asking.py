@@ -152,6 +152,8 @@ def ask(
             if named
             else "give a reference DVH, or limits such as Dmean<=26Gy"
         )
+    if isinstance(max_dose, str):  # As from a study file.
+        raise InputError(f"--max-dose must be a number, not the text {quoted(max_dose)}")
     caps = [one.limit for one in typed if one.kind == "max"]
     caps += [] if max_dose is None else [max_dose]
     if not all(0 < cap < np.inf for cap in caps):

@@ -117,3 +117,8 @@ def test_the_demo(cli, tmp_path):
     assert len(run.json["points"]) == 20
     assert "pyRadPlan" in run.err
     assert cli("verify", tmp_path).status == 0
+
+
+def test_a_maximum_dose_given_as_text_names_the_cause():
+    with pytest.raises(fastdvh.InputError, match="must be a number"):
+        fastdvh.sweep(PAPER_TOY, PAPER_REFERENCE, max_dose="50")
