@@ -13,7 +13,7 @@ from typing import Any
 from fastdvh._api.inputs import PathLike
 from fastdvh._api.running import DEFAULT_GAP, DEFAULT_TIME_LIMIT, ProgressLike, check_run
 from fastdvh._api.sources import as_source
-from fastdvh._api.study import DVH_KEYS, MATRIX_KEYS, Case, read_study
+from fastdvh._api.study import DVH_KEYS, MATRIX_KEYS, StudyCase, read_study
 from fastdvh._api.sweep import sweep
 from fastdvh._core.clinic import reference_from_points
 from fastdvh._core.errors import FastDVHError, InputError
@@ -78,7 +78,7 @@ class _Run:
     """The state of every case, in the study's order."""
 
     def __init__(
-        self, cases: list[Case], folder: Path, scheduler: str | None, *, aloud: bool
+        self, cases: list[StudyCase], folder: Path, scheduler: str | None, *, aloud: bool
     ) -> None:
         self._cases, self._folder, self._scheduler, self._aloud = cases, folder, scheduler, aloud
         self.stopping = Event()
@@ -129,7 +129,7 @@ class _Run:
                 except KeyboardInterrupt:
                     self.stopping.set()
 
-    def _sweep(self, case: Case, progress: ProgressLike) -> BatchCase:
+    def _sweep(self, case: StudyCase, progress: ProgressLike) -> BatchCase:
         folder, state = self._folder / case.folder, _pending(case)
         try:
             fingerprint = case.fingerprint()
@@ -153,7 +153,7 @@ class _Run:
             return replace(state, status="error", error=f"{type(error).__name__}: {error}")
         return state
 
-    def _earlier_state(self, case: Case) -> BatchCase:
+    def _earlier_state(self, case: StudyCase) -> BatchCase:
         state, folder = _pending(case), self._folder / case.folder
         with suppress(OSError, ValueError, LookupError, TypeError):
             saved = json.loads((folder / _FINISHED).read_text(encoding="utf-8"))
@@ -180,11 +180,11 @@ class _Run:
             print(printable(text), file=sys.stderr, flush=True)
 
 
-def _pending(case: Case) -> BatchCase:
+def _pending(case: StudyCase) -> BatchCase:
     return BatchCase(case.patient, case.structure, case.limit_set, case.folder.as_posix())
 
 
-def _sweep_case(case: Case, **running: Any) -> SweepResult:
+def _sweep_case(case: StudyCase, **running: Any) -> SweepResult:
     keys = dict(case.keys)
     of_matrix = {key: keys.pop(key) for key in MATRIX_KEYS if key in keys}
     of_dvh = {key.removeprefix("reference_"): keys.pop(key) for key in DVH_KEYS if key in keys}
@@ -208,7 +208,7 @@ def _sweep_case(case: Case, **running: Any) -> SweepResult:
     return sweep(organ, reference, **keys, **running)
 
 
-def _refuse_another_study(folder: Path, cases: list[Case]) -> None:
+def _refuse_another_study(folder: Path, cases: list[StudyCase]) -> None:
     """A study may grow or shrink, but a folder that shares no case with it is another's."""
     other = (folder / RESULT).exists()
     if (folder / "batch.json").exists():
@@ -219,4 +219,4 @@ def _refuse_another_study(folder: Path, cases: list[Case]) -> None:
                 ran = {case["folder"] for case in saved["cases"] if case["points"]}
                 other = bool(ran) and ran.isdisjoint(case.folder.as_posix() for case in cases)
     if other:
-        raise InputError(f"{folder} holds another study's or sweep's result; give another --out")
+        raise InputError(f"{folder} holds another study's or sweep's result; give another `out`")

@@ -93,11 +93,11 @@ def bound(
         top = asked.span(tau)
         within = asked.limits(top, "relaxed")
     elif limits:
-        raise InputError("give either --limit or --budget, not both")
+        raise InputError("give either `limits` or `budgets`, not both")
     elif named:
         raise InputError(
-            "--budget names every limit itself, so leave out --moments, --shifts, --mean-tail and "
-            "--cvar, which take their budgets from the reference"
+            "`budgets` names every limit itself, so leave out `moments`, `shifts`, `mean_tails` and "
+            "`cvars`, which take their budgets from the reference"
         )
     else:
         scale = curve or DVH(
@@ -109,7 +109,7 @@ def bound(
         within = limits_from_budgets(budgets, top, asked.reading or "relaxed")
         require_feasible(within, top)
     if asked.criteria and within.functions:
-        raise InputError("--check cannot judge your own moment functions; leave them out")
+        raise InputError("`checks` cannot judge your own moment functions; leave them out")
     result = bound_limits(
         within,
         top,
@@ -139,9 +139,9 @@ def bound_limits(
 ) -> BoundResult:
     """`bound` for feasible, normalised limits. `own_budgets` says that they are the reference's."""
     if method not in METHODS:
-        raise InputError(f"--method must be one of {', '.join(METHODS)}: {method!r}")
+        raise InputError(f"`method` must be one of {', '.join(METHODS)}: {method!r}")
     if not method.startswith("lp") and (bins is not None or grid is not None):
-        raise InputError("--bins and --grid are for --method lp-inner and lp-outer")
+        raise InputError("`bins` and `grid` are for `method` lp-inner and lp-outer")
     doses = resolve_thresholds(tau, max_dose)
     taus = doses / max_dose
     curve = None if reference is None else normalised(reference, max_dose)
@@ -181,7 +181,7 @@ def _proofs(
 
         proofs = sdp_proofs(limits, taus, side, reference)
         if stalled := [at for at, proof in enumerate(proofs) if proof.gap > _WIDE_GAP]:
-            _warn(f"the SDP stalled on {len(stalled)} {side} bounds; --method auto gave those")
+            _warn(f"the SDP stalled on {len(stalled)} {side} bounds; `method` auto gave those")
             again = tight_proofs(limits, taus[stalled], side, reference)
             for at, proof in zip(stalled, again, strict=True):
                 proofs[at] = proof
@@ -214,11 +214,11 @@ def _edges(bins: int | None, grid: ArrayLike | None, max_dose: float) -> Floats:
     if grid is None:
         count = DEFAULT_BINS if bins is None else bins
         if not isinstance(count, Integral) or not 1 <= int(count) <= _MOST_BINS:
-            raise InputError(f"--bins must be a whole number from 1 to {_MOST_BINS:,}, not {bins}")
+            raise InputError(f"`bins` must be a whole number from 1 to {_MOST_BINS:,}, not {bins}")
         return np.arange(count + 1) / float(count)
     if bins is not None:
-        raise InputError("give either --bins or --grid, not both")
-    edges = finite_vector(grid, "--grid") / max_dose
+        raise InputError("give either `bins` or `grid`, not both")
+    edges = finite_vector(grid, "`grid`") / max_dose
     if not edges.size or edges.min() < 0 or edges.max() > 1 + 1e-9:
-        raise InputError(f"--grid needs doses between 0 and the maximum dose, {max_dose:g}")
+        raise InputError(f"`grid` needs doses between 0 and the maximum dose, {max_dose:g}")
     return np.union1d(edges[edges < 1], [0.0, 1.0])

@@ -46,9 +46,9 @@ class Question:
         formulation.check_reading(reading)
         target_dose = None
         if self.target_dose is not None:
-            ends = finite_vector(self.target_dose, "--target-dose")
+            ends = finite_vector(self.target_dose, "`target_dose`")
             if ends.size != 2:
-                raise InputError("--target-dose must be two doses, the lowest and the highest")
+                raise InputError("`target_dose` must be two doses, the lowest and the highest")
             target_dose = float(ends[0]), float(ends[1])
         return build_problem(
             organ,
@@ -87,9 +87,9 @@ def variants(
         formulations = fitting or "threshold"  # Whose refusal of the reading says why.
     chosen: list[ModelOptions] = []
     for formulation, assignment, solver in product(
-        _listed(formulations, "--formulation"),
-        _listed(assignments, "--assignment"),
-        _listed(solvers, "--solver"),
+        _listed(formulations, "`formulations`"),
+        _listed(assignments, "`assignments`"),
+        _listed(solvers, "`solvers`"),
     ):
         options = replace(shared, formulation=formulation, assignment=assignment, solver=solver)
         if not _is_binned(resolve(options)):
@@ -114,9 +114,9 @@ def measured_rows(
     from fastdvh._profiling.measure import Run
 
     if not isinstance(time_limit, Real) or not 0 <= time_limit < math.inf:
-        raise InputError(f"--time-limit must be finite and at least 0, not {time_limit!r}")
+        raise InputError(f"`time_limit` must be finite and at least 0, not {time_limit!r}")
     if not isinstance(gap, Real) or not 0 <= gap <= 1:
-        raise InputError(f"--gap must be a volume fraction from 0 to 1, not {gap!r}")
+        raise InputError(f"`gap` must be a volume fraction from 0 to 1, not {gap!r}")
     problems: dict[object, Problem] = {}
     runs = []
     for options, tau in product(chosen, taus):

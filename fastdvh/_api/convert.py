@@ -15,9 +15,9 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.text import quoted
 from fastdvh._io.arrow import write_arrow
-from fastdvh._io.case import MatrixChoices
 from fastdvh._io.guards import shown
 from fastdvh._io.matrices import load_structures, matrix_choices, open_matrices, with_beams
+from fastdvh._io.matrix_file import MatrixChoices
 from fastdvh._io.names import choose
 from fastdvh._io.recognise import as_path
 from fastdvh._io.volumes import read_volumes
@@ -131,9 +131,9 @@ def _set_volumes(matrices: list[DoseMatrix], volumes: Volumes | Mapping[str, Vol
     names = [matrix.name for matrix in matrices]
     by_name: dict[Any, Any] = dict(volumes) if isinstance(volumes, Mapping) else {None: volumes}
     for name, given in by_name.items():
-        where = "--volumes"
+        where = "`volumes`"
         try:
-            at = choose(names, name, flag="--volumes NAME=FILE")
+            at = choose(names, name, flag="`volumes` NAME=FILE")
             if isinstance(given, str | os.PathLike):
                 path = as_path(given)
                 given, where = read_volumes(path), shown(path)

@@ -92,7 +92,7 @@ def export(
     question = Question(curve, top, reading, limits, treated, target_dose)
     at, *others = question.thresholds(tau)
     if others:
-        raise InputError("a model is written at one threshold, so give --tau one dose")
+        raise InputError("a model is written at one threshold, so give `tau` one dose")
 
     problem = question.problem(organ, chosen)
     written = WrittenModel(chosen, problem, options)

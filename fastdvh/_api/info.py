@@ -10,10 +10,10 @@ from fastdvh._api.inputs import MatrixLike, PathLike, as_matrix
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
-from fastdvh._io.case import MatrixChoices
 from fastdvh._io.dvh.export import DVHChoices
 from fastdvh._io.guards import EmptyStructureError, shown, warn
 from fastdvh._io.matrices import load_structures, matrix_choices, open_matrices
+from fastdvh._io.matrix_file import MatrixChoices
 from fastdvh._io.recognise import as_path, recognise
 from fastdvh._io.references import DVHFile, dvh_choices
 

@@ -50,7 +50,7 @@ def paper(
     `progress` is called with the number of MIPs done and their total.
     """
     if not time_limit > 0:
-        raise InputError(f"--time-limit must be positive, not {time_limit:g}")
+        raise InputError(f"`time_limit` must be positive, not {time_limit:g}")
     taus = np.arange(1, BINS) / BINS if tau is None else resolve_thresholds(tau, 1.0)
     reference, toy = as_reference(bundled.PAPER_REFERENCE), as_matrix(bundled.PAPER_TOY)
     points = _solve_mips(reference, toy, taus, time_limit, solver, progress)

@@ -76,14 +76,14 @@ def plan(
     given, began = dict(locals()), time.monotonic()
     check_solver(solver)
     if not (isinstance(time_limit, Real) and 0 < time_limit < math.inf):
-        raise InputError(f"--time-limit must be a positive number of seconds, not {time_limit}")
+        raise InputError(f"`time_limit` must be a positive number of seconds, not {time_limit}")
     if (ends := dose_range(target_dose)) is None or (target is None and target_structure is None):
         raise InputError(
-            "plan needs --target MATRIX or --target-structure, and --target-dose LO:HI"
+            "plan needs `target` MATRIX or `target_structure`, and `target_dose` LO:HI"
         )
     if not (0 <= ends[0] <= ends[1] and ends[1] > 0):
         raise InputError(
-            f"--target-dose {ends[0]:g}:{ends[1]:g} must have 0 ≤ LO ≤ HI and HI above 0"
+            f"`target_dose` {ends[0]:g}:{ends[1]:g} must have 0 ≤ LO ≤ HI and HI above 0"
         )
     if not (isinstance(organs, Sequence) and all(isinstance(organ, Organ) for organ in organs)):
         raise InputError("organs must be a list of Organ objects")
@@ -100,7 +100,7 @@ def plan(
             )
         if one.reference is not None and one.reference.unit != unit:
             raise InputError(f"the reference of {quoted(one.name)} is not in the first's dose unit")
-    lower = parse_texts(target_limits, "--target-limit", prescription, unit, target=True)
+    lower = parse_texts(target_limits, "`target_limits`", prescription, unit, target=True)
     structures.append(Structure(treated.matrix.name or "Target", treated.matrix, lower))
     request = Request(tuple(structures), *ends)
     outcome = solve_request(request, solver, time_limit - (time.monotonic() - began))
@@ -115,9 +115,9 @@ def _structure(organ: Organ, number: int, prescription: float | None) -> Structu
     curve = None if organ.reference is None else as_reference(organ.reference, organ.structure)
     name = matrix.name or (curve and curve.name) or f"Organ {number + 1 if number else ''}".strip()
     named = FromReference(organ.moments, organ.shifts, organ.mean_tails, organ.cvars)
-    doses = finite_vector(organ.dose_volume, "--dose-volume").tolist()
+    doses = finite_vector(organ.dose_volume, "`dose_volume`").tolist()
     if doses and (curve is None or min(doses) <= 0):
-        raise InputError("--dose-volume takes doses above 0, and its volumes from a reference DVH")
+        raise InputError("`dose_volume` takes doses above 0, and its volumes from a reference DVH")
     if curve is None and not (organ.limits or named):
         if organ.max_dose is None:
             return Structure(name, matrix, ())
@@ -131,7 +131,7 @@ def _structure(organ: Organ, number: int, prescription: float | None) -> Structu
     rules = asked.rules(asked.cap or 1.0)
     for one in rules:
         if one.point is not None and (not one.point[0] or (one.strict and not one.limit)):
-            raise InputError(f"--limit: {quoted(one.text)} leaves no room. Use a value above 0")
+            raise InputError(f"`limits`: {quoted(one.text)} leaves no room. Use a value above 0")
     if asked.cap is not None:
         rules.append(rule("max", None, asked.cap, asked.unit))
     return Structure(name, matrix, tuple(dict.fromkeys(rules)), curve)

@@ -118,14 +118,14 @@ def run_sweep(
 def check_run(time_limit: object, gap: object, workers: object, seed: object) -> None:
     """Raise InputError for a value that no sweep takes."""
     if not (isinstance(time_limit, Real) and 0 < float(time_limit) < math.inf):
-        raise InputError(f"--time-limit must be a positive number of seconds, not {time_limit}")
+        raise InputError(f"`time_limit` must be a positive number of seconds, not {time_limit}")
     if not (isinstance(gap, Real) and 0 <= float(gap) <= 1):
-        raise InputError(f"--gap must be a volume fraction from 0 to 1, not {gap}")
+        raise InputError(f"`gap` must be a volume fraction from 0 to 1, not {gap}")
     fair = isinstance(workers, Integral) and 1 <= int(workers) <= _MOST_WORKERS
     if not (fair or workers is None):
-        raise InputError(f"--workers must be a whole number from 1 to {_MOST_WORKERS}: {workers}")
+        raise InputError(f"`workers` must be a whole number from 1 to {_MOST_WORKERS}: {workers}")
     if not (isinstance(seed, Integral) and int(seed) >= 0):
-        raise InputError(f"--seed must be a whole number, 0 or more, not {seed}")
+        raise InputError(f"`seed` must be a whole number, 0 or more, not {seed}")
 
 
 def _work(

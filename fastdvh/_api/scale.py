@@ -74,7 +74,7 @@ def scale(
     shared = ModelOptions(bins=bins, relative_edges=relative_edges, tail_form=tail_form)
     chosen = variants(formulations, assignments, solvers, shared, reading)
     if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"--seed must be a whole number, at least 0, not {seed!r}")
+        raise InputError(f"`seed` must be a whole number, at least 0, not {seed!r}")
     whole = None if matrix is None else as_matrix(matrix, structure)
     counts = _voxel_counts(voxels, whole)
     if whole is None:
@@ -82,7 +82,7 @@ def scale(
         if target is not None or target_structure is not None:
             raise InputError("a target needs the organ's matrix: the phantom has its own beams")
     elif beamlets is not None:
-        raise InputError("--beamlets sizes the phantom, so leave it out when you give a matrix")
+        raise InputError("`beamlets` sizes the phantom, so leave it out when you give a matrix")
     curve = (
         as_reference(PAPER_REFERENCE) if reference is None else as_reference(reference, structure)
     )
@@ -119,18 +119,18 @@ def _voxel_counts(voxels: ArrayLike | None, whole: DoseMatrix | None) -> list[in
         voxels = PHANTOM_VOXELS
         if whole is not None:
             voxels = np.geomspace(min(10, whole.voxels / 4 + 0.75), whole.voxels, 4).round()
-    counts = np.unique(finite_vector(voxels, "--voxels"))
+    counts = np.unique(finite_vector(voxels, "`voxels`"))
     if not counts.size or counts[0] < 1 or (counts % 1).any():
-        raise InputError("--voxels must be whole numbers, at least 1")
+        raise InputError("`voxels` must be whole numbers, at least 1")
     if whole is not None and counts[-1] > whole.voxels:
-        raise InputError(f"--voxels {counts[-1]:,.0f} is more than the matrix's {whole.voxels:,}")
+        raise InputError(f"`voxels` {counts[-1]:,.0f} is more than the matrix's {whole.voxels:,}")
     return [int(count) for count in counts]
 
 
 def _phantom_beamlets(beamlets: int | None, voxels: int) -> int:
     beamlets = 500 if beamlets is None else beamlets
     if not isinstance(beamlets, Integral) or not 1 <= beamlets <= _MAX_BEAMLETS:
-        raise InputError(f"--beamlets must be a whole number from 1 to {_MAX_BEAMLETS:,}")
+        raise InputError(f"`beamlets` must be a whole number from 1 to {_MAX_BEAMLETS:,}")
     if (needed := phantom_bytes(voxels, beamlets)) > (free := usable_memory()):
         raise InputError(
             f"a phantom of {voxels:,} voxels needs about {needed / 1e9:.3g} GB of memory, but "

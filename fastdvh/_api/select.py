@@ -53,9 +53,9 @@ def select(
     """
     given = dict(locals())
     if not (isinstance(budget, Integral) and 1 <= budget <= _MOST_LIMITS):
-        raise InputError(f"--budget must be a whole number from 1 to {_MOST_LIMITS}, not {budget}")
+        raise InputError(f"`budget` must be a whole number from 1 to {_MOST_LIMITS}, not {budget}")
     if reading not in ("upper", "relaxed", "dominated"):
-        raise InputError(f"select takes --reading upper, relaxed or dominated, not {reading!r}")
+        raise InputError(f"select takes `reading` upper, relaxed or dominated, not {reading!r}")
     if matrix is None and not (target is None and target_structure is None and target_dose is None):
         raise InputError("a target needs the organ's matrix too")
     curve = as_reference(reference, structure)
@@ -127,14 +127,14 @@ def _cell_weights(ranges: Sequence[tuple[float, float, float]], max_dose: float)
     """Each cell's weight. Where ranges overlap, the later one holds."""
     weights, edges = np.ones(CELLS), np.linspace(0, max_dose, CELLS + 1)
     for given in ranges:
-        numbers = finite_vector(given, "--weight")
+        numbers = finite_vector(given, "`weights`")
         if numbers.size != 3 or not 0 <= numbers[0] < min(numbers[1], max_dose) or numbers[2] < 0:
             raise InputError(
-                f"--weight must be LO:HI:W with 0 ≤ LO < HI, LO below the maximum dose "
+                f"`weights` must be LO:HI:W with 0 ≤ LO < HI, LO below the maximum dose "
                 f"({max_dose:g}) and W ≥ 0, as 30:50:5"
             )
         inside = np.diff(np.clip(edges, *numbers[:2])) / np.diff(edges)
         weights = weights * (1 - inside) + numbers[2] * inside
     if not weights.any():
-        raise InputError("--weight leaves no dose with a weight above 0")
+        raise InputError("`weights` leaves no dose with a weight above 0")
     return weights

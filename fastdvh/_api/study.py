@@ -38,7 +38,7 @@ _PLAIN_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)$)[a-z0-9][a-z0-9_-]{
 
 
 @dataclass(frozen=True)
-class Case:
+class StudyCase:
     """One sweep of a study. `structure` is empty where the study names none."""
 
     patient: str
@@ -66,7 +66,7 @@ class Case:
         return hashlib.sha256(text.encode()).hexdigest()
 
 
-def read_study(path: Path) -> list[Case]:
+def read_study(path: Path) -> list[StudyCase]:
     """Every case. A key is taken from the limit set, else the structure, patient or top level."""
     top = _document(path)
     try:
@@ -88,7 +88,7 @@ def _document(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
 
-def _cases(top: dict[str, Any], base: Path) -> Iterator[Case]:
+def _cases(top: dict[str, Any], base: Path) -> Iterator[StudyCase]:
     if top.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise InputError(f"this fastdvh reads studies of format_version {FORMAT_VERSION}")
     patients = _tables(top.pop("patients", {}), "patients")
@@ -108,7 +108,9 @@ def _cases(top: dict[str, Any], base: Path) -> Iterator[Case]:
             named = {"structure": structure} if structure else {}
             for label, limits in limit_sets.items():
                 keys = named | top | own | organ | limits
-                yield Case(patient, structure, label, _with_paths(keys, base, patient, structure))
+                yield StudyCase(
+                    patient, structure, label, _with_paths(keys, base, patient, structure)
+                )
 
 
 def _tables(given: object, name: str) -> dict[str, dict[str, Any]]:

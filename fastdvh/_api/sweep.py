@@ -120,7 +120,7 @@ def dose_range(given: tuple[float, float] | None) -> tuple[float, float] | None:
     """The two ends of ``--target-dose``."""
     if given is None:
         return None
-    ends = finite_vector(given, "--target-dose")
+    ends = finite_vector(given, "`target_dose`")
     if ends.size != 2:
-        raise InputError("--target-dose takes two doses, the lowest and the highest")
+        raise InputError("`target_dose` takes two doses, the lowest and the highest")
     return float(ends[0]), float(ends[1])

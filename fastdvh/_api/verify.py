@@ -11,7 +11,7 @@ from fastdvh._sweep.recheck import recheck
 from fastdvh._sweep.record import Source
 from fastdvh._sweep.saved import SavedSweep, load_sweep
 
-_FLAGS = {"organ": "--matrix", "target": "--target"}
+_FLAGS = {"organ": "`matrix`", "target": "`target`"}
 
 
 def verify(

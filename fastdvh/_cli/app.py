@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from fastdvh._cli import commands
+from fastdvh._cli.flags import with_flags
 from fastdvh._cli.groups import with_option_groups
 from fastdvh._core.errors import FastDVHError, InputError
 
@@ -44,7 +45,7 @@ def build_app() -> typer.Typer:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    print(f"warning: {with_flags(message)}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -54,5 +55,5 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             build_app()(arguments, prog_name="fastdvh")
         except FastDVHError as error:
-            print(f"error: {error}", file=sys.stderr)
+            print(f"error: {with_flags(error)}", file=sys.stderr)
             sys.exit(2 if isinstance(error, InputError) else 1)

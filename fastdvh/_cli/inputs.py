@@ -98,9 +98,13 @@ class ReferenceOptions(DVHFileOptions):
             raise InputError(
                 'no reference DVH: give --reference FILE or --points "V20Gy<=35%, Dmax<=50Gy"'
             )
-        from fastdvh._io.references import read_reference
+        from fastdvh._io.references import WhichStructureError, read_reference
 
-        return read_reference(self.reference, structure=structure, **self.file_keywords())
+        try:
+            return read_reference(self.reference, structure=structure, **self.file_keywords())
+        except WhichStructureError as error:
+            hint = "If its name differs here, give --reference-structure"
+            raise InputError(f"{error}. {hint}") from None
 
 
 @dataclass(frozen=True)

@@ -23,13 +23,13 @@ def resolve_max_dose(reference: DVH, max_dose: float | None) -> float:
     """The cap on any voxel: by default, where the reference reaches zero volume."""
     if max_dose is None:
         if reference.max_dose == 0:
-            raise InputError("the reference has all its volume at dose 0, so give --max-dose")
+            raise InputError("the reference has all its volume at dose 0, so give `max_dose`")
         return reference.max_dose
     if not 0 < max_dose < np.inf:
-        raise InputError(f"--max-dose must be positive and finite, not {max_dose:g}")
+        raise InputError(f"`max_dose` must be positive and finite, not {max_dose:g}")
     if max_dose < reference.max_dose * (1 - _ROUNDING):
         raise InputError(
-            f"--max-dose {max_dose:g} is below the reference's own maximum, {reference.max_dose:g}"
+            f"`max_dose` {max_dose:g} is below the reference's own maximum, {reference.max_dose:g}"
         )
     return float(max_dose)
 
@@ -37,7 +37,7 @@ def resolve_max_dose(reference: DVH, max_dose: float | None) -> float:
 def resolve_reading(reading: str) -> Reading:
     """`reading`, if it is one."""
     if reading not in get_args(Reading):
-        raise InputError(f"--reading must be one of {', '.join(get_args(Reading))}: {reading!r}")
+        raise InputError(f"`reading` must be one of {', '.join(get_args(Reading))}: {reading!r}")
     return cast(Reading, reading)
 
 
@@ -46,9 +46,9 @@ def resolve_thresholds(tau: ArrayLike | None, max_dose: float) -> Floats:
     if tau is None:
         # Multiplied first, so that a round maximum gives round doses: 27.5, not 27.500000000000004.
         return np.append(max_dose * np.arange(1, DEFAULT_THRESHOLDS) / DEFAULT_THRESHOLDS, max_dose)
-    thresholds = _doses(tau, "--tau", max_dose)
+    thresholds = _doses(tau, "`tau`", max_dose)
     if not thresholds.size:
-        raise InputError("--tau names no threshold")
+        raise InputError("`tau` names no threshold")
     return thresholds
 
 
@@ -80,14 +80,14 @@ def limits_from_reference(
     scaled = [function._normalised(max_dose) for function in functions]
     if moments is None and shifts is None:
         moments, shifts = DEFAULT_ORDERS, np.multiply(DEFAULT_SHIFTS, max_dose)
-    orders = np.unique(finite_vector(() if moments is None else moments, "--moments"))
+    orders = np.unique(finite_vector(() if moments is None else moments, "`moments`"))
     for order in orders:
         if not 1 <= order <= MAX_ORDER:
-            raise InputError(f"--moments: order {order:g} is out of range, 1 to {MAX_ORDER:g}")
-    levels = np.unique(finite_vector(cvars, "--cvar"))
+            raise InputError(f"`moments`: order {order:g} is out of range, 1 to {MAX_ORDER:g}")
+    levels = np.unique(finite_vector(cvars, "`cvars`"))
     for level in levels:
         if not 0 <= level < 1:
-            raise InputError(f"--cvar {level:g} is out of range: at least 0 and below 1")
+            raise InputError(f"`cvars` {level:g} is out of range: at least 0 and below 1")
     curve = normalised(reference, max_dose)
 
     def tails(doses: ArrayLike, flag: str) -> tuple[Limit, ...]:
@@ -98,8 +98,8 @@ def limits_from_reference(
         reading=resolve_reading(reading),
         mean=curve.mean_dose,
         moments=tuple(Limit(order, curve.moment(order)) for order in orders.tolist() if order > 1),
-        shifts=tails(() if shifts is None else shifts, "--shifts"),
-        mean_tails=tails(mean_tails, "--mean-tail"),
+        shifts=tails(() if shifts is None else shifts, "`shifts`"),
+        mean_tails=tails(mean_tails, "`mean_tails`"),
         cvars=tuple(Limit(level, curve.cvar(level)) for level in levels.tolist()),
         functions=tuple(FunctionLimit(f, f.expectation(curve)) for f in scaled),
     )

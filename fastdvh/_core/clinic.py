@@ -72,7 +72,7 @@ def parse_constraints(
     if not isinstance(text, str):
         raise InputError(f"{flag} must be text, as 'V20Gy<=35%, Dmax<=50Gy'")
     if prescription is not None and not 0 < prescription < math.inf:
-        raise InputError(f"--prescription must be a positive dose in Gy, not {prescription:g}")
+        raise InputError(f"`prescription` must be a positive dose in Gy, not {prescription:g}")
     # A comma between two digits is a decimal comma, since every constraint ends in a unit.
     parts = re.split(r"[;\n]|(?<!\d),|,(?!\d)", unicodedata.normalize("NFKC", text))
     constraints = [
@@ -92,10 +92,10 @@ def reference_from_points(points: str, *, prescription: float | None = None) -> 
     20.0
     """
     placed = []
-    for constraint in parse_constraints(points, "--points", prescription=prescription):
+    for constraint in parse_constraints(points, "`points`", prescription=prescription):
         if constraint.point is None:
             raise InputError(
-                f"--points: {quoted(constraint.text)} is not a point on a DVH. Points are written "
+                f"`points`: {quoted(constraint.text)} is not a point on a DVH. Points are written "
                 "as V20Gy<=35%, D2%<=45Gy or Dmax<=50Gy"
             )
         placed.append((*constraint.point, constraint.text))
@@ -103,12 +103,12 @@ def reference_from_points(points: str, *, prescription: float | None = None) -> 
     for (_, before, earlier), (_, after, later) in pairwise(placed):
         if after > before:
             raise InputError(
-                f"--points: {quoted(later)} allows more volume at a higher dose than "
+                f"`points`: {quoted(later)} allows more volume at a higher dose than "
                 f"{quoted(earlier)}; a cumulative DVH never rises"
             )
     if placed[-1][1] > 0:
         raise InputError(
-            "--points: the curve never reaches zero volume. Add the maximum dose, as Dmax<=50Gy"
+            "`points`: the curve never reaches zero volume. Add the maximum dose, as Dmax<=50Gy"
         )
     doses, volumes, _ = zip(*placed, strict=True)
     return DVH([0.0, *doses], [1.0, *volumes], unit="Gy")
@@ -175,7 +175,7 @@ class _Part:
         number, unit = self._number(text)
         if unit == "%":
             if self.prescription is None:
-                self._fail(f"{quoted(text)} is a dose in percent, which needs --prescription GY")
+                self._fail(f"{quoted(text)} is a dose in percent, which needs `prescription` GY")
             return float(number / 100) * self.prescription
         if self.normalised and not unit:
             return float(number)

@@ -56,7 +56,7 @@ def locked(folder: Path) -> Iterator[None]:
         except OSError as error:
             if error.errno in (errno.EAGAIN, errno.EACCES, errno.EDEADLK):
                 raise InputError(
-                    f"another run is using {folder}; wait for it, or give another --out"
+                    f"another run is using {folder}; wait for it, or give another `out`"
                 ) from None
             message = f"the file system of {folder} has no locks, so start no other run in it"
             warnings.warn(message, FastDVHWarning, stacklevel=3)

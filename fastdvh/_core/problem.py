@@ -116,7 +116,7 @@ def build_problem(
 ) -> Problem:
     """Normalise the input. With `merge`, equal rows become one with their volumes added."""
     if (target is None) != (target_dose is None):
-        raise InputError("--target and --target-dose go together")
+        raise InputError("`target` and `target_dose` go together")
     steepest = column_maxima(organ.csr)
     if target is not None and target_dose is not None:
         _check_target(organ, target, *target_dose)
@@ -159,7 +159,7 @@ def _check_target(organ: DoseMatrix, target: DoseMatrix, low: float, high: float
             "both matrices must come from one set of beams"
         )
     if not (0 <= low <= high < np.inf and high > 0):
-        raise InputError(f"--target-dose {low:g}:{high:g} must have 0 ≤ LO ≤ HI and HI above 0")
+        raise InputError(f"`target_dose` {low:g}:{high:g} must have 0 ≤ LO ≤ HI and HI above 0")
 
 
 def _common_step(volumes: Floats) -> float:

@@ -32,13 +32,13 @@ def limits_from_budgets(budgets: Budgets, max_dose: float, reading: str) -> Limi
             continue
         kind, at, budget = _normalised(name, given, max_dose)
         if at in found[kind]:
-            raise InputError(f"--budget {quoted(name)} repeats an earlier budget")
+            raise InputError(f"`budgets` {quoted(name)} repeats an earlier budget")
         found[kind][at] = budget
     mean = found["moment"].pop(1.0, 1.0 if reading == "upper" else None)
     if mean is None:
-        raise InputError("the budgets must include the mean, as --budget mean=20")
+        raise InputError("the budgets must include the mean, as `budgets` mean=20")
     if found["shift"] and reading == "upper" and mean == 1:
-        raise InputError("a shift's budget, E |D − shift|, needs the mean: add --budget mean=20")
+        raise InputError("a shift's budget, E |D − shift|, needs the mean: add `budgets` mean=20")
     # With the mean known, E |D − ψ| gives E (D − ψ)⁺. A 0 must not round to less.
     tails = {at: (budget + mean - at) / 2 for at, budget in found["shift"].items()}
     found["shift"] = {at: 0.0 if abs(t) <= np.spacing(at) else t for at, t in tails.items()}
@@ -52,7 +52,7 @@ def limits_from_budgets(budgets: Budgets, max_dose: float, reading: str) -> Limi
 
 def _normalised(name: object, given: object, max_dose: float) -> tuple[str, float, float]:
     """The kind of limit, its order, dose or level, and its budget."""
-    flag = f"--budget {quoted(str(name))}"
+    flag = f"`budgets` {quoted(str(name))}"
     spelt = _NAME.fullmatch(name) if isinstance(name, str) else None
     if spelt is None:
         raise InputError(f"{flag} is no quantity that fastdvh knows. Use {_SPELLINGS}")
@@ -70,7 +70,7 @@ def _normalised(name: object, given: object, max_dose: float) -> tuple[str, floa
     if share > 1 + 1e-12:
         raise InputError(
             f"{flag} is {budget:g}, more than any dose between 0 and {max_dose:g} has. "
-            "Check its unit and --max-dose"
+            "Check its unit and `max_dose`"
         )
     share = min(share, 1.0)
     if kind in ("moment", "geud"):

@@ -56,6 +56,6 @@ class Formulation(ABC):
         """Raise InputError unless the model has this reading."""
         if reading not in self.readings:
             raise InputError(
-                f"--formulation {self.name} takes --reading {' or '.join(self.readings)}, "
+                f"`formulation` {self.name} takes `reading` {' or '.join(self.readings)}, "
                 f"not {reading}"
             )

@@ -84,10 +84,10 @@ def _from_file(text: str) -> object:
         file, name = text, ""
     if not file.endswith(".py"):
         raise InputError(
-            f"--formulation must be one of {', '.join(BUILT_IN)}, or FILE.py[:NAME]: {text!r}"
+            f"`formulation` must be one of {', '.join(BUILT_IN)}, or FILE.py[:NAME]: {text!r}"
         )
     if not Path(file).is_file():
-        raise InputError(f"--formulation: there is no file {file}")
+        raise InputError(f"`formulation`: there is no file {file}")
     with own_code(file):
         defined = runpy.run_path(file, run_name=_OWN_MODULE)
     found = {
@@ -111,16 +111,16 @@ def _from_file(text: str) -> object:
 def _check_variant(options: ModelOptions) -> None:
     bins: object = options.bins
     if not isinstance(bins, Integral) or isinstance(bins, bool) or not 1 <= int(bins) <= MAX_BINS:
-        raise InputError(f"--bins must be a whole number from 1 to {MAX_BINS}, not {bins!r}")
+        raise InputError(f"`bins` must be a whole number from 1 to {MAX_BINS}, not {bins!r}")
     for flag, value, known in (
-        ("--tail-form", options.tail_form, TAIL_FORMS),
-        ("--assignment", options.assignment, ASSIGNMENTS),
+        ("`tail_form`", options.tail_form, TAIL_FORMS),
+        ("`assignment`", options.assignment, ASSIGNMENTS),
     ):
         if value not in known:
             raise InputError(f"{flag} must be one of {', '.join(known)}: {value!r}")
     if options.relative_edges is not None:
-        edges = finite_vector(options.relative_edges, "--relative-edges")
+        edges = finite_vector(options.relative_edges, "`relative_edges`")
         if not 1 <= edges.size <= MAX_BINS or edges.min() < 0 or edges.max() > 1:
             raise InputError(
-                f"--relative-edges takes 1 to {MAX_BINS} fractions of the maximum dose, from 0 to 1"
+                f"`relative_edges` takes 1 to {MAX_BINS} fractions of the maximum dose, from 0 to 1"
             )

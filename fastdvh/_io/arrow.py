@@ -19,8 +19,8 @@ import scipy.sparse
 from fastdvh._core.errors import InputError
 from fastdvh._core.files import atomic_path
 from fastdvh._core.matrix import DoseMatrix
-from fastdvh._io.case import Case, MatrixChoices
 from fastdvh._io.guards import MAX_STRUCTURES, check_count, check_shape, shown, warn
+from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 from fastdvh._io.names import listed
 
 FORMAT_VERSION = 1
@@ -55,7 +55,7 @@ def write_arrow(
 
 
 @contextmanager
-def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
+def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
     """Map a store. Its matrices keep the map alive after the block ends."""
     with pa.memory_map(str(path)) as mapped:
         reader = pa.ipc.open_file(mapped, options=pa.ipc.IpcReadOptions(use_threads=False))
@@ -70,7 +70,7 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
                 )
             return _matrix(reader.get_batch(at), structures[at])
 
-        yield Case("Arrow store", names, load, cut_off=cut_off)
+        yield MatrixFile("Arrow store", names, load, cut_off=cut_off)
 
 
 def _schema(precision: Any) -> Any:

@@ -62,12 +62,12 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, bool]:
     try:
         return raw.decode(stated or "utf-8"), False
     except LookupError:
-        raise InputError(f"--encoding: {quoted(str(encoding))} is not a text encoding") from None
+        raise InputError(f"`encoding`: {quoted(str(encoding))} is not a text encoding") from None
     except UnicodeError:
         if stated is not None:
             raise InputError(
                 f"it is not valid {stated} text: it is truncated or damaged, or needs another "
-                "--encoding"
+                "`encoding`"
             ) from None
     # Digits are the same in every code page, and a few names are too little to detect one from.
     return raw.decode("cp1252", errors="replace"), True

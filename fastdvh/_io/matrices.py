@@ -11,7 +11,6 @@ import numpy as np
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.text import quoted
-from fastdvh._io.case import Case, MatrixChoices
 from fastdvh._io.guards import (
     MAX_STRUCTURES,
     EmptyStructureError,
@@ -20,6 +19,7 @@ from fastdvh._io.guards import (
     shown,
     warn,
 )
+from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 from fastdvh._io.names import choose, chosen_beams, listed
 from fastdvh._io.recognise import as_path, enclosing_case, recognise
 
@@ -51,19 +51,19 @@ def matrix_choices(
     words = beams.split(",") if isinstance(beams, str) else np.ravel(beams)
     labels = tuple(label for word in words if (label := str(word).strip()))
     if not labels:
-        raise InputError("--beams names no beam; give labels such as 1,2,3, or all")
+        raise InputError("`beams` names no beam; give labels such as 1,2,3, or all")
     return MatrixChoices(labels, full_matrix, remove_overlaps)
 
 
 @contextmanager
-def open_matrices(path: Path, choices: MatrixChoices) -> Iterator[Case]:
+def open_matrices(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
     """Open a matrix file. Errors raised inside the block name it."""
     found = recognise(path)
     if found.kind != "matrix":
         raise InputError(
             f"{shown(path)}: not a dose matrix, or damaged at its start. fastdvh reads .arrow, "
             ".npz, .npy, .mat and Matrix Market files, and CORT, PortPy and OpenKBP-Opt folders. "
-            "A DVH goes after --reference"
+            "A DVH goes after `reference`"
         )
     with (
         reading(path, found.label),
@@ -73,7 +73,7 @@ def open_matrices(path: Path, choices: MatrixChoices) -> Iterator[Case]:
         check_count(len(case.names), MAX_STRUCTURES, "structures")
         for choice in ("full_matrix", "remove_overlaps"):
             if getattr(choices, choice) and choice not in case.honours:
-                warn(f"{shown(path)}: --{choice.replace('_', '-')} does not apply to this format")
+                warn(f"{shown(path)}: `{choice}` does not apply to this format")
         if list(case.names) == [None] and (folder := enclosing_case(path)):
             warn(
                 f"{shown(path)}: it was read whole, as one structure. For the structures of its "
@@ -86,7 +86,7 @@ def open_matrices(path: Path, choices: MatrixChoices) -> Iterator[Case]:
 
 
 def load_structures(
-    path: Path, case: Case, structures: Sequence[str] | None
+    path: Path, case: MatrixFile, structures: Sequence[str] | None
 ) -> Iterator[DoseMatrix]:
     """The named structures one by one, or all that are not empty."""
     named = list(dict.fromkeys(_position(case, structure) for structure in structures or ()))
@@ -111,7 +111,7 @@ def load_structures(
         raise InputError("it holds no structure with any voxel")
 
 
-def _position(case: Case, structure: str | None) -> int:
+def _position(case: MatrixFile, structure: str | None) -> int:
     if isinstance(structure, str) and structure in case.left_out and structure not in case.names:
         raise InputError(
             f"its matrix {quoted(structure)} {case.left_out[structure]}. Known structures: "
@@ -125,7 +125,7 @@ def with_beams(matrix: DoseMatrix, wanted: Sequence[str] | None) -> DoseMatrix:
     if wanted is None or tuple(wanted) == ("all",):
         return matrix
     if matrix.beams is None:
-        raise InputError("it has no beam labels, so --beams cannot choose among them")
+        raise InputError("it has no beam labels, so `beams` cannot choose among them")
     kept = set(chosen_beams(matrix.beams, wanted))
     columns = np.flatnonzero([label in kept for label in matrix.beams])
     labels = [label for label in matrix.beams if label in kept]

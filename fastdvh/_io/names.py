@@ -38,7 +38,7 @@ def choose(
     names: Sequence[str | None],
     wanted: str | None,
     what: str = "structure",
-    flag: str = "--structure",
+    flag: str = "`structure`",
 ) -> int:
     """The position of `wanted`. A lone entry needs no name, and an unnamed one takes any."""
     if wanted is not None and not isinstance(wanted, str):

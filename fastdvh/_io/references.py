@@ -20,8 +20,11 @@ from fastdvh._io.recognise import as_path, recognise
 
 _DOSE_UNITS = {"Gy": "Gy", "cGy": "cGy", "percent": "percent", "normalised": "normalised"}
 _VOLUME_UNITS = {"percent": "percent", "fraction": "fraction", "cm3": "cm3"}
-_STRUCTURE_FLAGS = "--structure or --reference-structure"
 _SPELLINGS = {"%": "percent", "normalized": "normalised", "cc": "cm3", ".": "point", ",": "comma"}
+
+
+class WhichStructureError(InputError):
+    """The file does not hold the structure that was named, or holds several and none was."""
 
 
 def read_reference(
@@ -60,13 +63,14 @@ def read_reference(
     file.select(None, plan)  # A wrong plan is not a wrong structure.
     try:
         found = file.select(structure, plan)
+        with reading(file.path):
+            choose(list(dict.fromkeys(curve.name for curve in found)), None)
     except InputError as error:
-        raise InputError(f"{error}. If its name differs here, give --reference-structure") from None
+        raise WhichStructureError(error) from None
     with reading(file.path):
-        choose(list(dict.fromkeys(curve.name for curve in found)), None, flag=_STRUCTURE_FLAGS)
         if len(found) > 1:
             plans = listed(curve.plan for curve in found)
-            raise InputError(f"it holds several plans; choose one with --reference-plan: {plans}")
+            raise InputError(f"it holds several plans; choose one with `plan`: {plans}")
     return file.load(found[0]).dvh
 
 
@@ -136,15 +140,15 @@ def dvh_choices(
 ) -> DVHChoices:
     """The public functions' keywords, checked."""
     if prescription is not None and not (np.isreal(prescription) and 0 < prescription < np.inf):
-        raise InputError(f"--prescription must be a positive dose in Gy, not {prescription}")
+        raise InputError(f"`prescription` must be a positive dose in Gy, not {prescription}")
     types = {"cumulative": "cumulative", "differential": "differential"}
     return DVHChoices(
-        _one_of(dose_unit, _DOSE_UNITS, "--dose-unit"),
-        _one_of(volume_unit, _VOLUME_UNITS, "--volume-unit"),
+        _one_of(dose_unit, _DOSE_UNITS, "`dose_unit`"),
+        _one_of(volume_unit, _VOLUME_UNITS, "`volume_unit`"),
         prescription,
-        _one_of(dvh_type, types, "--dvh-type"),
+        _one_of(dvh_type, types, "`dvh_type`"),
         None if columns is None else _columns(columns),
-        _one_of(decimal, {"point": ".", "comma": ","}, "--decimal"),
+        _one_of(decimal, {"point": ".", "comma": ","}, "`decimal`"),
         encoding,
         None if rtstruct is None else as_path(rtstruct),
     )
@@ -166,7 +170,7 @@ def _columns(columns: str | Sequence[int]) -> tuple[int, int]:
     except (TypeError, ValueError):
         dose = volume = 0
     if min(dose, volume) < 1 or dose == volume:
-        raise InputError("--columns must be the dose's and the volume's column numbers, as 1,2")
+        raise InputError("`columns` must be the dose's and the volume's column numbers, as 1,2")
     return dose - 1, volume - 1
 
 

@@ -34,8 +34,8 @@ def require_closed_form(limits: Limits) -> None:
     others = limits.mean_tails or limits.cvars or limits.functions
     if others or not (shifts_only or (orders == [2] and not limits.shifts)):
         raise InputError(
-            "these limits have no closed form. There is one for the mean alone, for --moments 1,2, "
-            "and for the mean with one or two --shifts. --method auto takes any limits"
+            "these limits have no closed form. There is one for the mean alone, for `moments` 1,2, "
+            "and for the mean with one or two `shifts`. `method` auto takes any limits"
         )
 
 

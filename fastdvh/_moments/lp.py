@@ -28,11 +28,11 @@ def lp_bounds(limits: Limits, taus: Floats, edges: Floats, form: Form) -> Envelo
     """The LP's least and greatest DVH at each τ, or None if it is infeasible."""
     if limits.reading not in ("relaxed", "upper"):
         raise InputError(
-            f"--method lp-{form} takes --reading relaxed or upper, not {limits.reading}"
+            f"`method` lp-{form} takes `reading` relaxed or upper, not {limits.reading}"
         )
     if limits.cvars and edges.size - 1 > _MOST_BINS_WITH_CVAR:
         raise InputError(
-            f"with --cvar, --method lp-{form} takes at most {_MOST_BINS_WITH_CVAR} bins"
+            f"with `cvars`, `method` lp-{form} takes at most {_MOST_BINS_WITH_CVAR} bins"
         )
     low, high = edges[:-1], edges[1:]
     model, volumes = _build(limits, low, high, form)

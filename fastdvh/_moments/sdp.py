@@ -78,7 +78,7 @@ def _degree(limits: Limits) -> int:
         cause = f"order {odd[0]:g}: it takes whole orders up to {MAX_DEGREE}"
     else:
         return int(max(orders))
-    raise InputError(f"--method sdp cannot take {cause}. --method auto can")
+    raise InputError(f"`method` sdp cannot take {cause}. `method` auto can")
 
 
 def _solve(

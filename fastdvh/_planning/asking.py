@@ -58,7 +58,7 @@ class Asked:
         if self.cap is not None and not (self.typed and self.cap_assumed):
             return self.cap
         doses = [c.point[0] for c in self.criteria if c.point]
-        doses += [] if tau is None else finite_vector(tau, "--tau").tolist()
+        doses += [] if tau is None else finite_vector(tau, "`tau`").tolist()
         # Above every typed dose, since a budget past the end of the axis would be cut down to it.
         typed = max(map(_reach, self.typed))
         end = self.cap if self.cap is not None and self.cap > typed else 2 * typed
@@ -72,7 +72,7 @@ class Asked:
             cap = self.span()
             _warn(
                 f"no Dmax was typed, so only plans that stay below {cap:g} are covered. "
-                "Set your own with --limit Dmax<=DOSE or --max-dose"
+                "Set your own with `limits` Dmax<=DOSE or `max_dose`"
             )
             return cap
         volumes = organ.volumes
@@ -81,7 +81,7 @@ class Asked:
         if implied > _WIDEST_CAP * self.span():
             raise InputError(
                 f"these limits let one voxel reach {implied:.3g} Gy. Add the maximum dose, as "
-                '--limit "Dmax<=50Gy"'
+                '`limits` "Dmax<=50Gy"'
             )
         return rounded(max(implied, self.span()), up=True)
 
@@ -124,40 +124,42 @@ def ask(
 ) -> Asked:
     """Read and check what was typed. `dose_volume` allows V and D among the limits."""
     unit = "Gy" if reference is None else reference.unit
-    typed = parse_texts(limits, "--limit", prescription, unit)
-    criteria = parse_texts(checks, "--check", prescription, unit)
+    typed = parse_texts(limits, "`limits`", prescription, unit)
+    criteria = parse_texts(checks, "`checks`", prescription, unit)
     for one in typed:
         if one.kind in DOSE_VOLUME and not dose_volume:
             raise InputError(
-                f"--limit: {quoted(one.text)} is not convex, and only plan takes it. Ask about it "
-                "with --check, or write a limit such as Dmean<=26Gy or gEUD(8)<=40Gy"
+                f"`limits`: {quoted(one.text)} is not convex, and only plan takes it. Ask about it "
+                "with `checks`, or write a limit such as Dmean<=26Gy or gEUD(8)<=40Gy"
             )
     for one in criteria:
         if one.point is None:
             raise InputError(
-                f"--check: {quoted(one.text)} is not a dose-volume criterion. Write it as "
+                f"`checks`: {quoted(one.text)} is not a dose-volume criterion. Write it as "
                 "V20Gy<=35%, D2%<=45Gy or Dmax<=50Gy"
             )
         if one.strict and not one.limit:
-            raise InputError(f"--check: no dose meets {quoted(one.text)}. Write it with <=")
+            raise InputError(f"`checks`: no dose meets {quoted(one.text)}. Write it with <=")
     if typed or criteria:
         if reading not in (None, "upper"):
-            raise InputError(f"--limit and --check use the upper reading, not --reading {reading}")
+            raise InputError(
+                f"`limits` and `checks` use the upper reading, not `reading` {reading}"
+            )
         if named.functions:
-            raise InputError("--limit and --check cannot be used with your own moment functions")
+            raise InputError("`limits` and `checks` cannot be used with your own moment functions")
         reading = "upper"
     if reference is None and (named or not typed):
         raise InputError(
-            "--moments, --shifts, --mean-tail and --cvar take their budgets from a reference DVH"
+            "`moments`, `shifts`, `mean_tails` and `cvars` take their budgets from a reference DVH"
             if named
             else "give a reference DVH, or limits such as Dmean<=26Gy"
         )
     if isinstance(max_dose, str):  # As from a study file.
-        raise InputError(f"--max-dose must be a number, not the text {quoted(max_dose)}")
+        raise InputError(f"`max_dose` must be a number, not the text {quoted(max_dose)}")
     caps = [one.limit for one in typed if one.kind == "max"]
     caps += [] if max_dose is None else [max_dose]
     if not all(0 < cap < np.inf for cap in caps):
-        raise InputError(f"--max-dose must be positive and finite, not {min(caps):g}")
+        raise InputError(f"`max_dose` must be positive and finite, not {min(caps):g}")
     cap = float(min(caps)) if caps else None
     if reference is not None and (cap is None or named or not typed):
         cap = resolve_max_dose(reference, cap)

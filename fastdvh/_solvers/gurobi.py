@@ -175,7 +175,7 @@ class GurobiSolver(Solver):
             if error.errno == GRB.Error.SIZE_LIMIT_EXCEEDED:
                 raise InputError(
                     f"the model has {self.size}, too large for this Gurobi licence (the one that "
-                    "ships with gurobipy solves 2,000 variables and 2,000 rows); use --solver "
+                    "ships with gurobipy solves 2,000 variables and 2,000 rows); use `solver` "
                     "highs or a full licence"
                 ) from None
             if error.errno == GRB.Error.NO_LICENSE:

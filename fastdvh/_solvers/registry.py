@@ -19,10 +19,10 @@ SOLVERS = {
 def check_solver(name: str) -> None:
     """Raise InputError for an unknown solver or a missing package."""
     if not isinstance(name, str) or name not in SOLVERS:
-        raise InputError(f"--solver must be one of {', '.join(SOLVERS)}: {name!r}")
+        raise InputError(f"`solver` must be one of {', '.join(SOLVERS)}: {name!r}")
     _, package, requirement = SOLVERS[name]
     if find_spec(package) is None:
-        raise InputError(f"--solver {name} needs the package {package}: pip install {requirement}")
+        raise InputError(f"`solver` {name} needs the package {package}: pip install {requirement}")
 
 
 def solver_class(name: str) -> type[Solver]:

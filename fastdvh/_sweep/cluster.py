@@ -92,7 +92,7 @@ class Cluster:
 def connected(address: str) -> Iterator[Cluster]:
     """The cluster whose scheduler is at this address, through one connection for all callers."""
     if not isinstance(address, str) or not address.strip():
-        raise InputError("--scheduler takes a Dask scheduler's address, as tcp://HOST:8786")
+        raise InputError("`scheduler` takes a Dask scheduler's address, as tcp://HOST:8786")
     with _CONNECTING:
         if address not in _CONNECTED:
             _CONNECTED[address] = _connect(address)
@@ -111,10 +111,10 @@ def _connect(address: str) -> Cluster:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler needs Dask: pip install 'fastdvh[dask]'") from None
+        raise InputError("`scheduler` needs Dask: pip install 'fastdvh[dask]'") from None
     connect: Any = Client
     try:
         return Cluster(connect(address, timeout=_CONNECT_SECONDS, set_as_default=False))
     except (OSError, ValueError, RuntimeError) as error:
-        message = f"--scheduler: cannot reach a Dask scheduler at {quoted(address)}: {error}"
+        message = f"`scheduler`: cannot reach a Dask scheduler at {quoted(address)}: {error}"
         raise InputError(message) from None

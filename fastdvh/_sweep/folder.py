@@ -135,7 +135,7 @@ def held(path: Path) -> SweepFolder | None:
 
 
 def _earlier_sweep(path: Path, question: Question) -> SavedSweep | None:
-    advice = "give another --out, or empty the folder"
+    advice = "give another `out`, or empty the folder"
     if not (path / RESULT).exists():
         for name in ("sweep.csv", "batch.json"):
             if (path / name).exists():

@@ -53,17 +53,17 @@ def test_thresholds_are_round_sorted_and_distinct():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"moments": [0.5]}, "--moments: order 0.5"),
-        ({"moments": [101]}, "--moments: order 101"),
-        ({"moments": [np.nan]}, "--moments must be finite"),
-        ({"shifts": [51]}, "--shifts 51 is out of range"),
-        ({"mean_tails": [-1]}, "--mean-tail -1 is out of range"),
-        ({"cvars": [1]}, "--cvar 1 is out of range"),
+        ({"moments": [0.5]}, "`moments`: order 0.5"),
+        ({"moments": [101]}, "`moments`: order 101"),
+        ({"moments": [np.nan]}, "`moments` must be finite"),
+        ({"shifts": [51]}, "`shifts` 51 is out of range"),
+        ({"mean_tails": [-1]}, "`mean_tails` -1 is out of range"),
+        ({"cvars": [1]}, "`cvars` 1 is out of range"),
         ({"functions": [np.square]}, "MomentFunction"),
-        ({"reading": "lower"}, "--reading must be one of"),
+        ({"reading": "lower"}, "`reading` must be one of"),
     ],
 )
-def test_a_bad_limit_names_its_flag(options, cause):
+def test_a_bad_limit_names_its_argument(options, cause):
     with pytest.raises(InputError, match=cause):
         limits_from_reference(RAMP, 50, **{"reading": "upper"} | options)
 
@@ -74,7 +74,7 @@ def test_a_bad_limit_names_its_flag(options, cause):
         (RAMP, 49, "below the reference's own maximum"),
         (RAMP, 0, "positive"),
         (RAMP, np.nan, "positive"),
-        (DVH([0, 0], [1, 0]), None, "give --max-dose"),
+        (DVH([0, 0], [1, 0]), None, "give `max_dose`"),
     ],
 )
 def test_a_bad_maximum_dose_is_refused(reference, max_dose, cause):
@@ -84,5 +84,5 @@ def test_a_bad_maximum_dose_is_refused(reference, max_dose, cause):
 
 @pytest.mark.parametrize("tau", [[-1], [51], [], [np.inf]])
 def test_a_bad_threshold_is_refused(tau):
-    with pytest.raises(InputError, match="--tau"):
+    with pytest.raises(InputError, match="`tau`"):
         resolve_thresholds(tau, 50)

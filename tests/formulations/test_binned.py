@@ -131,5 +131,5 @@ def test_an_own_function_limits_as_the_moment_that_it_equals():
 
 
 def test_a_wrong_reading_is_refused(toy_case):
-    with pytest.raises(InputError, match="geometry takes --reading relaxed, not dominated"):
+    with pytest.raises(InputError, match="geometry takes `reading` relaxed, not dominated"):
         loaded(toy_case, "geometry")

@@ -86,12 +86,12 @@ def test_mistakes_in_the_file_are_named(tmp_path, old, new, message):
         ({"formulation": "exact"}, "one of threshold, frequency, voxel, geometry"),
         ({"formulation": "absent.py"}, "no file absent.py"),
         ({"formulation": 3}, "a name, a file or"),
-        ({"bins": 0}, "--bins"),
-        ({"bins": 2.5}, "--bins"),
-        ({"tail_form": "x"}, "--tail-form"),
-        ({"assignment": "x"}, "--assignment"),
+        ({"bins": 0}, "`bins`"),
+        ({"bins": 2.5}, "`bins`"),
+        ({"tail_form": "x"}, "`tail_form`"),
+        ({"assignment": "x"}, "`assignment`"),
         ({"relative_edges": [10, 20]}, "fractions of the maximum dose"),
-        ({"solver": "x"}, "--solver"),
+        ({"solver": "x"}, "`solver`"),
     ],
 )
 def test_bad_options_are_named(options, message):

@@ -23,9 +23,9 @@ def test_decimal_commas(saved, name):
 
 def test_a_plan_is_needed_only_where_the_structure_is_in_several():
     path = FIXTURES / "eclipse.txt"
-    with pytest.raises(InputError, match=r"--reference-plan: 'Pelvis', 'Sum'"):
+    with pytest.raises(InputError, match=r"`plan`: 'Pelvis', 'Sum'"):
         read_reference(path, structure="Rectum")
-    with pytest.raises(InputError, match=r"2 structures.*--structure"):
+    with pytest.raises(InputError, match=r"2 structures.*`structure`"):
         read_reference(path)
     assert read_reference(path, structure="Rectum", plan="Sum").mean_dose == 30
     assert read_reference(path, structure="fémur  GAUCHE").name == "Fémur gauche"
@@ -81,7 +81,7 @@ def test_monaco_differential_values_are_per_bin(saved):
 
 def test_monaco_percent_doses_need_the_prescription(saved):
     path = saved(text_of("monaco.txt").replace("Units: Gy", "Units: %"))
-    with pytest.raises(InputError, match="--prescription"):
+    with pytest.raises(InputError, match="`prescription`"):
         info(path)
     assert read_reference(path, structure="Rectum", prescription=80).max_dose == 40
 
@@ -91,7 +91,7 @@ def test_dicom_finds_its_structure_set_or_is_given_it(tmp_path):
     assert curves(dose) == BOTH
     moved = (dose.parent / "RS").rename(tmp_path / "elsewhere")
     assert curves(dose, rtstruct=moved) == BOTH
-    with pytest.warns(FastDVHWarning, match="--rtstruct"):
+    with pytest.warns(FastDVHWarning, match="`rtstruct`"):
         assert [name for name, *_ in curves(dose)] == ["ROI 7", "ROI 3"]
     with pytest.raises(InputError, match="Give the RT Dose"):
         info(moved)
@@ -106,7 +106,7 @@ def test_dicom_finds_its_structure_set_or_is_given_it(tmp_path):
         ({"DVHType": "NATURAL"}, "NATURAL"),
         ({"contribution": "EXCLUDED"}, "excludes"),
         ({"DVHNumberOfBins": 3}, "number of bins"),
-        ({"DoseUnits": "RELATIVE"}, "--prescription"),
+        ({"DoseUnits": "RELATIVE"}, "`prescription`"),
     ],
 )
 def test_dicom_refusals(tmp_path, fields, cause):

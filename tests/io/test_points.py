@@ -26,7 +26,7 @@ def test_points_are_joined_by_straight_lines():
     ],
 )
 def test_spellings(text, meaning):
-    assert [each[:3] for each in parse_constraints(text, "--limit", prescription=60)] == [meaning]
+    assert [each[:3] for each in parse_constraints(text, "`limits`", prescription=60)] == [meaning]
 
 
 @pytest.mark.parametrize(
@@ -39,7 +39,7 @@ def test_spellings(text, meaning):
         ("V-2Gy<=35%", "negative"),
         ("D95%>=60Gy", "lower limit"),
         ("D2cc<=45Gy", "absolute volume"),
-        ("V95%<=3%", "--prescription"),
+        ("V95%<=3%", "`prescription`"),
         ("Dmax<=5,000cGy", "thousands"),
         ("Dmax<=1e999Gy", "not a number"),
         ("Dmin<=5Gy", "'Dmin' is not a known quantity"),
@@ -51,7 +51,7 @@ def test_spellings(text, meaning):
     ],
 )
 def test_errors_point_at_the_fault(text, cause):
-    with pytest.raises(InputError, match=f"--points.*{cause}"):
+    with pytest.raises(InputError, match=f"`points`.*{cause}"):
         reference_from_points(text)
 
 

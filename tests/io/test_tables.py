@@ -168,7 +168,7 @@ def test_a_structure_may_have_dose_in_its_name(saved):
 
 def test_a_code_page_is_announced_and_can_be_given(saved):
     path = saved("Dose,Почка\n0,100\n40,0".encode("cp1251"))
-    with pytest.warns(FastDVHWarning, match="--encoding"):
+    with pytest.warns(FastDVHWarning, match="`encoding`"):
         read_reference(path)
     assert read_reference(path, encoding="cp1251").name == "Почка"
 
@@ -209,6 +209,6 @@ def test_any_curve_survives_any_layout(
 
 
 @pytest.mark.parametrize("keyword", ["dose_unit", "volume_unit", "dvh_type", "columns", "encoding"])
-def test_a_bad_setting_names_its_flag(saved, keyword):
-    with pytest.raises(InputError, match="--" + keyword.replace("_", "-")):
+def test_a_bad_setting_names_its_argument(saved, keyword):
+    with pytest.raises(InputError, match=f"`{keyword}`"):
         read_reference(saved(text_of("plain.csv")), **{keyword: "wrong"})

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import fastdvh
 from fastdvh._api import batch as batches
 from fastdvh._api.batch import batch
-from fastdvh._api.study import Case, read_study
+from fastdvh._api.study import StudyCase, read_study
 from fastdvh._report.batch import BatchInterrupted
 from tests.running.support import TOY
 
@@ -117,7 +117,7 @@ def test_another_studys_folder_is_refused(study):
 def test_a_finished_case_of_format_version_1_is_read(study, sweeps, monkeypatch):
     out = shutil.copytree(Path(__file__).parent / "study_v1", study.parent / "study-out")
     (out / "cases/a/organ/default/sweep.json").touch()
-    monkeypatch.setattr(Case, "fingerprint", lambda _: "sample")
+    monkeypatch.setattr(StudyCase, "fingerprint", lambda _: "sample")
     study.write_text(SMALL.replace("'a', 'b'", "'a'"))
     stored = json.loads((out / "batch.json").read_text())
     assert batch(study).to_dict() == stored
@@ -164,7 +164,7 @@ def test_a_bad_study_is_named_before_any_work(cli, study, text, cause):
 
 @given(st.sets(st.text(min_size=1) | st.sampled_from(["..", "/a", "A", "a", "nul", "a\n", "C:"])))
 def test_each_label_gets_its_own_folder_inside(labels):
-    folders = [Case(label, "x", "y", {}).folder for label in labels]
+    folders = [StudyCase(label, "x", "y", {}).folder for label in labels]
     assert len({str(folder).lower() for folder in folders}) == len(labels)
     for folder in folders:
         assert len(folder.parts) == 4

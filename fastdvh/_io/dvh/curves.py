@@ -39,9 +39,9 @@ def finish(curve: Curve, name: str | None, choices: DVHChoices) -> Finished:
     notes = list(curve.notes)
     curve = _ascending(replace(curve, notes=notes))
     asked = None if curve.accumulated else choices.dvh_type
-    dvh_type = _settle(curve.dvh_type, asked, "--dvh-type", notes) or "cumulative"
-    dose_unit = _settle(curve.dose_unit, choices.dose_unit, "--dose-unit", notes)
-    volume_unit = _settle(curve.volume_unit, choices.volume_unit, "--volume-unit", notes)
+    dvh_type = _settle(curve.dvh_type, asked, "`dvh_type`", notes) or "cumulative"
+    dose_unit = _settle(curve.dose_unit, choices.dose_unit, "`dose_unit`", notes)
+    volume_unit = _settle(curve.volume_unit, choices.volume_unit, "`volume_unit`", notes)
     if curve.dose[-1] > _HIGHEST_DOSE:
         raise InputError(f"{_at(curve, -1)}: the dose is above the limit of {_HIGHEST_DOSE:,.0f}")
     if dvh_type == "differential":
@@ -108,7 +108,7 @@ def _falling(curve: Curve) -> Floats:
     change = np.abs(volume - lowest)
     if change.max() > allowed:
         at = np.argmax(change > allowed)
-        hint = "" if curve.dvh_type else ". If it is differential, give --dvh-type differential"
+        hint = "" if curve.dvh_type else ". If it is differential, give `dvh_type` differential"
         raise InputError(
             f"{_at(curve, at)}: the volume rises from {lowest[at]:g} to {volume[at]:g}, and a "
             f"cumulative DVH never rises{hint}"
@@ -124,7 +124,7 @@ def _falling(curve: Curve) -> Floats:
 
 def _volume_unit(curve: Curve, unit: VolumeUnit | None, choices: DVHChoices) -> VolumeUnit:
     first = curve.volume[0]
-    ask = "Give --volume-unit percent, fraction or cm3"
+    ask = "Give `volume_unit` percent, fraction or cm3"
     if unit == "percent" and abs(first - 1) <= ROUNDING and choices.volume_unit is None:
         raise InputError(f"its volumes are titled as percent, but start at 1. {ask}")
     if unit is not None:
@@ -145,7 +145,7 @@ def _fractions(curve: Curve, volume: Floats, unit: VolumeUnit) -> Floats:
     if not share <= 1 + ROUNDING:
         raise InputError(
             f"{_at(curve, 0)}: the volume {volume[0]:g} is above {whole:g}, the whole organ. If "
-            "the unit is wrong, give --volume-unit"
+            "the unit is wrong, give `volume_unit`"
         )
     if share > 1 + 1e-9:
         curve.notes.append("its volume starts above 100% by rounding, and was capped there")
@@ -196,21 +196,21 @@ def _in_gray(
         if prescription is None or not 0 < prescription < _HIGHEST_DOSE:
             raise InputError(
                 "its doses are in percent, and it does not say of what. Give the dose in Gy "
-                "that 100% stands for with --prescription"
+                "that 100% stands for with `prescription`"
             )
         if curve.prescription and not np.isclose(prescription, curve.prescription):
-            curve.notes.append(f"--prescription overrides the file's {curve.prescription:g} Gy")
+            curve.notes.append(f"`prescription` overrides the file's {curve.prescription:g} Gy")
         return dose * prescription / 100
     end = dose[min(int(np.count_nonzero(volume)), dose.size - 1)]
     if unit is None and end > _HARDLY_GY:
         raise InputError(
-            f"its doses have no unit and reach {end:g}, which looks like cGy. Give --dose-unit "
+            f"its doses have no unit and reach {end:g}, which looks like cGy. Give `dose_unit` "
             "cGy, Gy or percent"
         )
     if unit == "Gy" and choices.dose_unit is None and end > 4 * _HARDLY_GY:
-        curve.notes.append(f"its doses reach {end:g} Gy; if they are cGy, give --dose-unit cGy")
+        curve.notes.append(f"its doses reach {end:g} Gy; if they are cGy, give `dose_unit` cGy")
     if unit is None and end > _SURELY_GY:
-        curve.notes.append(f"its doses have no unit and reach {end:g}; read as Gy (--dose-unit)")
+        curve.notes.append(f"its doses have no unit and reach {end:g}; read as Gy (`dose_unit`)")
     return dose
 
 

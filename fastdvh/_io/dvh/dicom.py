@@ -40,7 +40,7 @@ def read_export(path: Path, choices: DVHChoices) -> Export:
         if names is None:
             export.notes.append(
                 "its RT Structure Set is not beside it, so structures have numbers for names; "
-                "give it with --rtstruct"
+                "give it with `rtstruct`"
             )
         normalisation = stated_number(str(dose.get("DVHNormalizationDoseValue")))
         for item in dose.DVHSequence:
@@ -77,7 +77,7 @@ def _dataset(path: Path, most_bytes: int = MAX_TEXT_BYTES, *, whole: bool = True
 
 def _no_dvh(dataset: Any) -> str:
     if dataset.get("Modality") == "RTSTRUCT":
-        return "it is an RT Structure Set. Give the RT Dose, and this file with --rtstruct"
+        return "it is an RT Structure Set. Give the RT Dose, and this file with `rtstruct`"
     if dataset.get("Modality") == "RTDOSE":
         return "this RT Dose holds no DVH; export it again with its DVHs included"
     return "it is DICOM, but not an RT Dose"
@@ -95,7 +95,7 @@ def _roi_names(path: Path, dose: Any, given: Path | None) -> dict[int, str] | No
         if "StructureSetROISequence" not in structures:
             raise InputError("it is not an RT Structure Set")
         if wanted and structures.get("SOPInstanceUID") != wanted:
-            raise InputError("it is not the RT Structure Set that the dose refers to (--rtstruct)")
+            raise InputError("it is not the RT Structure Set that the dose refers to (`rtstruct`)")
         rois = structures.StructureSetROISequence
         return {int(roi.ROINumber): str(roi.get("ROIName") or "") for roi in rois}
 

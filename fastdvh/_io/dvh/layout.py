@@ -11,7 +11,7 @@ from fastdvh._io.dvh.numbers import is_number
 from fastdvh._io.dvh.titles import Role, Title, read_title
 from fastdvh._io.guards import MAX_STRUCTURES, check_count
 
-_ASK = "Give the numbers of the dose and volume columns, as --columns 1,2"
+_ASK = "Give the numbers of the dose and volume columns, as `columns` 1,2"
 _TOMOTHERAPY = re.compile(r"\s*\(STANDARD\)$", re.IGNORECASE)
 # Of several columns for one quantity, the one that needs the least other knowledge.
 _BEST_FIRST = ("Gy", "cGy", "percent", "fraction", "cm3", None)
@@ -57,7 +57,7 @@ def find_layout(
     table = Layout("table", width, [], structure, plan)
     if choices.columns is not None:
         if max(choices.columns) >= width:
-            raise InputError(f"--columns: the table has only {width} columns")
+            raise InputError(f"`columns`: the table has only {width} columns")
         return table._replace(series=[series(None, *choices.columns)])
     doses, volumes = having("dose"), having("volume")
     if header is None or not doses:

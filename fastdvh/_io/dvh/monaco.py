@@ -58,13 +58,13 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
     def load(cells: Cells) -> Curve:
         dose_unit = dose_unit_of(fields.get("dose units", ""))
         if dose_unit is None and choices.dose_unit is None:
-            raise InputError("its 'Dose Units' field is not clear; give the unit with --dose-unit")
+            raise InputError("its 'Dose Units' field is not clear; give the unit with `dose_unit`")
         volume_unit = volume_unit_of(fields.get("volume units", ""))
         curve = Curve(*cells.numbers(mark()), cells.lines, dose_unit, volume_unit)
         if choices.dvh_type is None and differential():
             curve.dvh_type = "differential"
             curve.notes.append(
-                "the file's volumes are not cumulative, so it was read as differential (--dvh-type)"
+                "the file's volumes are not cumulative, so it was read as differential (`dvh_type`)"
             )
         return curve
 

@@ -96,7 +96,7 @@ def decimal_mark(curves: Sequence[Cells], likely: str | None) -> str:
     line, cell = min(doubtful.values())
     raise InputError(
         f"line {line}: the mark in {cell} could separate decimals or thousands. Say which mark "
-        "is decimal with --decimal point or --decimal comma"
+        "is decimal with `decimal` point or `decimal` comma"
     )
 
 
@@ -126,7 +126,7 @@ def _cell(cell: str, line: int, mark: str, what: str) -> float:
     if other in decimals or (other in whole and not _GROUPED.fullmatch(whole)):
         raise InputError(
             f"line {line}: the {what} has '{other}' where the decimal mark is '{mark}'. Correct "
-            "it, or set the mark with --decimal point or --decimal comma"
+            "it, or set the mark with `decimal` point or `decimal` comma"
         )
     value = float(whole.replace(other, "") + (f".{decimals}" if decimals else ""))
     if not math.isfinite(value):

@@ -46,7 +46,7 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
 def _curve(cells: Cells, fields: dict[str, str], choices: DVHChoices) -> Curve:
     unit = dose_unit_of(fields.get("dose unit") or fields.get("unit") or "")
     if unit is None and choices.dose_unit is None and cells.lines:
-        raise InputError("it has no '#Dose unit' line; give the unit with --dose-unit")
+        raise InputError("it has no '#Dose unit' line; give the unit with `dose_unit`")
     mark = choices.decimal or cells.ungrouped_mark()
     curve = Curve(*cells.numbers(mark), cells.lines, unit, "percent", "cumulative")
     if outside := stated_number(fields.get("roi volume fraction outside grid", "")):

@@ -65,7 +65,7 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
         )
         unclear = dose_title.foreign_unit and not (dose_unit or choices.dose_unit)
         if unclear and (curve.dose > 1).any():
-            raise InputError("the dose column's unit is not clear; give it with --dose-unit")
+            raise InputError("the dose column's unit is not clear; give it with `dose_unit`")
         return curve if layout.ordered else orient(curve, choices)
 
     entries = [

@@ -16,7 +16,7 @@ def read_export(path: Path, choices: DVHChoices) -> Export:
     if guessed and not all(label.isascii() for label in labels):
         export.notes.append(
             "it is not Unicode, and was read as Windows-1252. If names look wrong, give its code "
-            "page, as --encoding cp1250"
+            "page, as `encoding` cp1250"
         )
     return export
 

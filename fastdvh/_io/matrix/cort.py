@@ -7,7 +7,6 @@ from pathlib import Path
 
 from fastdvh._core.arrays import Sparse
 from fastdvh._core.errors import InputError
-from fastdvh._io.case import Case, MatrixChoices
 from fastdvh._io.guards import MAX_VOXELS, reading
 from fastdvh._io.matrix.blocks import (
     Block,
@@ -20,6 +19,7 @@ from fastdvh._io.matrix.blocks import (
 )
 from fastdvh._io.matrix.mat_values import Matrix
 from fastdvh._io.matrix.matlab import open_variables
+from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 from fastdvh._io.names import chosen_beams
 from fastdvh._io.recognise import check_regular
 
@@ -28,7 +28,7 @@ _VOXEL_LIST = "_VOILIST.mat"
 
 
 @contextmanager
-def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
+def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
     """Beams are in the order of their gantry angles, then their couch angles."""
     files = sorted(file.name for file in path.iterdir() if not file.name.startswith("._"))
     names = [file.removesuffix(_VOXEL_LIST) for file in files if file.endswith(_VOXEL_LIST)]
@@ -54,7 +54,9 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
         return assemble(_blocks(path, beams, keep, labels), keep.rows.size), labels
 
     grid = GridCase(names, voxels, read)
-    yield Case("CORT", names, grid.load, "Gy per MU", honours=("beams",), prepare=grid.prepare)
+    yield MatrixFile(
+        "CORT", names, grid.load, "Gy per MU", honours=("beams",), prepare=grid.prepare
+    )
 
 
 def _blocks(path: Path, beams: list[str], keep: RowFilter, labels: list[str]) -> Iterator[Block]:

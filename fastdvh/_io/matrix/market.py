@@ -11,21 +11,21 @@ import scipy.sparse
 
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
-from fastdvh._io.case import Case, MatrixChoices
 from fastdvh._io.encoding import marked_encoding
 from fastdvh._io.guards import check_memory, check_shape
 from fastdvh._io.matrix.blocks import indices
+from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 
 
 @contextmanager
-def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
+def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
     """Coordinate or array layout, of real, integer or pattern values."""
     with path.open("rb") as file:
         encoding = marked_encoding(file.read(200)) or "utf-8"
     with path.open(
         encoding="utf-8-sig" if encoding == "utf-8" else encoding, errors="replace"
     ) as text:
-        yield Case("Matrix Market", [None], lambda _: _read(text, path.stat().st_size))
+        yield MatrixFile("Matrix Market", [None], lambda _: _read(text, path.stat().st_size))
 
 
 def _read(text: IO[str], size: int) -> DoseMatrix:

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
-from fastdvh._io.case import Case, MatrixChoices
 from fastdvh._io.matrix import mat_v5, matrad, trots
 from fastdvh._io.matrix.blocks import assemble
 from fastdvh._io.matrix.mat_values import EMPTY, Compressed, Matrix, Value
+from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 from fastdvh._io.names import listed
 
 _HDF5_OFFSET = 512
@@ -30,7 +30,7 @@ def open_variables(path: Path) -> Iterator[tuple[str, dict[str, Value]]]:
 
 
 @contextmanager
-def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
+def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
     """Open the file as whichever case its variables make it."""
     with open_variables(path) as (version, variables):
         if "dij" in variables and not isinstance(variables["dij"], Matrix):
@@ -43,7 +43,7 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
             yield _plain_case(version, variables)
 
 
-def _plain_case(version: str, variables: dict[str, Value]) -> Case:
+def _plain_case(version: str, variables: dict[str, Value]) -> MatrixFile:
     """Vectors and scalars beside a matrix are taken for its weights and notes."""
     arrays = {name: value for name, value in variables.items() if isinstance(value, Matrix)}
     matrices = {
@@ -62,4 +62,4 @@ def _plain_case(version: str, variables: dict[str, Value]) -> Case:
     def load(at: int) -> DoseMatrix:
         return DoseMatrix(assemble(values[at].blocks(), values[at].shape[0]), name=names[at])
 
-    return Case(f"MATLAB {version}", names, load)
+    return MatrixFile(f"MATLAB {version}", names, load)

@@ -10,10 +10,10 @@ from fastdvh._core.arrays import Bools, Floats, Ints, Sparse
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.text import quoted
-from fastdvh._io.case import Case, MatrixChoices
 from fastdvh._io.guards import MAX_CT_VOXELS, MAX_STRUCTURES, check_count, check_shape, shown, warn
 from fastdvh._io.matrix.blocks import GridCase, RowFilter, Voxels, assemble, indices
 from fastdvh._io.matrix.mat_values import EMPTY, Cell, Compressed, Matrix, Value
+from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 from fastdvh._io.names import chosen_beams, distinct
 
 _NAME, _VOXELS, _PROPERTIES, _OBJECTIVES = 1, 3, 4, 5  # columns of cst
@@ -29,7 +29,7 @@ class _Grids(NamedTuple):
 
 def read_case(
     path: Path, version: str, variables: dict[str, Value], choices: MatrixChoices
-) -> Case:
+) -> MatrixFile:
     """The nominal scenario's physical dose, times a constant RBE if there is one."""
     dij, cst, ct = variables["dij"], variables.get("cst"), variables.get("ct", EMPTY)
     dose = dij.field("physicalDose").first()
@@ -51,7 +51,7 @@ def read_case(
     if not isinstance(cst, Cell) or not cst.size:
         warn(f"{shown(path)}: it has no cst, so its one structure is the whole dose grid")
         whole = lambda _: DoseMatrix(read(None)[0], beams=labels)  # noqa: E731
-        return Case(label, [None], whole, unit, honours=("beams",))
+        return MatrixFile(label, [None], whole, unit, honours=("beams",))
     count = cst.shape[0]
     check_count(count, MAX_STRUCTURES, "structures")
     if len(cst.shape) != 2 or cst.shape[1] <= _VOXELS:
@@ -73,7 +73,9 @@ def read_case(
         return Voxels(rows, None if volume is None else np.full(rows.size, volume))
 
     grid = GridCase(names, voxels, read)
-    return Case(label, names, grid.load, unit, "cm3", ("beams", "remove_overlaps"), grid.prepare)
+    return MatrixFile(
+        label, names, grid.load, unit, "cm3", ("beams", "remove_overlaps"), grid.prepare
+    )
 
 
 def _entry(cst: Cell, row: int, column: int) -> Value:
@@ -86,7 +88,7 @@ def _overriding(cst: Cell, at: int) -> list[int]:
         _entry(cst, k, _PROPERTIES).field("Priority").scalar() for k in range(cst.shape[0])
     ]
     if (own := priorities[at]) is None:
-        raise InputError("its cst has no priorities, which --remove-overlaps needs")
+        raise InputError("its cst has no priorities, which `remove_overlaps` needs")
     return [
         other
         for other, priority in enumerate(priorities)
@@ -98,7 +100,7 @@ def _beams(dij: Value, width: int, choices: MatrixChoices) -> tuple[Bools | None
     numbers = dij.field("beamNum").numbers()
     if numbers.size != width:
         if choices.beams not in (None, ("all",)):
-            raise InputError("its dij has no beamNum for each column, which --beams needs")
+            raise InputError("its dij has no beamNum for each column, which `beams` needs")
         return None, None
     labels = [f"{number:g}" for number in numbers.tolist()]
     kept = set(chosen_beams(labels, choices.beams))

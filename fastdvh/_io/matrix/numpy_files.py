@@ -13,8 +13,8 @@ from numpy.lib import format as npy
 
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
-from fastdvh._io.case import Case, MatrixChoices
 from fastdvh._io.guards import MAX_INFLATION, check_shape, check_stored
+from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 
 _LAYOUTS = {
     "csr": scipy.sparse.csr_array,
@@ -24,19 +24,19 @@ _LAYOUTS = {
 
 
 @contextmanager
-def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
+def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
     """Open either kind. Several dense arrays in one archive are structures, named by their keys."""
     if is_npy(path):
-        yield Case("NumPy .npy", [None], lambda _: dense_matrix(read_npy(path)))
+        yield MatrixFile("NumPy .npy", [None], lambda _: dense_matrix(read_npy(path)))
         return
     with zipfile.ZipFile(path) as archive:
         keys = [member.removesuffix(".npy") for member in archive.namelist()]
         if "format" in keys or "indptr" in keys:
-            yield Case("SciPy sparse .npz", [None], lambda _: DoseMatrix(read_sparse(path)))
+            yield MatrixFile("SciPy sparse .npz", [None], lambda _: DoseMatrix(read_sparse(path)))
             return
         keys = [key for key in keys if len(_member_shape(archive, key)) == 2] or keys[:1]
         names = [None] if len(keys) == 1 else keys
-        yield Case(
+        yield MatrixFile(
             "NumPy .npz", names, lambda at: dense_matrix(_member(archive, keys[at]), names[at])
         )
 

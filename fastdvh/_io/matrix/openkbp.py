@@ -12,18 +12,18 @@ from fastdvh._core.arrays import Sparse
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.text import quoted
-from fastdvh._io.case import Case, MatrixChoices
 from fastdvh._io.encoding import read_lines
 from fastdvh._io.guards import EmptyStructureError, reading
 from fastdvh._io.matrix.blocks import first_occurrences, indices
 from fastdvh._io.matrix.numpy_files import read_sparse
+from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 from fastdvh._io.recognise import check_regular
 
 _SIDE_FILES = {"dose", "ct", "possible_dose_mask", "voxel_dimensions", "beamlet_indices"}
 
 
 @contextmanager
-def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
+def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
     """Any CSV file of bare voxel numbers under the header ",data" is a structure."""
     files = [file for file in sorted(path.glob("*.csv")) if file.stem.lower() not in _SIDE_FILES]
     files = [file for file in files if not file.name.startswith("._") and _lists_voxels(file)]
@@ -35,7 +35,7 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
             return DoseMatrix(read_sparse(path / "dij.npz")).csr
 
     if not files:
-        yield Case("OpenKBP-Opt", [None], lambda _: DoseMatrix(whole(), beams=_beams(path)))
+        yield MatrixFile("OpenKBP-Opt", [None], lambda _: DoseMatrix(whole(), beams=_beams(path)))
         return
     volume, beams = _voxel_volume(path), _beams(path)
 
@@ -50,7 +50,7 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
         return DoseMatrix(matrix[rows], volumes=volumes, name=name, beams=beams)
 
     names = [file.stem for file in files]
-    yield Case("OpenKBP-Opt", names, load, "Gy per unit weight, whole course", "cm3")
+    yield MatrixFile("OpenKBP-Opt", names, load, "Gy per unit weight, whole course", "cm3")
 
 
 @contextmanager

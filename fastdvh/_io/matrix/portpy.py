@@ -15,7 +15,6 @@ import scipy.sparse
 from fastdvh._core.arrays import Sparse
 from fastdvh._core.errors import InputError
 from fastdvh._core.text import quoted
-from fastdvh._io.case import Case, MatrixChoices
 from fastdvh._io.encoding import read_lines
 from fastdvh._io.guards import (
     MAX_CT_VOXELS,
@@ -37,6 +36,7 @@ from fastdvh._io.matrix.blocks import (
     indices,
 )
 from fastdvh._io.matrix.hdf5 import child, open_file
+from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 from fastdvh._io.names import chosen_beams, distinct, listed
 from fastdvh._io.recognise import check_regular
 
@@ -45,7 +45,7 @@ _VOXEL_MAP = "OptimizationVoxels_Data.h5/ct_to_dose_voxel_map"
 
 
 @contextmanager
-def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
+def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
     """A row's volume is that of the structure's CT voxels that map to it."""
     structures = _records(_json(path, "StructureSet_MetaData.json"))
     names = distinct([str(structure["name"]) for structure in structures])
@@ -94,7 +94,9 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[Case]:
     grid = GridCase(names, voxels, read)
     units = ("Gy per fraction and unit weight", "cm3" if ct_volume else "CT voxels")
     honours = ("beams", "full_matrix")
-    yield Case("PortPy", names, grid.load, *units, honours, grid.prepare, names if cut else ())
+    yield MatrixFile(
+        "PortPy", names, grid.load, *units, honours, grid.prepare, names if cut else ()
+    )
 
 
 def _json(folder: Path, name: str) -> Any:
@@ -152,13 +154,13 @@ def _beams(path: Path, choices: MatrixChoices) -> list[str]:
     planned = [str(beam) for beam in np.ravel(_json(path, "PlannerBeams.json")["IDs"])]
     if missing := [beam for beam in planned if beam not in known]:
         raise InputError(
-            f"it lacks the planner's beams {listed(missing)}; choose with --beams from "
+            f"it lacks the planner's beams {listed(missing)}; choose with `beams` from "
             f"{listed(known)}"
         )
     if len(beams := chosen_beams(known, planned or None)) < len(known):
         warn(
             f"{shown(path)}: only the planner's {len(beams)} of its {len(known)} beams were read; "
-            "--beams all reads every one"
+            "`beams` all reads every one"
         )
     return beams
 
@@ -168,7 +170,7 @@ def _warn_of_cut(path: Path, levels: list[Any]) -> None:
     threshold = f"a threshold of up to {highest:g}" if highest else "a threshold"
     warn(
         f"{shown(path)}: PortPy's sparse matrix is truncated, cut off at {threshold}, so it "
-        "understates dose; --full-matrix reads the full one"
+        "understates dose; `full_matrix` reads the full one"
     )
 
 

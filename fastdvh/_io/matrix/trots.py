@@ -6,16 +6,16 @@ import numpy as np
 
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.text import quoted
-from fastdvh._io.case import Case
 from fastdvh._io.guards import MAX_STRUCTURES, check_count, shown, warn
 from fastdvh._io.matrix.blocks import RowFilter, assemble
 from fastdvh._io.matrix.mat_values import EMPTY, Cell, Matrix, Value
+from fastdvh._io.matrix_file import MatrixFile
 from fastdvh._io.names import distinct, folded
 
 _SCENARIOS = 9  # A robust matrix stacks this many, the nominal one first.
 
 
-def read_case(path: Path, variables: dict[str, Value]) -> Case:
+def read_case(path: Path, variables: dict[str, Value]) -> MatrixFile:
     """The matrices that give dose per sampled point."""
     table = variables["data"].field("matrix")
     check_count(table.size, MAX_STRUCTURES, "matrices")
@@ -45,7 +45,7 @@ def read_case(path: Path, variables: dict[str, Value]) -> Case:
             blocks = map(RowFilter(np.arange(rows)), blocks)
         return DoseMatrix(assemble(blocks, rows), name=names[at])
 
-    return Case("TROTS", names, load, "Gy per unit weight", left_out=left_out)
+    return MatrixFile("TROTS", names, load, "Gy per unit weight", left_out=left_out)
 
 
 def _sample_counts(patient: Value) -> list[tuple[str, int]]:

@@ -16,7 +16,7 @@ class MatrixChoices:
 
 
 @dataclass(frozen=True)
-class Case:
+class MatrixFile:
     """An open matrix file. `load` takes a position in `names`."""
 
     format: str
