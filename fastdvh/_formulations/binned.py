@@ -9,7 +9,7 @@ from fastdvh._core.problem import Problem
 from fastdvh._formulations.base import Formulation, Layout, Start
 from fastdvh._formulations.bins import Bins, Histogram, add_frequency, add_histogram
 from fastdvh._formulations.convex import bound_dose
-from fastdvh._formulations.dose import add_cvars, add_dose, add_mean_tails
+from fastdvh._formulations.dose import add_cvars, add_dose, add_mean_tails, quantile
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._model.builder import Model
 from fastdvh._model.sparse_model import Variables
@@ -26,22 +26,32 @@ class _Binned(Formulation):
         bound, spurious = self.bound_histogram(model, problem, real)
         add_moment_limits(model, problem, bins, bound)
 
+        excesses = []
         if options.tail_form == "frequency":
             for number, (at, budget) in enumerate(problem.limits.mean_tails):
                 tail = np.maximum(bins.low - at, 0) @ real.frequency
                 model.constrain(f"mean_tail{number}", tail <= budget)
         else:
-            add_mean_tails(model, problem, dose, problem.limits.mean_tails)
-        add_cvars(model, problem, dose)
+            excesses += add_mean_tails(model, problem, dose, problem.limits.mean_tails)
+        excesses += add_cvars(model, problem, dose)
 
         def at_threshold(model: Model, tau: float) -> None:
             model.maximise(real.frequency[int(bins.holding(tau)) :].sum())
 
         def start(plan: Floats, _tau: float) -> Start:
-            given = problem.dose(plan)
-            values: Start = [(real.binaries, real.values(given))]
+            given, shares = problem.dose(plan), problem.shares
+            values: Start = [(weights, plan), *_histogram_values(real, given, shares)]
+            above = bound_dose(problem, given)
             if spurious is not None:
-                values.append((spurious.binaries, spurious.values(bound_dose(problem, given))))
+                values += _histogram_values(spurious, above, shares)
+            elif bound is not real.frequency:
+                values.append((bound, _volumes(bins, above, shares)))
+            for variables, begins, limit in excesses:
+                at = limit.at
+                if isinstance(begins, Variables):
+                    at = quantile(given, shares, limit.at)
+                    values.append((begins, at))
+                values.append((variables, np.maximum(given - at, 0.0)))
             return values
 
         return Layout(weights, at_threshold, start)
@@ -91,6 +101,18 @@ class Frequency(_Binned):
         up_to = np.tri(spurious.size)
         model.constrain("coupling", up_to @ spurious <= up_to @ real.frequency)
         return spurious, None
+
+
+def _histogram_values(histogram: Histogram, dose: Floats, shares: Floats) -> Start:
+    return [
+        (histogram.dose, dose),
+        (histogram.binaries, histogram.values(dose)),
+        (histogram.frequency, _volumes(histogram.bins, dose, shares)),
+    ]
+
+
+def _volumes(bins: Bins, dose: Floats, shares: Floats) -> Floats:
+    return np.bincount(bins.holding(dose), shares, bins.low.size).astype(np.float64)
 
 
 def add_moment_limits(model: Model, problem: Problem, bins: Bins, frequency: Variables) -> None:
