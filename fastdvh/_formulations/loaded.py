@@ -55,12 +55,12 @@ class LoadedModel:
         self._step = problem.volume_step if problem.volume_step >= _SMALLEST_STEP else 0.0
         self._seconds = dict.fromkeys(("assemble", "load", "solve"), 0.0)
         self._nodes = 0
-        solver_class(options.solver)  # Its import is no part of loading.
+        kind = solver_class(options.solver)  # Its import is no part of loading.
         with self._timed("assemble"):
             self._written = WrittenModel(self.formulation, problem, options)
             model, self._layout = self._written.model, self._written.layout
             check_capacity(model.size, COPIES_TO_LOAD)
-            arrays = model.assemble()
+            arrays = kind.assemble(model)
         with self._timed("load"):
             scale = 1 / self._step if self._step else _SCALE_WITHOUT_STEP
             self._solver = load(arrays, options.solver, objective_scale=scale)

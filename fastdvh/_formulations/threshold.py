@@ -42,19 +42,39 @@ class Threshold(Formulation):
         picker = (np.ones(reached.size), np.arange(reached.size), starts)
         is_hot = scipy.sparse.csr_array(picker, shape=(shares.size, reached.size)) @ hot
 
+        # These rows stay loaded, and each threshold gives them their terms in `hot`.
+        reach = model.constrain("reach", dose[reached] >= 0)
+        floors = [
+            (model.constrain(f"{excess.name}_hot", excess[reached] >= 0), start, limit)
+            for excess, start, limit in (*limits.shifts, *limits.mean_tails, *limits.cvars)
+        ]
+        first_tangents = [
+            (
+                model.constrain(f"moment{number}_tangent", limits.tangent_rows(number)),
+                is_hot[lines.voxels],
+            )
+            for number, lines in enumerate(limits.tangents)
+        ]
+        volume = shares[reached] @ hot
+
         def at_threshold(model: Model, tau: float) -> None:
-            model.constrain("reach", dose[reached] >= tau * hot)
+            if tau > 1e-8:  # A solver would drop less, and that only relaxes.
+                model.add_terms(reach, -tau * hot)
             # A hot voxel uses at least what a dose of τ does. That is implied for whole binaries,
             # and lifts the relaxation to the geometry-free bound.
-            for excess, start, limit in (*limits.shifts, *limits.mean_tails, *limits.cvars):
+            for rows, start, limit in floors:
                 least = tau - (limit.budget if isinstance(start, Variables) else limit.at)
                 if least > 1e-5:
-                    model.constrain(f"{excess.name}_hot", excess[reached] >= least * hot)
-            for number, lines in enumerate(limits.tangents):
-                lift = lines.lifts(tau) * is_hot[lines.voxels]
-                model.constrain(f"moment{number}_tangent", limits.tangent_rows(number, lift=lift))
+                    model.add_terms(rows, -least * hot)
+            for number, (rows, owners) in enumerate(first_tangents):
+                lines, first = limits.tangents[number], rows.size
+                lifts = lines.lifts(tau)
+                model.add_terms(rows, -lifts[:first] * owners)
+                if lifts.size > first:
+                    lift = lifts[first:] * is_hot[lines.voxels[first:]]
+                    model.constrain(f"moment{number}_cut", limits.tangent_rows(number, first, lift))
             unreached = shares[~problem.reached].sum() if tau <= 0 else 0.0
-            model.maximise(shares[reached] @ hot + unreached)
+            model.maximise(volume + unreached)
 
         def start(plan: Floats, tau: float) -> Start:
             given = problem.dose(plan)

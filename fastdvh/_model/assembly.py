@@ -8,9 +8,10 @@ from typing import TypeAlias
 
 import numpy as np
 
+from fastdvh._core.arrays import Floats
 from fastdvh._core.cpus import usable_cores
 from fastdvh._model.expressions import Constraint
-from fastdvh._model.kernels import place_rows, repeat_shifted
+from fastdvh._model.kernels import place, repeat_shifted
 from fastdvh._model.sparse_model import SparseRows
 from fastdvh._model.terms import Listed, Strided, StridedTile
 
@@ -64,6 +65,14 @@ def assemble_rows(*constraints: Constraint) -> SparseRows:
     return rows
 
 
+def fill_sides(lower: Floats, upper: Floats, row: int, constraint: Constraint) -> None:
+    """Write a block's bounds, from `row` on, into arrays of zeros."""
+    here = slice(row, row + prod(constraint.shape))
+    for side, bound in ((lower, constraint.lower), (upper, constraint.upper)):
+        if bound.any():  # Pages never written cost nothing.
+            side[here].reshape(constraint.shape)[...] = bound
+
+
 def _run(jobs: list[Job]) -> None:
     for job in jobs:
         job()
@@ -83,9 +92,7 @@ def _plan_block(
     size = prod(constraint.shape)
     length = constraint.shape[0] if constraint.shape else 1
     width, done = size // length, 0
-    for side, bound in ((rows.lower, constraint.lower), (rows.upper, constraint.upper)):
-        if bound.any():  # The arrays start as zeros, and pages never written cost nothing.
-            yield partial(np.copyto, side[row : row + size].reshape(constraint.shape), bound)
+    yield partial(fill_sides, rows.lower, rows.upper, row, constraint)
 
     period = max(length * PATTERN_ENTRIES // (count + size), 1)
     if count and length >= 8 * period and _is_periodic(constraint):
@@ -124,7 +131,7 @@ def _fill_tile(
     lengths = np.empty(shape, dtype=np.int32)
     lengths[:] = sum(tile.lengths() for tile in tiles)
     cursor = lengths.ravel()
-    place_rows(cursor, position, rows.starts[row : row + cursor.size])
+    place(cursor, position, rows.starts[row : row + cursor.size])
     for tile in tiles:
         tile.fill(cursor, rows.columns, rows.values)
 

@@ -1,7 +1,9 @@
 """Writing a linear or mixed-integer model as named blocks."""
 
 import re
+from dataclasses import replace
 from functools import partial
+from itertools import product
 from operator import index
 from typing import NamedTuple
 
@@ -10,10 +12,26 @@ from numpy.typing import ArrayLike
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import InputError
-from fastdvh._model.assembly import Job, assemble_rows, count_entries, plan_rows, run_jobs
+from fastdvh._model.assembly import (
+    Job,
+    assemble_rows,
+    count_entries,
+    fill_sides,
+    plan_rows,
+    run_jobs,
+)
+from fastdvh._model.by_columns import assemble_columns
 from fastdvh._model.capacity import check_capacity
-from fastdvh._model.expressions import Constraint, Expression
-from fastdvh._model.sparse_model import ModelSize, Rows, SparseModel, Variables
+from fastdvh._model.expressions import Constraint, Expression, may_meet
+from fastdvh._model.sparse_model import (
+    ColumnModel,
+    Frame,
+    ModelSize,
+    Rows,
+    SparseColumns,
+    SparseModel,
+    Variables,
+)
 from fastdvh._model.terms import Shape
 
 
@@ -38,7 +56,8 @@ class Model:
     def __init__(self) -> None:
         self._domains: dict[str, _Domain] = {}
         self._blocks: dict[str, tuple[Rows, Constraint]] = {}
-        self._sealed = False
+        self._terms: dict[str, tuple[Rows, Constraint]] = {}
+        self._base: Model | None = None  # The model that this one extends.
         self.objective: Expression | None = None
         self.maximises = False
         self.size = ModelSize(0, 0, 0, 0)
@@ -46,7 +65,7 @@ class Model:
     def extension(self) -> "Model":
         """An empty model over the same variables, for rows and an objective that will change."""
         extension = Model()
-        extension.size, extension._sealed = self.size._replace(rows=0, nonzeros=0), True
+        extension.size, extension._base = self.size._replace(rows=0, nonzeros=0), self
         return extension
 
     @property
@@ -64,7 +83,7 @@ class Model:
         integer: bool = False,
     ) -> Variables:
         """Add an array of variables, by default non-negative and continuous."""
-        if self._sealed:
+        if self._base is not None:
             raise InputError(f"{name} comes too late: a loaded model takes no more variables")
         sizes = tuple(map(index, shape)) if isinstance(shape, tuple) else (index(shape),)
         _check_name(name, name in self._domains)
@@ -98,6 +117,29 @@ class Model:
         )
         return added
 
+    def add_terms(self, rows: Rows, terms: Expression) -> None:
+        """Add terms in other variables to the left side of rows that `constrain` returned.
+
+        At a threshold this is cheaper than writing the rows again, as only these entries change.
+        It is cheapest if their variables were the last to be added.
+        """
+        blocks = (self._base or self)._blocks
+        known, constraint = blocks.get(rows.name if isinstance(rows, Rows) else "", (None, None))
+        if constraint is None or known is not rows:
+            raise InputError("`rows` must be a block that does not depend on the threshold")
+        if not isinstance(terms, Expression) or terms.shape != rows.shape or terms.constant.any():
+            raise InputError(f"`terms` must have the shape {rows.shape}, and no constant")
+        added = terms.between(0.0, 0.0)
+        check_constraint(rows.name, added, self.size.columns)
+        earlier = self._terms[rows.name][1].terms if rows.name in self._terms else ()
+        if any(may_meet(*pair) for pair in product(constraint.terms + earlier, added.terms)):
+            raise InputError(f"`terms` must not use the variables that {rows.name} already has")
+        if self._base is None:
+            blocks[rows.name] = rows, replace(constraint, terms=constraint.terms + added.terms)
+        else:
+            self._terms[rows.name] = rows, replace(added, terms=earlier + added.terms)
+        self.size = self.size._replace(nonzeros=self.size.nonzeros + count_entries(added))
+
     def minimise(self, objective: Expression) -> None:
         """Set the objective, a single expression."""
         if not isinstance(objective, Expression) or objective.shape:
@@ -114,9 +156,13 @@ class Model:
         """Allocate the arrays once and fill them. By default a large model uses every core."""
         check_capacity(self.size)
         rows, jobs = plan_rows(self.constraints)
+        frame, columns = self._plan_frame()
+        run_jobs(columns + jobs, self.size.nonzeros, threads)
+        return SparseModel(**vars(frame), rows=rows)
+
+    def _plan_frame(self) -> tuple[Frame, list[Job]]:
         width = self.size.columns
-        model = SparseModel(
-            rows=rows,
+        frame = Frame(
             cost=np.zeros(width),
             lower=np.zeros(width),
             upper=np.empty(width),
@@ -127,12 +173,28 @@ class Model:
             variables=tuple(domain.variables for domain in self._domains.values()),
             constraints=tuple(added for added, _ in self._blocks.values()),
         )
-        columns: list[Job] = [partial(_fill_columns, model, d) for d in self._domains.values()]
-        run_jobs(columns + jobs, self.size.nonzeros, threads)
         if self.objective is not None:
             costs = assemble_rows(self.objective <= 0)
-            model.cost[costs.columns] = costs.values
-        return model
+            frame.cost[costs.columns] = costs.values
+        return frame, [partial(_fill_columns, frame, domain) for domain in self._domains.values()]
+
+
+def assemble_by_columns(model: Model) -> ColumnModel:
+    """`Model.assemble` for a solver that takes columns. No copy by rows is ever made."""
+    check_capacity(model.size)
+    frame, jobs = model._plan_frame()
+    run_jobs(jobs, 0)
+    lower, upper = np.zeros(model.size.rows), np.zeros(model.size.rows)
+    for rows, constraint in model._blocks.values():
+        fill_sides(lower, upper, rows.first, constraint)
+    matrix = assemble_columns(model._blocks.values(), model.size.columns)
+    return ColumnModel(**vars(frame), matrix=matrix, row_lower=lower, row_upper=upper)
+
+
+def assemble_terms(extension: Model) -> SparseColumns | None:
+    """The entries that an extension adds to the loaded rows, if it names any such rows."""
+    blocks = extension._terms.values()
+    return assemble_columns(blocks, extension.size.columns) if blocks else None
 
 
 def check_constraint(name: str, constraint: Constraint, columns: int) -> None:
@@ -159,7 +221,7 @@ def _check_bounds(name: str, lower: Floats, upper: Floats) -> None:
         raise InputError(f"{name} has a bound that is NaN, or infinite on the wrong side")
 
 
-def _fill_columns(model: SparseModel, domain: _Domain) -> None:
+def _fill_columns(model: Frame, domain: _Domain) -> None:
     variables = domain.variables
     here = slice(variables.first, variables.first + variables.size)
     model.upper[here].reshape(variables.shape)[...] = domain.upper

@@ -205,7 +205,7 @@ def _product(matrix: Sparse, term: Term) -> Listed:
     return _from_csr(matrix @ _as_csr(term, term.span[1] + 1), term.span)
 
 
-def _may_meet(one: Term, other: Term) -> bool:
+def may_meet(one: Term, other: Term) -> bool:
     """False only if no row has one column in both terms."""
     if one.span[1] < other.span[0] or other.span[1] < one.span[0]:
         return False
@@ -218,7 +218,7 @@ def _may_meet(one: Term, other: Term) -> bool:
 def _distinct(terms: tuple[Term, ...], shape: Shape) -> tuple[Term, ...]:
     """The terms, added up if any two may name one column, since solvers refuse that."""
     terms = tuple(term for term in terms if term.count())
-    if any(_may_meet(*pair) for pair in combinations(terms, 2)):
+    if any(may_meet(*pair) for pair in combinations(terms, 2)):
         span = min(term.span[0] for term in terms), max(term.span[1] for term in terms)
         first, *rest = (_as_csr(term, span[1] + 1) for term in terms)
         terms = (_from_csr(sum(rest, first), span),)

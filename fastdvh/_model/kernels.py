@@ -1,6 +1,6 @@
-"""The loops that count and fill a tile of CSR rows, one term at a time.
+"""The loops that count and fill CSR rows or CSC columns, one term at a time.
 
-`cursor` has one entry per row of the tile: first its length, then where its next entry goes.
+`cursor` has one entry per row or column: first its length, then where its next entry goes.
 Subscripts are unsigned, which spares Numba's test for a negative one.
 """
 
@@ -11,12 +11,23 @@ from fastdvh._core.jit import kernel
 
 
 @kernel
-def place_rows(cursor: Ints, position: int, starts: Ints) -> None:
-    """Turn row lengths into row starts, the first at `position`."""
-    for row in range(np.uint64(cursor.size)):
-        length = cursor[row]
-        cursor[row] = starts[row] = position
+def survey(entries: Reals) -> tuple[bool, bool]:
+    """Whether any entry is zero, and whether all are finite, from one pass that vectorises."""
+    zero, finite = False, True
+    for at in range(np.uint64(entries.size)):
+        zero |= entries[at] == 0
+        finite &= entries[at] - entries[at] == 0
+    return zero, finite
+
+
+@kernel
+def place(cursor: Ints, position: int, starts: Ints) -> int:
+    """Turn lengths into starts, the first at `position`, and return where the last ends."""
+    for at in range(np.uint64(cursor.size)):
+        length = cursor[at]
+        cursor[at] = starts[at] = position
         position += length
+    return position
 
 
 @kernel
@@ -83,3 +94,78 @@ def repeat_shifted(pattern: Ints, shifts: Ints, first: int, out: Ints) -> None:
         at, times = np.uint64(copy) * size, np.int32(first + copy)
         for entry in range(size):
             out[at + entry] = pattern[entry] + times * shifts[entry]
+
+
+@kernel
+def count_strided(
+    column: int,
+    steps: tuple[int, ...],
+    coefficients: Floats,
+    coefficient_steps: tuple[int, ...],
+    shape: tuple[int, ...],
+    cursor: Ints,
+) -> None:
+    """Count the non-zero entries (i, j, k) of a regular term in their columns."""
+    for i in range(shape[0]):
+        for j in range(shape[1]):
+            first = column + i * steps[0] + j * steps[1]
+            source = i * coefficient_steps[0] + j * coefficient_steps[1]
+            for k in range(shape[2]):
+                value = coefficients[np.uint64(source + k * coefficient_steps[2])]
+                cursor[np.uint64(first + k * steps[2])] += value != 0
+
+
+@kernel
+def scatter_strided(
+    column: int,
+    steps: tuple[int, ...],
+    coefficients: Floats,
+    coefficient_steps: tuple[int, ...],
+    shape: tuple[int, ...],
+    row: int,
+    row_steps: tuple[int, ...],
+    cursor: Ints,
+    rows: Ints,
+    values: Floats,
+) -> None:
+    """Append the non-zero entries (i, j, k) of a regular term to their columns."""
+    for i in range(shape[0]):
+        for j in range(shape[1]):
+            first = column + i * steps[0] + j * steps[1]
+            source = i * coefficient_steps[0] + j * coefficient_steps[1]
+            top = row + i * row_steps[0] + j * row_steps[1]
+            for k in range(shape[2]):
+                value = coefficients[np.uint64(source + k * coefficient_steps[2])]
+                if value != 0:
+                    own = np.uint64(first + k * steps[2])
+                    at = np.uint64(cursor[own])
+                    rows[at], values[at] = top + k * row_steps[2], value
+                    cursor[own] = at + np.uint64(1)
+
+
+@kernel
+def count_listed(indices: Ints, offset: int, cursor: Ints) -> None:
+    """Count a CSR matrix's entries in their columns, moved by `offset`."""
+    for index in indices:
+        cursor[np.uint64(index + offset)] += 1
+
+
+@kernel
+def scatter_listed(
+    starts: Ints,
+    indices: Ints,
+    entries: Reals,
+    offset: int,
+    scale: float,
+    row: int,
+    cursor: Ints,
+    rows: Ints,
+    values: Floats,
+) -> None:
+    """Append a CSR matrix's entries to their columns. Its first row is `row`."""
+    for line in range(starts.size - 1):
+        for entry in range(np.uint64(starts[line]), np.uint64(starts[line + 1])):
+            own = np.uint64(indices[entry] + offset)
+            at = np.uint64(cursor[own])
+            rows[at], values[at] = row + line, entries[entry] * scale
+            cursor[own] = at + np.uint64(1)

@@ -75,10 +75,18 @@ class SparseRows:
 
 
 @dataclass(frozen=True, eq=False)
-class SparseModel:
-    """Optimise ``cost @ x + offset`` subject to `rows` and lower ≤ x ≤ upper."""
+class SparseColumns:
+    """A matrix as CSC. A column's rows are distinct, not sorted."""
 
-    rows: SparseRows
+    starts: Ints
+    rows: Ints
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A model but for its rows: optimise ``cost @ x + offset`` over lower ≤ x ≤ upper."""
+
     cost: Floats
     lower: Floats
     upper: Floats
@@ -89,9 +97,25 @@ class SparseModel:
     variables: tuple[Variables, ...]
     constraints: tuple[Rows, ...]
 
+
+@dataclass(frozen=True, eq=False)
+class SparseModel(Frame):
+    """A model stored by rows."""
+
+    rows: SparseRows
+
     def arrays(self) -> list[np.ndarray]:
         """Every array that it holds."""
         return [*vars(self.rows).values(), self.cost, self.lower, self.upper, self.integer]
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnModel(Frame):
+    """A model stored by columns, with row_lower ≤ matrix @ x ≤ row_upper."""
+
+    matrix: SparseColumns
+    row_lower: Floats
+    row_upper: Floats
 
 
 def element_names(groups: tuple[Variables, ...] | tuple[Rows, ...]) -> list[str]:

@@ -8,9 +8,19 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from fastdvh._core.arrays import Floats, Ints, Reals
-from fastdvh._model.kernels import fill_listed, fill_strided
+from fastdvh._model.kernels import (
+    count_listed,
+    count_strided,
+    fill_listed,
+    fill_strided,
+    scatter_listed,
+    scatter_strided,
+    survey,
+)
 
 Shape: TypeAlias = tuple[int, ...]
+# A regular term's first column and its steps, its coefficients and their steps, and its shape.
+_Layout: TypeAlias = tuple[int, Shape, Floats, Shape, Shape]
 
 
 def frozen(array: Any, dtype: Any = None) -> Any:
@@ -133,6 +143,26 @@ class Strided:
             prod(self.shape) // self.coefficients.size
         )
 
+    def count_columns(self, cursor: Ints) -> None:
+        """Count the entries in their columns."""
+        count_strided(*self._along_columns()[0], cursor)
+
+    def scatter(self, row: int, cursor: Ints, rows: Ints, values: Floats) -> None:
+        """Append the entries to their columns. The first row is `row`."""
+        layout, row_steps = self._along_columns()
+        scatter_strided(*layout, row, row_steps, cursor, rows, values)
+
+    def _along_columns(self) -> tuple[_Layout, Shape]:
+        """The layout and the rows' steps, with the axes in the order that walks the columns."""
+        whole = self.tile(0, self.shape[0] if len(self.shape) > 1 else 1)
+        column, steps, flat, sources, shape = whole.layout()
+        axes = sorted(range(3), key=lambda axis: (shape[axis] > 1, -abs(steps[axis])))
+        steps, sources, shape, row_steps = (
+            tuple(sizes[axis] for axis in axes)
+            for sizes in (steps, sources, shape, (shape[1], 1, 0))
+        )
+        return (column, steps, flat, sources, shape), row_steps
+
 
 @dataclass(frozen=True)
 class StridedTile(Strided):
@@ -148,13 +178,15 @@ class StridedTile(Strided):
         lengths: Ints = (self.coefficients != 0).sum(axis=2) * repeats
         return lengths
 
-    def fill(self, cursor: Ints, columns: Ints, values: Floats) -> None:
-        """Append the entries to their rows."""
+    def layout(self) -> _Layout:
+        """The term as the kernels take it."""
         a, b, c = self.coefficients.shape
         steps = (b * c * (a > 1), c * (b > 1), int(c > 1))
-        flat = frozen(self.coefficients).ravel()
-        layout = self.column, self.steps, flat, steps, self.shape, self.has_zeros
-        fill_strided(*layout, cursor, columns, values)
+        return self.column, self.steps, frozen(self.coefficients).ravel(), steps, self.shape
+
+    def fill(self, cursor: Ints, columns: Ints, values: Floats) -> None:
+        """Append the entries to their rows."""
+        fill_strided(*self.layout(), self.has_zeros, cursor, columns, values)
 
 
 @dataclass(frozen=True)
@@ -175,14 +207,14 @@ class Listed:
         cls, starts: Ints, indices: Ints, entries: Reals, offset: int, span: tuple[int, int]
     ) -> Self:
         """A term over these arrays, which are copied only to drop zeros or to change type."""
-        least, most = entries.min(initial=1), entries.max(initial=1)
-        if not least > 0 and not entries.all():
+        entries = frozen(entries, np.float32 if entries.dtype == np.float32 else np.float64)
+        has_zeros, finite = survey(entries)
+        if has_zeros:
             kept = entries != 0
             starts = np.concatenate([[0], np.cumsum(kept)])[starts]
-            indices, entries = indices[kept], entries[kept]
-        kind = np.float32 if entries.dtype == np.float32 else np.float64
-        stored = frozen(starts, np.int64), frozen(indices, np.int32), frozen(entries, kind)
-        return cls(*stored, offset, span, bool(np.isfinite(least) and np.isfinite(most)))
+            indices, entries = indices[kept], frozen(entries[kept])
+        stored = frozen(starts, np.int64), frozen(indices, np.int32), entries
+        return cls(*stored, offset, span, finite)
 
     def is_finite(self) -> bool:
         """Whether every coefficient is."""
@@ -222,6 +254,15 @@ class Listed:
         """Append the entries to their rows."""
         stored = self.starts, self.indices, self.entries
         fill_listed(*stored, self.offset, self.scale, cursor, columns, values)
+
+    def count_columns(self, cursor: Ints) -> None:
+        """Count the entries in their columns."""
+        count_listed(self.indices[self.starts[0] : self.starts[-1]], self.offset, cursor)
+
+    def scatter(self, row: int, cursor: Ints, rows: Ints, values: Floats) -> None:
+        """Append the entries to their columns. The first row is `row`."""
+        stored = self.starts, self.indices, self.entries
+        scatter_listed(*stored, self.offset, self.scale, row, cursor, rows, values)
 
 
 Term: TypeAlias = Strided | Listed

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
 from threading import Event
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from fastdvh._core.arrays import Floats, Ints
 from fastdvh._core.errors import InputError, SolverError
 from fastdvh._model.assembly import assemble_rows
-from fastdvh._model.builder import Model, check_constraint
+from fastdvh._model.builder import Model, assemble_terms, check_constraint
 from fastdvh._model.capacity import check_capacity
 from fastdvh._model.expressions import Constraint
-from fastdvh._model.sparse_model import ModelSize, Rows, SparseModel, SparseRows, Variables
-from fastdvh._solvers.tiny import eased_rows
+from fastdvh._model.sparse_model import Frame, ModelSize, Rows, SparseColumns, SparseRows, Variables
+from fastdvh._solvers.tiny import eased_rows, has_tiny
 
 # "limit" is the time limit, and "target" a solution as good as was asked for.
 Status: TypeAlias = Literal["optimal", "infeasible", "unbounded", "limit", "stopped", "target"]
@@ -26,6 +26,7 @@ Places: TypeAlias = Variables | Rows | ArrayLike
 # The finished arrays, the solver's copy and its transpose. Solving takes more.
 COPIES_TO_LOAD = 3.5
 _SIMPLEX_ENTRIES = 300_000
+_SMALLEST_TERM = 1e-9  # HiGHS drops these from a MIP.
 
 
 def cold_method(size: ModelSize) -> Method:
@@ -72,9 +73,9 @@ class Solver(ABC):
     """
 
     def __init__(
-        self, model: SparseModel, *, objective_scale: float = 1.0, tolerance: float | None = None
+        self, model: Frame, *, objective_scale: float = 1.0, tolerance: float | None = None
     ) -> None:
-        """Load a model.
+        """Load a model in the layout that `assemble` gives.
 
         The solver sees the objective times `objective_scale`, and results are scaled back.
         `tolerance` is an LP's primal feasibility tolerance.
@@ -83,24 +84,36 @@ class Solver(ABC):
         self.size = model.size
         self._scale = objective_scale
         self._tiny = self._smallest_entry(model.size.integers > 0)
-        self._lower, self._upper = model.lower, model.upper
-        rows, self._easing = eased_rows(model.rows, model.lower, model.upper, self._tiny)
-        cost = model.cost if objective_scale == 1 else model.cost * objective_scale
-        self._base_rows, self._base_nonzeros = model.size.rows, model.size.nonzeros
+        self._box = model.lower, model.upper
+        # The columns as they stand, for a back end that has to write them again.
+        self._cost: Floats = np.zeros(model.size.columns)
+        self._lower, self._upper, self._integer = model.lower, model.upper, model.integer
+        self._costed: Ints = np.flatnonzero(model.cost != 0)
+        self._cost[self._costed] = model.cost[self._costed] * objective_scale
+        self._objective: SparseRows | None = None  # The last extension's, while it holds.
         self._offset = model.offset
-        self._costed: Ints = np.flatnonzero(model.cost)
-        self._load(model, rows, cost, tolerance)
+        self._base, self._has_terms = model.size, False
+        self._easing = self._load(model, tolerance)
+
+    @staticmethod
+    @abstractmethod
+    def assemble(model: Model) -> Frame:
+        """The model's arrays, in the layout that this solver loads."""
 
     def set_costs(self, columns: Places, costs: ArrayLike) -> None:
         """Change objective coefficients."""
         at, (values,) = _flat(columns, self.size.columns, costs)
-        self._set_costs(at, _finite(values) * self._scale)
-        self._costed = np.union1d(self._costed, at)
+        self._cost[at] = _finite(values) * self._scale
+        self._costed, self._objective = np.union1d(self._costed, at), None
+        self._send_costs(at)
 
     def set_bounds(self, columns: Places, lower: ArrayLike, upper: ArrayLike) -> None:
         """Change the bounds of variables."""
         at, (low, high) = _flat(columns, self.size.columns, lower, upper)
-        self._set_bounds(at, low, high)
+        if self._lower is self._box[0]:
+            self._lower, self._upper = self._lower.copy(), self._upper.copy()
+        self._lower[at], self._upper[at] = low, high
+        self._send_bounds(at)
 
     def set_row_bounds(self, rows: Places, lower: ArrayLike, upper: ArrayLike) -> None:
         """Change the bounds on rows, whose variables are all on the left and constants right."""
@@ -108,12 +121,6 @@ class Solver(ABC):
         if self._easing is not None:
             low, high = low - self._easing[0][at], high + self._easing[1][at]
         self._set_row_bounds(at, low, high)
-
-    def set_coefficients(self, rows: Places, columns: Places, values: ArrayLike) -> None:
-        """Change one entry per (row, column) pair. The three arguments broadcast."""
-        down, across = np.broadcast_arrays(_indices(rows), _indices(columns))
-        at, (entries,) = _flat(down, self.size.rows, values)
-        self._set_coefficients(at, _flat(across, self.size.columns)[0], _finite(entries))
 
     def add_rows(self, constraint: Constraint, name: str = "added") -> Rows:
         """Append rows."""
@@ -123,26 +130,36 @@ class Solver(ABC):
         return added
 
     def extend(self, extension: Model) -> None:
-        """Replace all rows added since loading by those of a `Model.extension`.
+        """Replace all rows and terms added since loading by those of a `Model.extension`.
 
         Its objective, if it has one, replaces the model's, whose sense stays.
         """
-        if self.size.rows > self._base_rows:
-            self._drop_rows(self._base_rows)
-            self.size = self.size._replace(rows=self._base_rows, nonzeros=self._base_nonzeros)
+        check_capacity(extension.size, COPIES_TO_LOAD)
+        terms = assemble_terms(extension)
+        if terms is not None and has_tiny(terms.values, _SMALLEST_TERM):
+            raise InputError(f"`terms` has a coefficient of {_SMALLEST_TERM:g} or less, but not 0")
+        if self.size.rows > self._base.rows:
+            self._drop_rows(self._base.rows)
             if self._easing is not None:
-                self._easing = self._easing[:, : self._base_rows]
+                self._easing = self._easing[:, : self._base.rows]
+        entries = 0 if terms is None else terms.values.size
+        self.size = self._base._replace(nonzeros=self._base.nonzeros + entries)
+        check_capacity(self.size, copies=0)
+        if entries or self._has_terms:
+            self._set_terms(terms if entries else None)
+            self._has_terms = bool(entries)
         if extension.size.rows:
-            check_capacity(extension.size, COPIES_TO_LOAD)
             self._append(assemble_rows(*extension.constraints))
         if extension.objective is not None:
-            costs = assemble_rows(extension.objective <= 0)
-            self.set_costs(self._costed, 0.0)
-            self.set_costs(costs.columns, costs.values)
-            self._costed, self._offset = costs.columns, float(extension.objective.constant)
+            self._replace_costs(assemble_rows(extension.objective.between(0.0, 0.0)))
+            self._offset = float(extension.objective.constant)
+        self._flush()
 
     def set_start(self, values: Iterable[tuple[Places, ArrayLike]]) -> None:
-        """Offer the next MIP solve a point: all variables, or the integer ones. Call it last."""
+        """Offer the next MIP solve a point. Call it last.
+
+        Give every variable: HiGHS completes a part by an LP, for which a used solver has no time.
+        """
         parts = [_flat(columns, self.size.columns, given) for columns, given in values]
         if parts and self.size.integers:
             at = np.concatenate([at for at, _ in parts])
@@ -179,9 +196,23 @@ class Solver(ABC):
             found.nodes,
         )
 
+    def _replace_costs(self, costs: SparseRows) -> None:
+        last = self._objective
+        if (
+            last is None
+            or not np.array_equal(last.columns, costs.columns)
+            or not np.array_equal(last.values, costs.values)
+        ):
+            stale = self._costed.astype(np.int32)
+            self._cost[stale] = 0.0
+            self._cost[costs.columns] = costs.values * self._scale
+            self._costed, self._objective = costs.columns, costs
+            self._send_costs(stale)
+            self._send_costs(costs.columns)
+
     def _append(self, added: SparseRows) -> None:
         count = added.lower.size
-        rows, easing = eased_rows(added, self._lower, self._upper, self._tiny)
+        rows, easing = eased_rows(added, *self._box, self._tiny)
         if easing is not None or self._easing is not None:
             before = np.zeros((2, self.size.rows)) if self._easing is None else self._easing
             self._easing = np.hstack([before, np.zeros((2, count)) if easing is None else easing])
@@ -197,21 +228,25 @@ class Solver(ABC):
         """The magnitude at or below which the solver drops an entry."""
 
     @abstractmethod
-    def _load(
-        self, model: SparseModel, rows: SparseRows, cost: Floats, tolerance: float | None
-    ) -> None: ...
+    def _load(self, model: Any, tolerance: float | None) -> Floats | None:
+        """Take what `assemble` gave, and return the easing of its rows."""
 
     @abstractmethod
-    def _set_costs(self, columns: Ints, costs: Floats) -> None: ...
+    def _flush(self) -> None:
+        """Hand over any changes that have been held back."""
 
     @abstractmethod
-    def _set_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None: ...
+    def _send_costs(self, columns: Ints) -> None: ...
+
+    @abstractmethod
+    def _send_bounds(self, columns: Ints) -> None: ...
 
     @abstractmethod
     def _set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None: ...
 
     @abstractmethod
-    def _set_coefficients(self, rows: Ints, columns: Ints, values: Floats) -> None: ...
+    def _set_terms(self, terms: SparseColumns | None) -> None:
+        """Replace the terms added to the loaded rows. There are no other rows at the time."""
 
     @abstractmethod
     def _add_rows(self, rows: SparseRows) -> None: ...

@@ -1,9 +1,15 @@
-"""Gurobi, loaded from CSC arrays. Its rows have one sense each, so a range gets a slack column."""
+"""Gurobi, reached only through whole arrays.
 
-import gc
-from collections import deque
+The first call that names one row or column makes gurobipy build a Python object for every one,
+which costs several loads' worth of time and memory. So bounds, costs and starts go as whole
+attributes, and a changed matrix is loaded again. Changes wait until they are needed, so that many
+cost one hand-off. Gurobi's rows have one sense each, so a range gets a slack column.
+"""
+
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import gurobipy
@@ -13,8 +19,11 @@ from gurobipy import GRB
 
 from fastdvh._core.arrays import Bools, Floats, Ints
 from fastdvh._core.errors import InputError, SolverError
-from fastdvh._model.sparse_model import SparseModel, SparseRows
+from fastdvh._core.jit import kernel
+from fastdvh._model.builder import Model, assemble_by_columns
+from fastdvh._model.sparse_model import ColumnModel, SparseColumns, SparseRows
 from fastdvh._solvers.base import Request, Solution, Solver, Status
+from fastdvh._solvers.tiny import eased_columns
 
 _STATUSES: dict[int, Status] = {
     GRB.OPTIMAL: "optimal",
@@ -26,112 +35,203 @@ _STATUSES: dict[int, Status] = {
     GRB.USER_OBJ_LIMIT: "target",
 }
 _AUTOMATIC, _DUAL_SIMPLEX, _BARRIER = -1, 1, 2
+_AT_MOST, _AT_LEAST, _EQUAL = b"<>="
 
 
 class GurobiSolver(Solver):
     """The extra ``fastdvh[gurobi]``. Each has its own environment, so threads share nothing."""
 
+    @staticmethod
+    def assemble(model: Model) -> ColumnModel:
+        """By columns, the only layout that `loadModel` takes."""
+        return assemble_by_columns(model)
+
     def _smallest_entry(self, integer: bool) -> float:
         return 1e-13
 
-    def _load(
-        self, model: SparseModel, rows: SparseRows, cost: Floats, tolerance: float | None
-    ) -> None:
+    def _load(self, model: ColumnModel, tolerance: float | None) -> Floats | None:
         settings: dict[str, Any] = {"OutputFlag": 0, "Threads": 1, "MIPGap": 0.0}
         settings["IntFeasTol"] = 1e-6
         if tolerance is not None:
             settings["FeasibilityTol"] = tolerance
         with self._translated():
             self._environment = gurobipy.Env(params=settings)
-            matrix = self._matrix(rows, model.size.columns).tocsc()
-            senses, sides, ranged = _one_sided(rows.lower, rows.upper)
-            self._model: Any = gurobipy.loadModel(
-                env=self._environment,
-                numvars=model.size.columns,
-                numconstrs=model.size.rows,
-                modelsense=GRB.MAXIMIZE if model.maximise else GRB.MINIMIZE,
-                obj=cost,
-                lb=model.lower,
-                ub=model.upper,
-                vtype=np.where(model.integer, b"I", b"C"),
-                constr_csc=(matrix.data, matrix.indices, matrix.indptr),
-                sense=senses,
-                rhs=sides,
-            )
-            del matrix
-            with _collector_paused():
-                self._columns, self._rows = self._model.getVars(), self._model.getConstrs()
-            self._slacks: dict[int, Any] = {}
-            self._started: list[Any] = []
-            self._maximise = model.maximise
-            self._set_ranges(np.flatnonzero(ranged), rows.lower[ranged], rows.upper[ranged])
+        model, easing = eased_columns(model, self._tiny)
+        self._matrix, self._maximise = model.matrix, model.maximise
+        self._row_lower, self._row_upper = model.row_lower, model.row_upper
+        self._terms: SparseColumns | None = None
+        self._added: list[SparseRows] = []
+        self._start: tuple[Ints, Floats] | None = None
+        self._model: Any = None
+        self._ranged: Ints = np.zeros(0, dtype=np.int64)  # The rows that have a slack in it.
+        self._changed = {"matrix"}  # What it lacks.
+        return easing
 
-    def _set_costs(self, columns: Ints, costs: Floats) -> None:
-        self._model.setAttr("Obj", _picked(self._columns, columns), costs.tolist())
+    def _send_costs(self, columns: Ints) -> None:
+        self._changed.add("costs")
 
-    def _set_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
-        picked = _picked(self._columns, columns)
-        self._model.setAttr("LB", picked, lower.tolist())
-        self._model.setAttr("UB", picked, upper.tolist())
+    def _send_bounds(self, columns: Ints) -> None:
+        self._changed.add("bounds")
 
     def _set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
-        senses, sides, ranged = _one_sided(lower, upper)
-        ranged |= np.isin(rows, list(self._slacks))
-        senses[ranged], sides[ranged] = b"=", 0.0
-        picked = _picked(self._rows, rows)
-        self._model.setAttr("Sense", picked, senses.astype(str).tolist())
-        self._model.setAttr("RHS", picked, sides.tolist())
-        self._set_ranges(rows[ranged], lower[ranged], upper[ranged])
+        self._row_lower, self._row_upper = self._row_lower.copy(), self._row_upper.copy()
+        self._row_lower[rows], self._row_upper[rows] = lower, upper
+        self._changed.add("sides")
 
-    def _set_coefficients(self, rows: Ints, columns: Ints, values: Floats) -> None:
-        places = _picked(self._rows, rows), _picked(self._columns, columns)
-        deque(map(self._model.chgCoeff, *places, values.tolist()), 0)
+    def _set_terms(self, terms: SparseColumns | None) -> None:
+        self._terms = terms
+        self._changed |= {"matrix", "basis"}
 
     def _add_rows(self, rows: SparseRows) -> None:
-        if not rows.lower.size:
-            return
-        senses, sides, ranged = _one_sided(rows.lower, rows.upper)
-        with self._translated(), _collector_paused():
-            self._model.update()
-            matrix = self._matrix(rows, self._model.NumVars)
-            self._rows += self._model.addMConstr(matrix, None, senses.astype(str), sides).tolist()
-        first = self.size.rows
-        self._set_ranges(first + np.flatnonzero(ranged), rows.lower[ranged], rows.upper[ranged])
+        if rows.lower.size:
+            self._added.append(rows)
+            self._row_lower = np.concatenate([self._row_lower, rows.lower])
+            self._row_upper = np.concatenate([self._row_upper, rows.upper])
+            self._changed.add("matrix")
 
     def _drop_rows(self, first: int) -> None:
-        self._model.update()
-        slacks = [self._slacks.pop(row) for row in list(self._slacks) if row >= first]
-        self._model.remove(self._rows[first:] + slacks)
-        del self._rows[first:]
+        self._added = []
+        self._row_lower, self._row_upper = self._row_lower[:first], self._row_upper[:first]
+        self._ranged = self._ranged[self._ranged < first]
+        self._changed |= {"matrix", "basis"}
 
     def _set_start(self, columns: Ints, values: Floats) -> None:
-        self._started = _picked(self._columns, columns)
-        self._model.setAttr("Start", self._started, values.tolist())
+        self._start = columns, values
+
+    def _flush(self) -> None:
+        changed = self._changed
+        attributes: dict[str, list[Any]] = {}
+        with self._translated():
+            if changed & {"matrix", "sides"}:
+                senses, sides, ranged = self._sides()
+                if "matrix" in changed or ranged.size > self._ranged.size:
+                    self._reload(senses, sides, ranged)
+                    changed.clear()
+                    return
+                attributes |= {"Sense": list(senses.tobytes().decode()), "RHS": sides.tolist()}
+            if "costs" in changed:
+                attributes["Obj"] = _listed(self._cost, self._ranged.size)
+            if "bounds" in changed or ("sides" in changed and self._ranged.size):
+                lower, upper = self._bounds()
+                attributes |= {"LB": lower.tolist(), "UB": upper.tolist()}
+            for name, values in attributes.items():
+                self._model.setAttr(name, values)
+            self._model.update()
+            changed.clear()
+
+    def _sides(self) -> tuple[Ints, Floats, Ints]:
+        """Each row's sense and right-hand side, and the rows that read "row − slack = 0"."""
+        count = self._row_lower.size
+        senses, sides = np.empty(count, dtype=np.uint8), np.empty(count)
+        slacked = np.zeros(count, dtype=np.bool_)
+        slacked[self._ranged] = True
+        _one_sided(self._row_lower, self._row_upper, senses, sides, slacked)
+        return senses, sides, np.flatnonzero(slacked)
+
+    def _bounds(self) -> tuple[Floats, Floats]:
+        return (
+            _joined(self._lower, self._row_lower[self._ranged]),
+            _joined(self._upper, self._row_upper[self._ranged]),
+        )
+
+    def _reload(self, senses: Ints, sides: Floats, ranged: Ints) -> None:
+        basis = self._basis(ranged)
+        if self._model is not None:
+            self._model.dispose()  # First, so that two are never held.
+        self._ranged, self._model = ranged, None
+        matrix, (lower, upper) = self._whole_matrix(), self._bounds()
+        kinds = self._integer.view(np.uint8) * np.uint8(ord("I") - ord("C")) + np.uint8(ord("C"))
+        self._model = gurobipy.loadModel(
+            env=self._environment,
+            numvars=lower.size,
+            numconstrs=sides.size,
+            modelsense=GRB.MAXIMIZE if self._maximise else GRB.MINIMIZE,
+            obj=_joined(self._cost, np.zeros(ranged.size)),
+            lb=lower,
+            ub=upper,
+            vtype=_joined(kinds.view("S1"), np.full(ranged.size, b"C")),
+            constr_csc=(matrix.data, matrix.indices, matrix.indptr),
+            sense=senses.view("S1"),
+            rhs=sides,
+        )
+        for name, statuses in basis.items():
+            self._model.setAttr(name, statuses)
+        self._model.update()
+
+    def _basis(self, ranged: Ints) -> dict[str, list[int]]:
+        """The last LP's basis, if it still is one. Each new row is basic, or else its slack."""
+        if self._model is not None and "basis" not in self._changed:
+            with suppress(gurobipy.GurobiError, AttributeError):
+                columns, rows = self._model.getAttr("VBasis"), self._model.getAttr("CBasis")
+                new = ranged >= len(rows)
+                slacks = np.where(new, GRB.BASIC, GRB.NONBASIC_LOWER)
+                slacks[np.searchsorted(ranged, self._ranged)] = columns[self.size.columns :]
+                added = np.full(self._row_lower.size - len(rows), GRB.BASIC)
+                added[ranged[new] - len(rows)] = GRB.NONBASIC_LOWER
+                return {
+                    "VBasis": columns[: self.size.columns] + slacks.tolist(),
+                    "CBasis": rows + added.tolist(),
+                }
+        return {}
+
+    def _whole_matrix(self) -> Any:
+        """The loaded columns themselves, unless terms, rows or slacks must join them."""
+        sparse, width = scipy.sparse, self.size.columns
+
+        def wrapped(part: SparseColumns) -> Any:
+            stored = part.values, part.rows, part.starts
+            return sparse.csc_array(stored, shape=(self._base.rows, width))
+
+        matrix = wrapped(self._matrix)
+        if self._terms is not None:
+            matrix = matrix + wrapped(self._terms)
+        if self._added:
+            parts = [
+                sparse.csr_array((r.values, r.columns, r.starts), shape=(r.lower.size, width))
+                for r in self._added
+            ]
+            matrix = sparse.vstack([matrix, sparse.vstack(parts, format="csr").tocsc()])
+        if count := self._ranged.size:
+            starts = np.arange(count + 1, dtype=np.int32)
+            stored = -np.ones(count), self._ranged.astype(np.int32), starts
+            slacks = sparse.csc_array(stored, shape=(matrix.shape[0], count))
+            matrix = sparse.hstack([matrix, slacks])
+        return matrix.tocsc()
 
     def _solve(self, request: Request) -> Solution:
+        began = time.monotonic()
+        self._flush()
         with self._translated():
-            self._model.update()
+            if (start := self._start) is not None:
+                point = np.full(self._model.NumVars, GRB.UNDEFINED)
+                point[start[0]], self._start = start[1], None
+                self._model.setAttr("Start", point.tolist())
+                self._model.update()
             integer = bool(self.size.integers) and not request.relax
             model = self._model.relax() if self.size.integers and request.relax else self._model
-            self._optimize(model, request, integer)
-            if self._started:
-                self._model.setAttr("Start", self._started, [GRB.UNDEFINED] * len(self._started))
-                self._started = []
-            status = _STATUSES.get(model.Status)
-            if status is None:
-                raise SolverError(f"Gurobi failed with status {model.Status}")
-            if status in ("infeasible", "unbounded"):
-                return Solution(status)
-            values = objective = None
-            if model.SolCount:
-                values = np.array(model.getAttr("X", model.getVars()[: self.size.columns]))
-                objective = model.ObjVal
-            if integer:
-                bound = model.ObjBound if abs(model.ObjBound) < GRB.INFINITY else None
-                return Solution(status, values, objective, bound, None, int(model.NodeCount))
-            duals = np.array(model.getAttr("Pi", model.getConstrs())) if model.SolCount else None
-            bound = objective if status == "optimal" else None
-            return Solution(status, values, objective, bound, duals)
+            left = max(request.seconds - (time.monotonic() - began), 0.0)
+            try:
+                self._optimize(model, replace(request, seconds=left), integer)
+                return self._solution(model, integer)
+            finally:
+                if start is not None:
+                    self._model.NumStart = 0
+
+    def _solution(self, model: Any, integer: bool) -> Solution:
+        status = _STATUSES.get(model.Status)
+        if status is None:
+            raise SolverError(f"Gurobi failed with status {model.Status}")
+        if status in ("infeasible", "unbounded"):
+            return Solution(status)
+        values = objective = None
+        if model.SolCount:
+            values, objective = np.array(model.getAttr("X"))[: self.size.columns], model.ObjVal
+        if integer:
+            bound = model.ObjBound if abs(model.ObjBound) < GRB.INFINITY else None
+            return Solution(status, values, objective, bound, None, int(model.NodeCount))
+        duals = np.array(model.getAttr("Pi")) if model.SolCount else None
+        bound = objective if status == "optimal" else None
+        return Solution(status, values, objective, bound, duals)
 
     def _optimize(self, model: Any, request: Request, integer: bool) -> None:
         stop, never = request.stop, np.inf if self._maximise else -np.inf
@@ -152,21 +252,6 @@ class GurobiSolver(Solver):
             model.optimize(None if stop is None else poll)
             settings.DualReductions = 1
 
-    def _set_ranges(self, rows: Ints, lower: Floats, upper: Floats) -> None:
-        """Each of these rows reads "row − slack = 0", and the slack has its bounds."""
-        for row, low, high in zip(rows.tolist(), lower.tolist(), upper.tolist(), strict=True):
-            if row in self._slacks:
-                self._slacks[row].LB, self._slacks[row].UB = low, high
-            else:
-                column = gurobipy.Column([-1.0], [self._rows[row]])
-                self._slacks[row] = self._model.addVar(lb=low, ub=high, column=column)
-        self._model.update()
-
-    @staticmethod
-    def _matrix(rows: SparseRows, columns: int) -> Any:
-        shape = rows.lower.size, columns
-        return scipy.sparse.csr_array((rows.values, rows.columns, rows.starts), shape=shape)
-
     @contextmanager
     def _translated(self) -> Iterator[None]:
         try:
@@ -183,27 +268,26 @@ class GurobiSolver(Solver):
             raise SolverError(f"Gurobi failed: {error}") from None
 
 
-def _one_sided(lower: Floats, upper: Floats) -> tuple[Any, Floats, Bools]:
-    """Each row's sense and right-hand side, and which rows need a slack."""
-    at_most, at_least = lower == -np.inf, upper == np.inf
-    ranged = ~(at_most | at_least) & (lower != upper)
-    senses = np.where(at_most, b"<", np.where(at_least, b">", b"="))
-    sides = np.where(at_most, upper, lower)
-    sides[ranged] = 0.0
-    return senses, sides, ranged
+@kernel
+def _one_sided(lower: Floats, upper: Floats, senses: Ints, sides: Floats, slacked: Bools) -> None:
+    """Fill in senses and right-hand sides, and mark each range as needing a slack."""
+    for row in range(np.uint64(lower.size)):
+        low, high = lower[row], upper[row]
+        if slacked[row] or (low != high and low != -np.inf and high != np.inf):
+            senses[row], sides[row], slacked[row] = _EQUAL, 0.0, True
+        elif low == -np.inf:
+            senses[row], sides[row] = _AT_MOST, high
+        else:
+            senses[row], sides[row] = _AT_LEAST if high == np.inf else _EQUAL, low
 
 
-def _picked(items: list[Any], numbers: Ints) -> list[Any]:
-    return [items[number] for number in numbers.tolist()]
+def _joined(columns: Any, slacks: Any) -> Any:
+    return np.concatenate([columns, slacks]) if slacks.size else columns
 
 
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """gurobipy makes an object per row and column, and the collector would rescan them all."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
+def _listed(costs: Floats, slacks: int) -> list[float]:
+    """Most costs are zero, and these share one float."""
+    listed, costed = [0.0] * (costs.size + slacks), np.flatnonzero(costs != 0)
+    for column, cost in zip(costed.tolist(), costs[costed].tolist(), strict=True):
+        listed[column] = cost
+    return listed

@@ -1,16 +1,18 @@
 """HiGHS, which reports errors as return values and drops or accepts bad entries in silence."""
 
-from collections import deque
 from pathlib import Path
 from typing import Any
 
 import highspy
 import numpy as np
+import scipy.sparse
 
 from fastdvh._core.arrays import Floats, Ints
 from fastdvh._core.errors import SolverError
-from fastdvh._model.sparse_model import SparseModel, SparseRows
+from fastdvh._model.builder import Model
+from fastdvh._model.sparse_model import SparseColumns, SparseModel, SparseRows
 from fastdvh._solvers.base import Request, Solution, Solver, Status
+from fastdvh._solvers.tiny import eased_rows
 
 _Code = highspy.HighsModelStatus
 _STATUSES: dict[Any, Status] = {
@@ -45,6 +47,11 @@ _COSTLY_ON_SMALL_MIPS = (
 class HighsSolver(Solver):
     """The open-source default."""
 
+    @staticmethod
+    def assemble(model: Model) -> SparseModel:
+        """By rows: HiGHS checks short vectors faster, and rows are the shorter."""
+        return model.assemble()
+
     def write(self, path: Path, column_names: list[str], row_names: list[str]) -> None:
         """Write the model as it stands, in the format that the suffix names."""
         lp = self._highs.getLp()
@@ -59,9 +66,10 @@ class HighsSolver(Solver):
     def _smallest_entry(self, integer: bool) -> float:
         return 1e-9 if integer else 1e-12  # The MIP solver also uses it as its epsilon.
 
-    def _load(
-        self, model: SparseModel, rows: SparseRows, cost: Floats, tolerance: float | None
-    ) -> None:
+    def _load(self, model: SparseModel, tolerance: float | None) -> Floats | None:
+        rows, easing = eased_rows(model.rows, model.lower, model.upper, self._tiny)
+        # The loaded entries of the last columns, from the first that has had terms added.
+        self._tail: Any = scipy.sparse.csc_array((model.size.rows, 0))
         self._highs = _silent_highs()
         self._set(threads=1, parallel="off", mip_rel_gap=0.0, small_matrix_value=self._tiny)
         if tolerance is not None:
@@ -76,7 +84,7 @@ class HighsSolver(Solver):
             _BY_ROW,
             -1 if model.maximise else 1,
             0.0,
-            cost,
+            self._cost,
             model.lower,
             model.upper,
             rows.lower,
@@ -87,19 +95,53 @@ class HighsSolver(Solver):
             model.integer.astype(np.int32),
         )
         _checked(loaded, "load the model, which may have a coefficient of 1e15 or more")
+        return easing
 
-    def _set_costs(self, columns: Ints, costs: Floats) -> None:
+    def _flush(self) -> None:
+        """HiGHS takes each change at once."""
+
+    def _send_costs(self, columns: Ints) -> None:
+        costs = self._cost[columns]
         _checked(self._highs.changeColsCost(columns.size, columns, costs), "change costs")
 
-    def _set_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
-        _checked(self._highs.changeColsBounds(columns.size, columns, lower, upper), "set bounds")
+    def _send_bounds(self, columns: Ints) -> None:
+        bounds = self._lower[columns], self._upper[columns]
+        _checked(self._highs.changeColsBounds(columns.size, columns, *bounds), "set bounds")
 
     def _set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
         _checked(self._highs.changeRowsBounds(rows.size, rows, lower, upper), "set row bounds")
 
-    def _set_coefficients(self, rows: Ints, columns: Ints, values: Floats) -> None:
-        # There is no array call. The indices are in range, so these calls cannot fail.
-        deque(map(self._highs.changeCoeff, rows.tolist(), columns.tolist(), values.tolist()), 0)
+    def _set_terms(self, terms: SparseColumns | None) -> None:
+        """Write the last columns again, which moves no other entry.
+
+        `changeCoeff` takes one entry a call, and shifts the whole matrix to insert or delete it.
+        """
+        highs, width = self._highs, self.size.columns
+        if terms is not None:
+            self._widen_tail(int(np.searchsorted(terms.starts, np.int32(1))) - 1)
+        block, first = self._tail, width - self._tail.shape[1]
+        if terms is not None:
+            stored = terms.values, terms.rows, terms.starts[first:]
+            added = scipy.sparse.csc_array(stored, shape=block.shape)
+            block = block + added if block.nnz else added
+        columns = np.arange(first, width, dtype=np.int32)
+        _checked(highs.deleteCols(columns.size, columns), "delete columns")
+        own = self._cost[first:], self._lower[first:], self._upper[first:]
+        matrix = block.nnz, block.indptr[:-1], block.indices, block.data
+        _checked(highs.addCols(columns.size, *own, *matrix), "add columns")
+        if self.size.integers:
+            kinds = self._integer[first:].view(np.uint8)
+            _checked(highs.changeColsIntegrality(columns.size, columns, kinds), "add columns")
+
+    def _widen_tail(self, first: int) -> None:
+        columns = np.arange(first, self.size.columns - self._tail.shape[1], dtype=np.int32)
+        if columns.size:
+            count = self._highs.getCols(columns.size, columns)[-1]
+            status, starts, rows, values = self._highs.getColsEntries(columns.size, columns)
+            _checked(status, "read columns")
+            stored = values[:count], rows[:count], np.append(starts, np.int32(count))
+            read = scipy.sparse.csc_array(stored, shape=(self.size.rows, columns.size))
+            self._tail = scipy.sparse.hstack([read, self._tail], format="csc")
 
     def _add_rows(self, rows: SparseRows) -> None:
         matrix = rows.values.size, rows.starts[:-1], rows.columns, rows.values

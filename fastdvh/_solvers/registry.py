@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from fastdvh._core.errors import InputError
 from fastdvh._model.builder import Model
 from fastdvh._model.capacity import check_capacity
-from fastdvh._model.sparse_model import SparseModel
+from fastdvh._model.sparse_model import Frame
 from fastdvh._solvers.base import COPIES_TO_LOAD, Solver
 
 # Each name's class, the package that it needs, and what to install.
@@ -33,13 +33,13 @@ def solver_class(name: str) -> type[Solver]:
 
 
 def load(
-    model: Model | SparseModel,
+    model: Model | Frame,
     solver: str = "highs",
     *,
     objective_scale: float = 1.0,
     tolerance: float | None = None,
 ) -> Solver:
-    """A solver that holds the model, which is assembled first if need be.
+    """A solver that holds the model, or the arrays that its class assembled from one.
 
     >>> model = Model()
     >>> x = model.variables("x", 3, upper=1)
@@ -52,5 +52,5 @@ def load(
     kind = solver_class(solver)
     if isinstance(model, Model):
         check_capacity(model.size, COPIES_TO_LOAD)
-        model = model.assemble()
+        model = kind.assemble(model)
     return kind(model, objective_scale=objective_scale, tolerance=tolerance)

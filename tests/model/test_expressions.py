@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from fastdvh import InputError
 from fastdvh._model import assembly, capacity
-from fastdvh._model.builder import Model
+from fastdvh._model.builder import Model, assemble_by_columns
 from fastdvh._model.sparse_model import element_names
 
 FORMULAS = [
@@ -86,6 +86,12 @@ def test_rows_have_the_values_that_numpy_gives(tile, n, m, seed):
         np.testing.assert_allclose(activity[rows.indices], wanted, atol=1e-12, err_msg=formula)
     assert built.size.nonzeros == np.count_nonzero(matrix.toarray())  # No zeros, no duplicates.
     assert built.size.nbytes == sum(array.nbytes for array in built.arrays())
+    by_columns = assemble_by_columns(model)
+    stored = by_columns.matrix.values, by_columns.matrix.rows, by_columns.matrix.starts
+    assert by_columns.matrix.values.size == built.size.nonzeros
+    assert (scipy.sparse.csc_array(stored, shape=matrix.shape) != matrix).nnz == 0
+    np.testing.assert_array_equal(by_columns.row_lower, built.rows.lower)
+    np.testing.assert_array_equal(by_columns.row_upper, built.rows.upper)
 
 
 def test_bounds_costs_and_names():
@@ -120,6 +126,12 @@ def test_bounds_costs_and_names():
         (lambda m, x: m.variables("y", 2, upper=[1, 2, 3]), "do not fit"),
         (lambda m, x: m.variables("y", (1, 2, 3)), "two axes"),
         (lambda m, x: m.minimise(x), "single expression"),
+        (lambda m, x: m.add_terms(m.constrain("c", x <= 1), 2 * x), "c already has"),
+        (lambda m, x: m.add_terms(m.constrain("c", x[0] <= 1), x[1:]), r"shape \(\)"),
+        (lambda m, x: m.add_terms(m.constrain("c", x[0] <= 1), x[1] + 1), "no constant"),
+        (lambda m, x: m.add_terms(m.constrain("c", x[0] <= 1), x[1] * np.nan), "NaN"),
+        (lambda m, x: m.add_terms(x, x), "`rows` must be"),
+        (lambda m, x: (e := m.extension()).add_terms(e.constrain("c", x <= 1), x), "`rows` must"),
         (lambda m, x: x * x, "linear"),
         (lambda m, x: x + np.ones(2), "do not broadcast"),
         (lambda m, x: np.ones((2, 2)) @ x, "cannot multiply"),

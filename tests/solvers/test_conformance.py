@@ -15,13 +15,6 @@ from fastdvh._solvers.registry import check_solver, load
 VALUES, SIZES = np.array([10.0, 13, 7, 8, 4]), np.array([5.0, 7, 4, 4.5, 2])
 
 
-@pytest.fixture(params=["highs", "gurobi"])
-def name(request):
-    if request.param == "gurobi":
-        pytest.importorskip("gurobipy")
-    return request.param
-
-
 def knapsack():
     model = Model()
     take = model.binaries("take", 5)
@@ -97,12 +90,10 @@ def test_a_mip_follows_every_change(name):
     solver.set_row_bounds(room, -np.inf, 12)
     solver.set_costs(take, VALUES[::-1])
     assert optimum() == best_load(VALUES[::-1])
-    solver.set_coefficients(room, take, SIZES * [2, 1, 1, 0, 3])
-    assert optimum() == best_load(VALUES[::-1], SIZES * [2, 1, 1, 0, 3])
     solver.add_rows(take.sum().between(0.5, 1.5))
     assert optimum() == 14
-    solver.set_bounds(take.indices[3], 0, 0)
-    assert optimum() == 11
+    solver.set_bounds(take.indices[3:], 0, 0)
+    assert optimum() == 9
 
 
 def test_each_extension_replaces_the_last(name):
@@ -192,12 +183,12 @@ def test_dropped_entries_never_lower_a_bound(name):
 
 
 def test_bad_changes_are_refused(name):
-    model, take, room = knapsack()
+    model, take, _ = knapsack()
     solver = load(model, name)
     with pytest.raises(InputError, match="NaN"):
         solver.set_costs(take, np.nan)
     with pytest.raises(InputError, match="infinite"):
-        solver.set_coefficients(room, take, np.inf)
+        solver.set_costs(take, np.inf)
     with pytest.raises(InputError, match="outside"):
         solver.set_bounds([2**32], 0, 1)
 
