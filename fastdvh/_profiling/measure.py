@@ -4,6 +4,7 @@ import json
 import pickle
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,9 @@ from fastdvh._core.problem import Problem
 from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._profiling.memory import PeakMemory
+
+_NEXT = 0.05  # The step to the next threshold, as in a sweep of twenty.
+_WARM_UP_SECONDS = 60.0  # Enough to compile. The solve itself takes milliseconds.
 
 
 @dataclass(frozen=True)
@@ -32,14 +36,12 @@ def measure(run: Run) -> Iterator[dict[str, Any]]:
     """The figures of each phase, as it ends."""
     _warm_up(run)
     memory = PeakMemory()
-    model = LoadedModel(run.problem, run.options)
-    model.move(run.tau)
-    first = model.take_seconds()
-    figures = {f"{phase}_seconds": first[phase] for phase in ("assemble", "load")}
-    model.move(run.tau)
-    figures["move_seconds"] = sum(model.take_seconds().values())
-    status = "time_limit" if run.seconds else "loaded"
-    yield figures | {"peak_memory_mb": memory.megabytes(), "status": status}
+    # The first build gives the memory, since a second reuses what it frees. The second gives the
+    # times, since the first pays for whatever only this model, or only a large one, uses.
+    _build(run)
+    peak = memory.megabytes()
+    model, figures = _build(run)
+    yield figures | {"peak_memory_mb": peak, "status": "time_limit" if run.seconds else "loaded"}
     if not run.seconds:
         return
 
@@ -65,15 +67,35 @@ def measure(run: Run) -> Iterator[dict[str, Any]]:
     yield {"root_bound": root}
 
 
+def _build(run: Run) -> tuple[LoadedModel, dict[str, Any]]:
+    model = LoadedModel(run.problem, run.options)
+    model.move(run.tau)
+    first = model.take_seconds()
+    figures = {f"{phase}_seconds": first[phase] for phase in ("assemble", "load")}
+    model.move(run.tau + _NEXT if run.tau + _NEXT <= 1 else run.tau - _NEXT)
+    return model, figures | {"move_seconds": sum(model.take_seconds().values())}
+
+
 def _warm_up(run: Run) -> None:
     """Load the kernels and the solver's library, which are no part of any figure."""
-    problem, kept = run.problem, min(run.problem.shares.size, 40)
-    shares = problem.shares[:kept] / problem.shares[:kept].sum()
-    small = replace(problem, organ=problem.organ[:kept], shares=shares, target=None)
-    options = ModelOptions("frequency", bins=64, solver=run.options.solver)
+    solver = run.options.solver
+    _build(
+        replace(
+            run, problem=_few(run.problem, 40), options=ModelOptions("frequency", 64, solver=solver)
+        )
+    )
+    if run.seconds:
+        with suppress(InputError, SolverError):  # The run itself will report what matters.
+            small = LoadedModel(_few(run.problem, 3), ModelOptions(solver=solver))
+            small.solve(run.tau, seconds=_WARM_UP_SECONDS)
+
+
+def _few(problem: Problem, voxels: int) -> Problem:
+    """Some voxels, those that get dose first, under limits that a plan can always meet."""
+    kept = np.argsort(~problem.reached, kind="stable")[:voxels]
+    shares = problem.shares[kept] / problem.shares[kept].sum()
     limits = replace(problem.limits, reading="dominated")
-    LoadedModel(replace(small, limits=limits), options).move(run.tau)
-    small.dose(np.zeros(small.columns.size))
+    return replace(problem, organ=problem.organ[kept], shares=shares, limits=limits, target=None)
 
 
 def _main(job: Path, log: Path) -> None:

@@ -1,5 +1,7 @@
 import csv
 import json
+import subprocess
+import sys
 import textwrap
 from pathlib import Path
 
@@ -112,6 +114,41 @@ def test_a_run_that_hangs_or_dies_keeps_its_figures(
     assert (run.status, row["status"], row["solve_seconds"]) == (exit_status, status, None)
     assert row["load_seconds"] > 0
     assert row["message"]
+
+
+@pytest.mark.parametrize("solver", ["highs", "gurobi"])
+@pytest.mark.parametrize(("formulation", "voxels"), [("threshold", 8), ("voxel", 3000)])
+def test_nothing_is_imported_or_compiled_on_the_clock(formulation, voxels, solver):
+    pytest.importorskip("gurobipy" if solver == "gurobi" else "highspy")
+    script = f"""
+        import contextlib, json, sys
+        from numba.core import event
+        from fastdvh._formulations.loaded import LoadedModel, ModelOptions
+        from fastdvh._profiling.measure import Run, measure
+        from tests.formulations.cases import problem_of
+        from tests.oracle import random_case
+
+        @contextlib.contextmanager
+        def watched(model, phase):
+            before = set(sys.modules)
+            with event.install_recorder("numba:compiler_lock") as compiler:
+                yield
+            new = sorted(set(sys.modules) - before) + ["a kernel"] * bool(compiler.buffer)
+            uses.setdefault(model, []).extend(new)
+
+        uses, LoadedModel._timed = {{}}, watched
+        problem = problem_of(random_case(1, {voxels}), merge=False)
+        options = ModelOptions("{formulation}", solver="{solver}")
+        for figures in measure(Run(problem, options, 0.6, {60 * (voxels < 10)}, 0.0)):
+            if "solve_seconds" in figures:
+                break
+        print(json.dumps(list(uses.values())))
+    """
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    printed = subprocess.run(command, cwd=HERE.parents[1], check=True, stdout=subprocess.PIPE)
+    warm_up, *_, reported = json.loads(printed.stdout)
+    assert "a kernel" in warm_up
+    assert reported == []
 
 
 def test_ctrl_c_keeps_the_finished_rows(cli, monkeypatch, tmp_path):

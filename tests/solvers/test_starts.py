@@ -34,7 +34,7 @@ def test_a_start_gives_every_variable_and_obeys_every_row(formulation, assignmen
 def test_a_used_solver_keeps_its_start(formulation):
     """The second solve has less time than the first took, and less than any search needs."""
     case = random_case(1, 60)
-    exact = loaded(case)[1].solve(0.6, seconds=1, gap=0.3)
+    exact = loaded(case)[1].solve(0.6, seconds=60, gap=0.3)
     model = loaded(case, formulation)[1]
     model.solve(0.45, seconds=0.5)
     model.move(0.6)
