@@ -6,7 +6,38 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.make_data import TG119, data_folder
+
 HERE = Path(__file__).parent
+MAKE = "pipx run benchmarks/make_data.py"
+
+
+class DataFolder:
+    """`folder / name` is a file's path. If it is missing, the benchmark skips and says why."""
+
+    def __init__(self, name):
+        self._path = data_folder() / name
+
+    def __truediv__(self, name):
+        path = self._path / name
+        if not path.exists():
+            cases = [case for case in TG119 if name.startswith(case)]
+            flags = f"--tg119 {cases[0]}" if cases else f"--tg119 --openkbp FOLDER/{path.stem}"
+            pytest.skip(f"{path} is missing. Run `{MAKE} {flags}`, or set FASTDVH_DATA")
+        return path
+
+
+def pytest_terminal_summary(terminalreporter):
+    skipped = {}
+    for report in terminalreporter.stats.get("skipped", []):
+        reason = report.longrepr[2].removeprefix("Skipped: ")
+        if reason.startswith("could not import"):
+            reason += ". Run `pip install -e '.[bench]'`"
+        skipped.setdefault(reason, []).append(report.nodeid)
+    if skipped:
+        terminalreporter.section("not measured")
+    for reason, names in skipped.items():
+        terminalreporter.line("\n    ".join([reason, *names]))
 
 
 @pytest.fixture(scope="session")
@@ -17,10 +48,12 @@ def quick():
 
 @pytest.fixture(scope="session")
 def tg119():
-    folder = Path(os.environ.get("FASTDVH_DATA", HERE.parent.parent / "shared" / "data")) / "tg119"
-    if not folder.is_dir():
-        pytest.skip("set FASTDVH_DATA to the folder that holds tg119/")
-    return folder
+    return DataFolder("tg119")
+
+
+@pytest.fixture(scope="session")
+def patients():
+    return DataFolder("patients")
 
 
 @pytest.fixture(scope="session")
