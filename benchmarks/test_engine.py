@@ -10,11 +10,15 @@ import scipy.sparse
 from matplotlib.figure import Figure
 
 import fastdvh
-from benchmarks.peers import with_fastdvh
-from benchmarks.peers.given import given_for
+from benchmarks.peers import with_fastdvh, with_scipy
+from benchmarks.peers.given import BINS, TAU, given_for, gurobi_arguments, problem_for
 from benchmarks.timing import benchmarked, best_seconds
 from fastdvh._core.bundled import PAPER_REFERENCE, PAPER_TOY
+from fastdvh._formulations.loaded import LoadedModel
+from fastdvh._formulations.options import ModelOptions
 from fastdvh._io.arrow import write_arrow
+from fastdvh._profiling.isolated import measure_isolated
+from fastdvh._profiling.measure import Run
 from fastdvh._profiling.phantom import phantom
 
 PROGRAM = Path(sys.executable).with_name("fastdvh")
@@ -47,24 +51,52 @@ def test_assembly_against_a_copy(benchmark, body, figure):
     figure("copying them (s)", copying)
     figure("assembling them (s)", assembling)
     figure("assembly / copy", assembling / copying, at_most=1.25)
-    figure("assembly on one thread / copy", alone / copying)
+    figure("assembly on one thread / copy", alone / copying, at_most=1.1)
     peak = peak_bytes(lambda: with_fastdvh.assemble(body))
     figure("assembly's peak memory / finished arrays", peak / finished, at_most=1.2)
 
 
-@pytest.mark.parametrize("solver", ["highs", "gurobi"])
-def test_moving_to_the_next_threshold(benchmark, body, figure, solver):
+def test_loading_gurobi(body, figure):
+    gurobipy = pytest.importorskip("gurobipy")
+    ready = gurobi_arguments(with_scipy.assemble(body))
+    bare, phases = [], {"gurobi": [], "highs": []}
+    for _ in range(6):  # In turn, so that a slow spell of the machine falls on all three.
+        bare.append(best_seconds(lambda: gurobipy.loadModel(**ready), 1))
+        for solver, rounds in phases.items():
+            rounds.append(with_fastdvh.load(body, solver).take_seconds())
+    loading = {solver: min(each["load"] for each in phases[solver]) for solver in phases}
+    whole = min(each["assemble"] + each["load"] for each in phases["gurobi"])
+    figure("a bare loadModel (s)", min(bare))
+    for solver, seconds in loading.items():
+        figure(f"hand-off to {solver} (s)", seconds)
+    figure("loading Gurobi / a bare loadModel", loading["gurobi"] / min(bare), at_most=1.15)
+    figure("the same with its assembly", whole / min(bare))
+    figure("loading Gurobi / loading HiGHS", loading["gurobi"] / loading["highs"], at_most=2.5)
+
+
+@pytest.mark.parametrize(("solver", "target"), [("highs", None), ("gurobi", 1.4)])
+def test_memory_to_load(body, figure, solver, target):
     pytest.importorskip("gurobipy" if solver == "gurobi" else "highspy")
-    model = with_fastdvh.load(body, solver)
-    loading = model.take_seconds()["load"]
+    run = Run(body.problem, ModelOptions("frequency", BINS, solver=solver), TAU, 0.0, 0.0)
+    peak = measure_isolated(run)["peak_memory_mb"] / 1000
+    figure(f"peak memory to load {solver} and move τ (GB)", peak, at_most=target)
+
+
+@pytest.mark.parametrize("solver", ["highs", "gurobi"])
+@pytest.mark.parametrize("formulation", ["frequency", "threshold"])
+def test_moving_to_the_next_threshold(benchmark, body, figure, formulation, solver):
+    pytest.importorskip("gurobipy" if solver == "gurobi" else "highspy")
+    problem = problem_for(body.matrix, merge=formulation == "threshold")
+    loads = []
+    for _ in range(3):
+        model = LoadedModel(problem, ModelOptions(formulation, BINS, solver=solver))
+        model.move(TAU)
+        loads.append(model.take_seconds()["load"])
     taus = iter(range(1, 20))
     benchmarked(benchmark, lambda: model.move(next(taus) / 20), 19)
-    figure(f"hand-off to {solver} (s)", loading)
-    figure(
-        f"mean move to the next τ / load, {solver}",
-        benchmark.stats.stats.mean / loading,
-        at_most=0.02,
-    )
+    moving, name = benchmark.stats.stats.mean, f"{formulation}, {solver}"
+    figure(f"mean move to the next τ, {name} (s)", moving)
+    figure(f"mean move to the next τ / load, {name}", moving / min(loads), at_most=0.02)
 
 
 def test_ten_times_the_voxels(figure, out, quick):

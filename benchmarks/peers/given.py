@@ -30,9 +30,14 @@ class Given:
     first_hot: int
 
 
-def given_for(matrix):
+def problem_for(matrix, *, merge):
+    """An organ under the paper's limits."""
     limits = limits_from_reference(read_reference(PAPER_REFERENCE), 1.0, "dominated")
-    problem = build_problem(DoseMatrix(matrix), limits, 1.0, merge=False)
+    return build_problem(DoseMatrix(matrix), limits, 1.0, merge=merge)
+
+
+def given_for(matrix):
+    problem = problem_for(matrix, merge=False)
     eased = problem.widened()
     limits, edges = eased.limits, np.arange(BINS + 1) / BINS
     low, high = np.maximum(edges[:-1] - TOLERANCE - 1e-12, 0), np.r_[edges[1:-1], limits.cap]
@@ -59,7 +64,6 @@ class Arrays(NamedTuple):
 
 
 def into_highs(arrays):
-    """HiGHS's fastest route, the one that fastdvh takes."""
     matrix, highs = arrays.matrix, highspy.Highs()
     highs.silent()
     status = highs.passModel(
@@ -82,6 +86,54 @@ def into_highs(arrays):
     return highs
 
 
+def quiet_gurobi():
+    import gurobipy
+
+    return gurobipy.Env(params={"OutputFlag": 0})
+
+
+def one_sided(arrays):
+    """Each row's sense and right-hand side. No row of this model has a range."""
+    at_most = arrays.row_lower == -np.inf
+    senses = np.where(at_most, b"<", np.where(arrays.row_upper == np.inf, b">", b"="))
+    return senses, np.where(at_most, arrays.row_upper, arrays.row_lower)
+
+
+def gurobi_arguments(arrays):
+    """Everything that `loadModel` takes, in the types that it takes with no copy."""
+    matrix, (senses, sides) = arrays.matrix.tocsc(), one_sided(arrays)
+    return {
+        "env": quiet_gurobi(),
+        "numvars": matrix.shape[1],
+        "numconstrs": matrix.shape[0],
+        "modelsense": -1,
+        "obj": arrays.cost,
+        "lb": arrays.lower,
+        "ub": arrays.upper,
+        "vtype": np.where(arrays.integer, b"B", b"C"),
+        "constr_csc": (
+            matrix.data.astype(float, copy=False),
+            matrix.indices.astype(np.int32, copy=False),
+            matrix.indptr.astype(np.uint64),
+        ),
+        "sense": senses,
+        "rhs": sides,
+    }
+
+
+def into(solver, arrays):
+    """Each solver's fastest route, the one that fastdvh takes."""
+    if solver == "highs":
+        return into_highs(arrays)
+    import gurobipy
+
+    return gurobipy.loadModel(**gurobi_arguments(arrays))
+
+
+def from_solver(loaded):
+    return from_highs(loaded) if isinstance(loaded, highspy.Highs) else from_gurobi(loaded)
+
+
 def from_highs(highs):
     highs.ensureColwise()
     lp = highs.getLp()
@@ -98,6 +150,7 @@ def from_highs(highs):
 
 
 def from_gurobi(model):
+    model.update()
     columns, rows = model.getVars(), model.getConstrs()
     senses, sides = (np.array(model.getAttr(name, rows)) for name in ("Sense", "RHS"))
     cost, lower, upper, kinds = (

@@ -1,11 +1,11 @@
-"""CVXPY loads a solver only to solve, so its problem data take fastdvh's fast route into HiGHS."""
+"""CVXPY loads a solver only to solve, so its problem data take fastdvh's route into one."""
 
 import cvxpy as cp
 import numpy as np
 
-from benchmarks.peers.given import BINS, Arrays, from_highs, into_highs
+from benchmarks.peers.given import BINS, Arrays, from_solver, into
 
-read_back = from_highs
+read_back = from_solver
 
 
 def assemble(given):
@@ -30,7 +30,7 @@ def assemble(given):
     return problem.get_problem_data(cp.HIGHS, canon_backend=cp.CPP_CANON_BACKEND)[0]
 
 
-def load(given):
+def load(given, solver):
     data = assemble(given)
     sides, integer = data["b"], np.zeros(data["c"].size, dtype=bool)
     integer[data["bool_vars_idx"]] = True
@@ -39,6 +39,6 @@ def load(given):
         np.where(integer, 1, data["upper_bounds"]),
     )
     row_lower = np.where(np.arange(sides.size) < data["dims"].zero, sides, -np.inf)
-    return into_highs(
-        Arrays(data["A"].tocsc(), row_lower, sides, -data["c"], lower, upper, integer)
+    return into(
+        solver, Arrays(data["A"].tocsc(), row_lower, sides, -data["c"], lower, upper, integer)
     )

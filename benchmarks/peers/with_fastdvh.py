@@ -1,4 +1,4 @@
-from benchmarks.peers.given import BINS, TAU, from_gurobi, from_highs
+from benchmarks.peers.given import BINS, TAU, from_solver
 from fastdvh._formulations.binned import Frequency
 from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.options import ModelOptions
@@ -18,9 +18,5 @@ def load(given, solver="highs"):
 
 def read_back(model):
     solver = model._solver
-    if hasattr(solver, "_highs"):
-        arrays = from_highs(solver._highs)
-    else:
-        solver._model.update()
-        arrays = from_gurobi(solver._model)
+    arrays = from_solver(solver._highs if hasattr(solver, "_highs") else solver._model)
     return arrays._replace(cost=arrays.cost / solver._scale)

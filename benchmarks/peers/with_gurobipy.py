@@ -3,14 +3,14 @@
 import gurobipy as gp
 import numpy as np
 
-from benchmarks.peers.given import BINS, from_gurobi
+from benchmarks.peers.given import BINS, from_gurobi, quiet_gurobi
 
 assemble, read_back = None, from_gurobi
 
 
-def load(given):
+def load(given, solver):
     voxels, beamlets = given.matrix.shape
-    model = gp.Model(env=gp.Env(params={"OutputFlag": 0}))
+    model = gp.Model(env=quiet_gurobi())
     weights = model.addMVar(beamlets, ub=given.weight_limits)
     dose = model.addMVar(voxels, ub=given.cap)
     inside = model.addMVar((voxels, BINS), vtype=gp.GRB.BINARY)

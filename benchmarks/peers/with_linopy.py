@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 from xarray import DataArray
 
-from benchmarks.peers.given import BINS, from_highs
+from benchmarks.peers.given import BINS, from_solver, quiet_gurobi
 
-read_back = from_highs
+read_back = from_solver
 linopy.options["semantics"] = "v1"
 
 
@@ -15,8 +15,11 @@ def assemble(given):
     return _model(given).matrices.A
 
 
-def load(given):
-    return _model(given).to_highspy()
+def load(given, solver):
+    model = _model(given)
+    if solver == "highs":
+        return model.to_highspy(set_names=False)
+    return model.to_gurobipy(env=quiet_gurobi(), set_names=False)
 
 
 def _model(given):

@@ -1,10 +1,10 @@
-"""Pyomo, with its long sums as LinearExpression, loaded through its persistent HiGHS interface."""
+"""Pyomo, with its long sums as LinearExpression, loaded through its persistent interfaces."""
 
 import pyomo.environ as pyo
-from pyomo.contrib.appsi.solvers import Highs
+from pyomo.contrib.appsi.solvers import Gurobi, Highs
 from pyomo.core.expr import LinearExpression
 
-from benchmarks.peers.given import BINS, from_highs
+from benchmarks.peers.given import BINS, from_solver
 
 
 def assemble(given):
@@ -49,11 +49,11 @@ def assemble(given):
     return model
 
 
-def load(given):
-    solver = Highs()
-    solver.set_instance(assemble(given))
-    return solver
+def load(given, solver):
+    interface = Highs() if solver == "highs" else Gurobi()
+    interface.set_instance(assemble(given))
+    return interface
 
 
-def read_back(solver):
-    return from_highs(solver._solver_model)
+def read_back(interface):
+    return from_solver(interface._solver_model)

@@ -13,7 +13,7 @@ from benchmarks.peers.given import BINS, from_highs
 assemble = None
 
 
-def load(given):
+def load(given, solver):
     model, matrix, cap = highs.Model(), given.matrix, given.cap
     model.set_model_attribute(poi.ModelAttribute.Silent, True)
     voxels, bins = matrix.shape[0], range(BINS)

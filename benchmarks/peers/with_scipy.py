@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from benchmarks.peers.given import BINS, Arrays, from_highs, into_highs
+from benchmarks.peers.given import BINS, Arrays, from_solver, into
 
-read_back = from_highs
+read_back = from_solver
 
 
 def assemble(given):
@@ -50,5 +50,5 @@ def assemble(given):
     )
 
 
-def load(given):
-    return into_highs(assemble(given))
+def load(given, solver):
+    return into(solver, assemble(given))
