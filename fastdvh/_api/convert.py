@@ -34,6 +34,9 @@ def convert(
     beams: str | Sequence[str] | None = None,
     full_matrix: bool = False,
     remove_overlaps: bool = False,
+    scenario: int | None = None,
+    cst_grid: str | None = None,
+    physical_dose: bool = False,
 ) -> FileInfo:
     """Write dose matrices to one Arrow store, atomically, and describe it.
 
@@ -43,7 +46,7 @@ def convert(
     file, by name if there are several structures. The other keywords are those of `read_matrix`.
     An existing `out` is replaced only if it is a store.
     """
-    choices = matrix_choices(beams, full_matrix, remove_overlaps)
+    choices = matrix_choices(beams, full_matrix, remove_overlaps, scenario, cst_grid, physical_dose)
     wanted = [structures] if isinstance(structures, str) else list(structures or ())
     return convert_named(_sources(source), as_path(out), wanted, volumes, choices)
 
@@ -81,7 +84,8 @@ def convert_named(
     if volumes is not None:
         _set_volumes(matrices, volumes)
     write_arrow(out, matrices, cut_off=cut_off)
-    return FileInfo("matrix", "Arrow store", tuple(map(describe, matrices)))
+    unit = "cm3" if all(matrix.volume_unit for matrix in matrices) else None
+    return FileInfo("matrix", "Arrow store", tuple(map(describe, matrices)), volume_unit=unit)
 
 
 def _sources(source: Any) -> list[tuple[str | None, Any]]:

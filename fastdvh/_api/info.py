@@ -31,6 +31,7 @@ class DVHInfo:
     file_dose_unit: str | None = None
     file_volume_unit: str | None = None
     file_dvh_type: str | None = None
+    total_volume: float | None = None  # in cc
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,9 @@ def info(
     beams: str | Sequence[str] | None = None,
     full_matrix: bool = False,
     remove_overlaps: bool = False,
+    scenario: int | None = None,
+    cst_grid: str | None = None,
+    physical_dose: bool = False,
     **reading: Any,
 ) -> FileInfo:
     """Describe a file, a case's folder, a DVH or a matrix: every structure, or only `structure`.
@@ -89,10 +93,14 @@ def info(
     >>> info([[1, 0], [0.5, 2], [0, 0]]).structures[0].nonzeros
     3
     """
-    for_matrix = matrix_choices(beams, full_matrix, remove_overlaps)
+    for_matrix = matrix_choices(
+        beams, full_matrix, remove_overlaps, scenario, cst_grid, physical_dose
+    )
     for_dvh = dvh_choices(**reading)
     if isinstance(source, DVH):
-        return FileInfo("dvh", "DVH", (DVHInfo(*_summary(source)),))
+        return FileInfo(
+            "dvh", "DVH", (DVHInfo(*_summary(source), total_volume=source.total_volume),)
+        )
     if not isinstance(source, str | os.PathLike):
         return FileInfo("matrix", "array", (describe(as_matrix(source)),))
     path = as_path(source)
@@ -139,7 +147,8 @@ def _dvh_file(path: Path, structure: str | None, plan: str | None, choices: DVHC
                 raise
             warn(f"{error}; it is left out")
         else:
-            structures.append(DVHInfo(*_summary(dvh), curve.plan, dose_unit, volume_unit, dvh_type))
+            given = dose_unit, volume_unit, dvh_type
+            structures.append(DVHInfo(*_summary(dvh), curve.plan, *given, dvh.total_volume))
     if not structures:
         raise InputError(f"{shown(path)}: it holds no structure with a DVH that can be read")
     return FileInfo("dvh", file.format, tuple(structures))

@@ -1,6 +1,6 @@
 """The options that choose and read input files. Nothing heavy is imported: --help stays quick."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,6 +15,10 @@ if TYPE_CHECKING:
 
 def _dvh_option(metavar: str, text: str) -> Any:
     return Option(metavar=metavar, help=text, rich_help_panel="Where a DVH file is ambiguous")
+
+
+def _matrix_option(text: str, *names: str, metavar: str | None = None) -> Any:
+    return Option(*names, metavar=metavar, help=text, rich_help_panel="Dose matrix")
 
 
 Structure = Annotated[
@@ -113,36 +117,34 @@ class MatrixFileOptions:
 
     beams: Annotated[
         str | None,
-        Option(
-            metavar="LIST",
-            help="Keep only these beams, by the labels that info shows, or all.",
-            rich_help_panel="Dose matrix",
+        _matrix_option(
+            "Keep only these beams, by the labels that info shows, or all.", metavar="LIST"
         ),
     ] = None
     full_matrix: Annotated[
         bool,
-        Option(
-            "--full-matrix",
-            help="PortPy: read the full matrix, not the truncated one.",
-            rich_help_panel="Dose matrix",
-        ),
+        _matrix_option("PortPy: read the full matrix, not the truncated one.", "--full-matrix"),
     ] = False
     remove_overlaps: Annotated[
         bool,
-        Option(
+        _matrix_option(
+            "matRad: give shared voxels to one structure by priority, as it optimises.",
             "--remove-overlaps",
-            help="matRad: give shared voxels to one structure by priority, as it optimises.",
-            rich_help_panel="Dose matrix",
         ),
+    ] = False
+    scenario: Annotated[
+        int | None, _matrix_option("matRad: the scenario to read, counted from 1.", metavar="N")
+    ] = None
+    cst_grid: Annotated[
+        str | None, _matrix_option("matRad: the grid of cst's indices, ct or dose.", metavar="GRID")
+    ] = None
+    physical_dose: Annotated[
+        bool, _matrix_option("matRad: do not multiply the dose by its RBE.", "--physical-dose")
     ] = False
 
     def file_keywords(self) -> dict[str, Any]:
         """The keyword arguments of `read_matrix`."""
-        return {
-            "beams": self.beams,
-            "full_matrix": self.full_matrix,
-            "remove_overlaps": self.remove_overlaps,
-        }
+        return {choice.name: getattr(self, choice.name) for choice in fields(MatrixFileOptions)}
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The reference dose-volume histogram, with its exact integrals."""
 
+from numbers import Real
 from typing import Literal
 
 import numpy as np
@@ -15,7 +16,7 @@ class DVH:
     `dose` must not fall, and a repeated dose is a vertical drop. `volume` holds fractions that
     fall to 0. The curve is at 1 up to its first dose, and drops there to its first volume.
     `unit` is ``"Gy"``, or None for a normalised dose. By default a curve that ends at or below
-    dose 1 is normalised.
+    dose 1 is normalised. `total_volume` is the structure's volume in cc, if that is known.
 
     >>> DVH([0, 20, 40], [1, 0.5, 0]).mean_dose
     20.0
@@ -25,6 +26,7 @@ class DVH:
     volume: Floats
     name: str | None
     unit: Literal["Gy"] | None
+    total_volume: float | None
 
     def __init__(
         self,
@@ -33,12 +35,14 @@ class DVH:
         *,
         name: str | None = None,
         unit: Literal["Gy", "auto"] | None = "auto",
+        total_volume: float | None = None,
     ) -> None:
         doses = finite_vector(dose, "the reference's doses")
         volumes = finite_vector(volume, "the reference's volumes")
         _check_curve(doses, volumes)
         if unit not in ("Gy", "auto", None):
             raise InputError(f"a DVH's unit must be 'Gy' or None, not {unit!r}")
+        self.total_volume = None if total_volume is None else _checked_volume(total_volume)
         end = int(np.argmax(volumes == 0)) + 1
         doses, volumes = doses[:end], volumes[:end]
         if volumes[0] < 1:
@@ -121,6 +125,12 @@ class DVH:
             rise = -np.expm1((order + 1) * np.log1p(-width))
         factor = np.divide(rise, (order + 1) * width, out=np.ones_like(high), where=width > 0)
         return float(mass @ ((high / self.max_dose) ** order * factor))
+
+
+def _checked_volume(volume: object) -> float:
+    if not (isinstance(volume, Real) and 0 < float(volume) < np.inf):
+        raise InputError(f"`total_volume` must be a positive volume in cc, not {volume!r}")
+    return float(volume)
 
 
 def _check_curve(dose: Floats, volume: Floats) -> None:

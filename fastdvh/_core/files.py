@@ -12,6 +12,7 @@ from pathlib import Path
 
 from fastdvh._core.errors import FastDVHWarning, InputError
 
+WINDOWS = sys.platform == "win32"  # Read it through the module, so that a test can set it.
 _LOCK = ".fastdvh-lock"
 _PARTIAL = ".partial-"
 

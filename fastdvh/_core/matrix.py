@@ -1,7 +1,7 @@
 """A structure's dose-deposition matrix, checked once."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
@@ -16,7 +16,8 @@ class DoseMatrix:
 
     `matrix` is a SciPy sparse matrix or anything NumPy reads as two-dimensional. A well-formed
     float CSR matrix is not copied. `volumes` has one positive volume per voxel, in any unit, and
-    they are equal by default. `beams` has one label per beamlet.
+    they are equal by default. `volume_unit` is ``"cc"`` if they are known to be in cc. `beams` has
+    one label per beamlet.
 
     >>> DoseMatrix([[1, 0], [0.5, 2], [0, 0]]).nonzeros
     3
@@ -24,6 +25,7 @@ class DoseMatrix:
 
     csr: Sparse
     volumes: Floats | None
+    volume_unit: Literal["cc"] | None
     name: str | None
     beams: tuple[str, ...] | None
 
@@ -34,9 +36,15 @@ class DoseMatrix:
         volumes: ArrayLike | None = None,
         name: str | None = None,
         beams: Sequence[str] | None = None,
+        volume_unit: Literal["cc"] | None = None,
     ) -> None:
         self.csr = _checked_csr(matrix)
         self.volumes = None if volumes is None else _checked_volumes(volumes, self.voxels)
+        if volume_unit not in ("cc", None):
+            raise InputError(f"`volume_unit` must be 'cc' or None, not {volume_unit!r}")
+        if volume_unit and volumes is None:
+            raise InputError("`volume_unit` is the unit of `volumes`, which are not given")
+        self.volume_unit = volume_unit
         self.name = name
         self.beams = None if beams is None else tuple(beams)
         if self.beams is not None and len(self.beams) != self.beamlets:
@@ -57,6 +65,11 @@ class DoseMatrix:
     def beamlets(self) -> int:
         """The number of columns."""
         return int(self.csr.shape[1])
+
+    @property
+    def total_volume(self) -> float | None:
+        """The structure's volume in cc, if its voxels' volumes are in cc."""
+        return float(self.volumes.sum()) if self.volume_unit and self.volumes is not None else None
 
     @property
     def nonzeros(self) -> int:

@@ -20,13 +20,6 @@ def quoted(text: str, longest: int = 64) -> str:
     return f"'{printable(text[:longest])}{'...' if len(text) > longest else ''}'"
 
 
-def for_terminal(text: str) -> str:
-    """`text` for a string that Rich reads as markup. In a `rich.text.Text`, use `printable`."""
-    from rich.markup import escape
-
-    return escape(printable(text))
-
-
 def for_csv(text: str) -> str:
     """`text` as a cell that no spreadsheet takes for a formula. Quoting is the CSV writer's job."""
     cell = printable(text)

@@ -16,8 +16,8 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse
 
+from fastdvh._core import files
 from fastdvh._core.errors import InputError
-from fastdvh._core.files import atomic_path
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._io.guards import MAX_STRUCTURES, check_count, check_shape, shown, warn
 from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
@@ -46,7 +46,7 @@ def write_arrow(
     header = {"format_version": FORMAT_VERSION, "structures": structures}
     schema = _schema(pa.from_numpy_dtype(precision)).with_metadata({_KEY: json.dumps(header)})
     with (
-        atomic_path(Path(path)) as scratch,
+        files.atomic_path(Path(path)) as scratch,
         scratch.open("wb") as sink,
         pa.ipc.new_file(sink, schema) as writer,
     ):
@@ -57,8 +57,9 @@ def write_arrow(
 @contextmanager
 def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
     """Map a store. Its matrices keep the map alive after the block ends."""
-    with pa.memory_map(str(path)) as mapped:
-        reader = pa.ipc.open_file(mapped, options=pa.ipc.IpcReadOptions(use_threads=False))
+    # Windows cannot replace a file while it is mapped, so there each structure is read.
+    with (pa.OSFile if files.WINDOWS else pa.memory_map)(str(path)) as source:
+        reader = pa.ipc.open_file(source, options=pa.ipc.IpcReadOptions(use_threads=False))
         structures = _structures(reader)
         names = [structure["name"] for structure in structures]
         cut_off = [structure["name"] for structure in structures if structure.get("cut_off")]
@@ -70,7 +71,8 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
                 )
             return _matrix(reader.get_batch(at), structures[at])
 
-        yield MatrixFile("Arrow store", names, load, cut_off=cut_off)
+        unit = "cm3" if all(structure.get("volume_unit") for structure in structures) else None
+        yield MatrixFile("Arrow store", names, load, volume_unit=unit, cut_off=cut_off)
 
 
 def _schema(precision: Any) -> Any:
@@ -91,7 +93,8 @@ def _check_names(names: Sequence[str | None]) -> None:
 
 def _describe(matrix: DoseMatrix) -> dict[str, Any]:
     runs = [[str(label), sum(1 for _ in run)] for label, run in groupby(matrix.beams or ())]
-    return {"name": matrix.name, "beamlets": matrix.beamlets, "beams": runs or None}
+    unit = {"volume_unit": matrix.volume_unit} if matrix.volume_unit else {}
+    return {"name": matrix.name, "beamlets": matrix.beamlets, "beams": runs or None} | unit
 
 
 def _batch(matrix: DoseMatrix, schema: Any, precision: Any) -> Any:
@@ -161,6 +164,7 @@ def _matrix(batch: Any, structure: dict[str, Any]) -> DoseMatrix:
     matrix = DoseMatrix(
         scipy.sparse.csr_array(shape) if sound else csr,
         volumes=None if equal else _view(volumes.buffers()[1], np.float64, len(volumes)),
+        volume_unit=structure.get("volume_unit"),
         name=structure["name"],
         beams=_beam_labels(structure["beams"], shape[1]),
     )

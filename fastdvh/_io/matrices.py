@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from fastdvh._io.guards import (
     shown,
     warn,
 )
-from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
+from fastdvh._io.matrix_file import MATRIX_KEYS, DoseGrid, MatrixChoices, MatrixFile
 from fastdvh._io.names import choose, chosen_beams, listed
 from fastdvh._io.recognise import as_path, enclosing_case, recognise
 
@@ -31,28 +32,50 @@ def read_matrix(
     beams: str | Sequence[str] | None = None,
     full_matrix: bool = False,
     remove_overlaps: bool = False,
+    scenario: int | None = None,
+    cst_grid: str | None = None,
+    physical_dose: bool = False,
 ) -> DoseMatrix:
     """Read one structure's dose matrix from a file or a case's folder, recognised by content.
 
     `structure` is needed where the file holds several. `beams` keeps only the beams with these
     labels, or ``"all"``. `full_matrix` reads PortPy's dense matrix, not its truncated one.
-    `remove_overlaps` takes from a matRad structure the voxels that matRad's optimiser would.
+    The rest are for matRad:
+
+    - `remove_overlaps` takes from a structure the voxels that matRad's optimiser would
+    - `scenario` reads ``dij.physicalDose{scenario}``
+    - `cst_grid`, "ct" or "dose", is the grid that the indices in ``cst`` are on
+    - `physical_dose` leaves ``dij.RBE`` out
     """
-    with open_matrices(as_path(path), matrix_choices(beams, full_matrix, remove_overlaps)) as case:
+    choices = matrix_choices(beams, full_matrix, remove_overlaps, scenario, cst_grid, physical_dose)
+    with open_matrices(as_path(path), choices) as case:
         return case.load(_position(case, structure))
 
 
 def matrix_choices(
-    beams: str | Sequence[str] | None, full_matrix: bool, remove_overlaps: bool
+    beams: str | Sequence[str] | None = None,
+    full_matrix: bool = False,
+    remove_overlaps: bool = False,
+    scenario: int | None = None,
+    cst_grid: str | None = None,
+    physical_dose: bool = False,
 ) -> MatrixChoices:
     """The public functions' keywords, checked."""
-    if beams is None:
-        return MatrixChoices(None, full_matrix, remove_overlaps)
+    if scenario is not None and not (isinstance(scenario, Integral) and scenario >= 1):
+        raise InputError(f"`scenario` must be a whole number from 1, not {scenario!r}")
+    grid = None if cst_grid is None else str(cst_grid).strip().lower()
+    if grid not in (None, "ct", "dose"):
+        raise InputError(f"`cst_grid` must be ct or dose, not {quoted(str(cst_grid))}")
+    labels = None if beams is None else _beam_labels(beams)
+    return MatrixChoices(labels, full_matrix, remove_overlaps, scenario, grid, physical_dose)
+
+
+def _beam_labels(beams: str | Sequence[str]) -> tuple[str, ...]:
     words = beams.split(",") if isinstance(beams, str) else np.ravel(beams)
     labels = tuple(label for word in words if (label := str(word).strip()))
     if not labels:
         raise InputError("`beams` names no beam; give labels such as 1,2,3, or all")
-    return MatrixChoices(labels, full_matrix, remove_overlaps)
+    return labels
 
 
 @contextmanager
@@ -71,8 +94,8 @@ def open_matrices(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
         found.reader().open_case(path, choices) as case,
     ):
         check_count(len(case.names), MAX_STRUCTURES, "structures")
-        for choice in ("full_matrix", "remove_overlaps"):
-            if getattr(choices, choice) and choice not in case.honours:
+        for choice in MATRIX_KEYS:
+            if getattr(choices, choice) and choice not in (*case.honours, "beams"):
                 warn(f"{shown(path)}: `{choice}` does not apply to this format")
         if list(case.names) == [None] and (folder := enclosing_case(path)):
             warn(
@@ -111,7 +134,17 @@ def load_structures(
         raise InputError("it holds no structure with any voxel")
 
 
+def load_grid(case: MatrixFile, structures: Sequence[str] | None = None) -> DoseGrid | None:
+    """The dose grid with the named structures, or all. None if the file has no grid."""
+    if case.grid is None:
+        return None
+    named = [_position(case, structure) for structure in structures or ()]
+    return case.grid(named or range(len(case.names)))
+
+
 def _position(case: MatrixFile, structure: str | None) -> int:
+    if isinstance(structure, str) and structure not in case.names:
+        structure = case.aliases.get(structure, structure)
     if isinstance(structure, str) and structure in case.left_out and structure not in case.names:
         raise InputError(
             f"its matrix {quoted(structure)} {case.left_out[structure]}. Known structures: "
@@ -130,5 +163,9 @@ def with_beams(matrix: DoseMatrix, wanted: Sequence[str] | None) -> DoseMatrix:
     columns = np.flatnonzero([label in kept for label in matrix.beams])
     labels = [label for label in matrix.beams if label in kept]
     return DoseMatrix(
-        matrix.csr[:, columns], volumes=matrix.volumes, name=matrix.name, beams=labels
+        matrix.csr[:, columns],
+        volumes=matrix.volumes,
+        volume_unit=matrix.volume_unit,
+        name=matrix.name,
+        beams=labels,
     )

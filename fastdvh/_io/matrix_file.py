@@ -1,8 +1,10 @@
 """What every matrix reader returns: the names in a file, and a way to load each structure."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import NamedTuple
 
+from fastdvh._core.arrays import Ints
 from fastdvh._core.matrix import DoseMatrix
 
 
@@ -13,6 +15,21 @@ class MatrixChoices:
     beams: tuple[str, ...] | None = None
     full_matrix: bool = False
     remove_overlaps: bool = False
+    scenario: int | None = None  # counted from 1
+    cst_grid: str | None = None  # "ct" or "dose"
+    physical_dose: bool = False
+
+
+MATRIX_KEYS = tuple(choice.name for choice in fields(MatrixChoices))  # keywords of `read_matrix`
+
+
+class DoseGrid(NamedTuple):
+    """Where rows lie. ``numpy.unravel_index(voxels[name], shape)`` gives each row's subscripts."""
+
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...]  # in mm, along each axis of `shape`
+    axes: str  # their names, as "zxy"; z runs across the CT's slices
+    voxels: dict[str, Ints]  # by structure, in the order of its matrix's rows
 
 
 @dataclass(frozen=True)
@@ -28,3 +45,5 @@ class MatrixFile:
     prepare: Callable[[Sequence[int]], None] | None = None  # told what is about to be loaded
     cut_off: Collection[str | None] = ()  # structures whose small entries the producer dropped
     left_out: Mapping[str, str] = field(default_factory=dict)  # why a name is not a structure
+    aliases: Mapping[str, str] = field(default_factory=dict)  # names before a patient's was hidden
+    grid: Callable[[Sequence[int]], DoseGrid | None] | None = None  # of these positions

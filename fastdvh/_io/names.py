@@ -9,11 +9,24 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.text import quoted
 
 _MOST_LISTED = 60
+# Letters that Unicode does not split into a plain one and an accent.
+_PLAIN_LETTERS = str.maketrans(
+    dict(zip("łŁøØđĐðÐħĦ\u0131", "lLoOdDdDhHi", strict=True))
+    | {"ß": "ss", "ẞ": "SS", "æ": "ae", "Æ": "Ae", "œ": "oe", "Œ": "Oe", "þ": "th", "Þ": "Th"}
+)
 
 
 def folded(name: str) -> str:
     """`name` without differences of case, spacing or Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def unaccented(text: str) -> str:
+    """`text` as it is typed where there are no accents."""
+    if text.isascii():
+        return text
+    parts = unicodedata.normalize("NFKD", text).translate(_PLAIN_LETTERS)
+    return "".join(part for part in parts if not unicodedata.combining(part))
 
 
 def listed(names: Iterable[str | None]) -> str:

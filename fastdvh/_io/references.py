@@ -13,9 +13,9 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.text import quoted
 from fastdvh._io.dvh.curves import Finished, finish
 from fastdvh._io.dvh.export import DVHChoices, Entry, Export
-from fastdvh._io.dvh.privacy import hider
 from fastdvh._io.guards import MAX_STRUCTURES, check_count, reading, shown, warn
 from fastdvh._io.names import choose, distinct, folded, listed
+from fastdvh._io.privacy import hider
 from fastdvh._io.recognise import as_path, recognise
 
 _DOSE_UNITS = {"Gy": "Gy", "cGy": "cGy", "percent": "percent", "normalised": "normalised"}

@@ -96,7 +96,7 @@ def matrad(**dij_fields):
     ]
     axes = {"x": np.array([0.0, 3, 6]), "y": np.array([0.0, 4]), "z": np.array([0.0, 5])}
     dij = {
-        "physicalDose": cell(scipy.sparse.csc_array(GRID), scipy.sparse.csc_array(2 * GRID)),
+        "physicalDose": cell(scipy.sparse.csc_array(GRID)),
         "doseGrid": axes | {"resolution": {"x": 3.0, "y": 4.0, "z": 5.0}},
         "ctGrid": {"x": np.array([0.0, 2, 4, 6]), "y": np.array([0.0, 2, 4]), "z": axes["z"]},
         "beamNum": np.array([[1], [2], [2], [1]], dtype=np.uint8),

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fastdvh import FastDVHWarning, InputError, convert, info, read_matrix
+from fastdvh import DVH, DoseMatrix, FastDVHWarning, InputError, convert, info, read_matrix
 from fastdvh._io.matrix import mat_values
 from tests.io import builders
 from tests.io.builders import BINARY, GRID, cell, matrad, write_v5, write_v73
@@ -139,6 +139,29 @@ def test_portpy(tmp_path):
     assert_array_equal(dense(path, "PTV", beams="all", full_matrix=True), GRID[1:3])
 
 
+def portpy_with_share(folder, share):
+    path = builders.write_portpy(folder / "case")
+    listing = json.loads((path / "StructureSet_MetaData.json").read_text())
+    listing[1]["fraction_of_vol_in_calc_box"] = share
+    (path / "StructureSet_MetaData.json").write_text(json.dumps(listing))
+    return path
+
+
+def test_portpy_counts_the_part_outside_the_calculation_box(tmp_path):
+    with pytest.warns(FastDVHWarning, match="75% of 'PTV' is outside the calculation box"):
+        organ = read_matrix(
+            portpy_with_share(tmp_path, 0.25), structure="PTV", beams="all", full_matrix=True
+        )
+    assert_array_equal(organ.csr.toarray(), [*GRID[1:3], np.zeros(4)])
+    assert (organ.volumes.tolist(), organ.total_volume) == ([0.5, 1, 4.5], 6)
+
+
+@pytest.mark.parametrize(("share", "cause"), [(0, "no voxel"), (59, "0 to 1"), ("x", "0 to 1")])
+def test_portpy_shares_that_cannot_be_used(tmp_path, share, cause):
+    with pytest.raises(InputError, match=cause):
+        dense(portpy_with_share(tmp_path, share), "PTV", beams="all")
+
+
 def test_a_store_remembers_that_its_source_was_cut_off(tmp_path):
     path, store = builders.write_portpy(tmp_path / "case"), tmp_path / "a.arrow"
     with pytest.warns(FastDVHWarning, match="understates"):
@@ -162,5 +185,20 @@ def test_openkbp(tmp_path):
     cord = read_matrix(path, structure="SpinalCord", beams="40")
     assert_array_equal(cord.csr.toarray(), GRID[[0, 3, 11], 2:])
     assert_allclose(cord.volumes, [0.04] * 3)
+    assert cord.volume_unit == "cc"
     with pytest.warns(FastDVHWarning, match="give its folder"):
         assert_array_equal(dense(path / "dij.npz", "SpinalCord"), GRID)
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: DoseMatrix(GRID, volume_unit="cc"), "`volumes`"),
+        (lambda: DoseMatrix(GRID, volumes=np.ones(12), volume_unit="mm3"), "`volume_unit`"),
+        (lambda: DVH([0, 9], [1, 0], total_volume=0), "`total_volume`"),
+        (lambda: DVH([0, 9], [1, 0], total_volume="80"), "`total_volume`"),
+    ],
+)
+def test_a_volume_in_cc_is_checked(make, cause):
+    with pytest.raises(InputError, match=cause):
+        make()

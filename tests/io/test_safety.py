@@ -14,10 +14,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 from matplotlib.figure import Figure
-from rich.console import Console
 
 from fastdvh import FastDVHError, InputError, info, read_matrix, read_reference
-from fastdvh._core.text import for_csv, for_plot, for_terminal
+from fastdvh._core.text import for_csv, for_plot
 from tests.io.builders import BINARY, GRID, write_v5, write_v73
 from tests.io.known import FIXTURES, TEXT, repairs_allowed, text_of
 
@@ -170,9 +169,6 @@ def test_names_stay_text(cli, saved):
     shown = name.replace("\x1b", "\ufffd")
     assert shown in cli("info", saved(f"Dose,{name}\n0,100\n9,0")).out
     assert (for_csv(name), for_csv("PTV-2")) == (f"'{shown}", "PTV-2")
-    console = Console(file=io.StringIO())
-    console.print(for_terminal(name))
-    assert console.file.getvalue() == f"{shown}\n"
     figure = Figure(figsize=(1, 1))
     figure.suptitle(for_plot(name))
     figure.savefig(io.BytesIO(), format="png")  # As mathtext, \bad would raise.

@@ -67,6 +67,7 @@ def _dvh_row(curve: "DVHInfo") -> dict[str, str]:
         "Plan": curve.plan or "",
         "Mean": f"{curve.mean_dose:.3f}{unit}",
         "Maximum": f"{curve.max_dose:.3f}{unit}",
+        "Volume": f"{curve.total_volume:,.6g} cm3" if curve.total_volume else "",
         "Points": f"{curve.points:,}",
         "In the file": ", ".join(filter(None, given)),
     }

@@ -11,10 +11,10 @@ from fastdvh._core.errors import InputError
 from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export
 from fastdvh._io.dvh.layout import Layout, Series, find_layout, orient
 from fastdvh._io.dvh.numbers import Cells, decimal_mark, is_number, take_unit
-from fastdvh._io.dvh.privacy import patient_fields
 from fastdvh._io.dvh.titles import dose_unit_of, is_unit, read_title, volume_unit_of
 from fastdvh._io.guards import MAX_STRUCTURES, MAX_TABLE_CELLS, check_count
 from fastdvh._io.names import folded
+from fastdvh._io.privacy import patient_fields
 
 _DELIMITERS = ("\t", ";", "|", " ", ",")  # A tie goes to the first: 0,5;9,5 also splits at commas.
 _LOOKAHEAD = 300

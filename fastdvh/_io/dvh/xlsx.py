@@ -13,11 +13,11 @@ import openpyxl
 
 from fastdvh._core.errors import InputError
 from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export
-from fastdvh._io.dvh.privacy import patient_fields
 from fastdvh._io.dvh.table import NoTableError
 from fastdvh._io.dvh.text import parse_lines
 from fastdvh._io.encoding import split_lines
 from fastdvh._io.guards import MAX_SHEET_CELLS, MAX_TEXT_BYTES, check_count
+from fastdvh._io.privacy import patient_fields
 
 _EXCEL_ROWS = 2**20
 

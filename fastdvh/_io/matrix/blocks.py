@@ -1,7 +1,7 @@
 """Taking structures' rows out of a whole-grid matrix that is read once, in blocks of columns."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -29,6 +29,8 @@ class Voxels(NamedTuple):
 
     rows: Ints
     volumes: Floats | None = None
+    volume_unit: Literal["cc"] | None = None
+    outside: float = 0.0  # the volume that has no row, because no dose was calculated there
 
 
 class RowFilter:
@@ -77,13 +79,21 @@ class GridCase:
         """One structure's matrix."""
         if at not in self._voxels:
             self.prepare([at])
-        rows, volumes = self._voxels[at]
+        rows, volumes, unit, outside = self._voxels[at]
         if not rows.size:
             name = quoted(self._names[at])
             raise EmptyStructureError(f"structure {name} has no voxel on the dose grid")
         whole = np.array_equal(rows, self._union)
         own = self._matrix if whole else self._matrix[np.searchsorted(self._union, rows)]
-        return DoseMatrix(own, volumes=volumes, name=self._names[at], beams=self._beams)
+        if outside and volumes is not None:
+            starts = np.r_[own.indptr, own.indptr[-1:]]
+            own = scipy.sparse.csr_array(
+                (own.data, own.indices, starts), shape=(rows.size + 1, own.shape[1])
+            )
+            volumes = np.r_[volumes, outside]
+        return DoseMatrix(
+            own, volumes=volumes, volume_unit=unit, name=self._names[at], beams=self._beams
+        )
 
 
 def assemble(blocks: Iterable[Block], height: int) -> Sparse:

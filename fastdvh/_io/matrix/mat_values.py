@@ -36,6 +36,10 @@ class Value:
         """The numbers in a dense array, in MATLAB's order. Other values have none."""
         return np.empty(0)
 
+    def elements(self) -> Iterator["Value"]:
+        """A cell's elements, or this value alone if it is no cell."""
+        yield self
+
     def scalar(self) -> float | None:
         """The value, if it is one number."""
         numbers = self.numbers() if self.size == 1 else np.empty(0)
@@ -67,6 +71,9 @@ class Cell(Value):
 
     def first(self) -> Value:
         return self.element(0) if self.size else EMPTY
+
+    def elements(self) -> Iterator[Value]:
+        return map(self.element, range(self.size))
 
 
 @dataclass

@@ -47,7 +47,13 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
         if not rows.size:
             raise EmptyStructureError(f"structure {quoted(name)} has no voxel")
         volumes = None if volume is None else np.full(rows.size, volume)
-        return DoseMatrix(matrix[rows], volumes=volumes, name=name, beams=beams)
+        return DoseMatrix(
+            matrix[rows],
+            volumes=volumes,
+            volume_unit="cc" if volume else None,
+            name=name,
+            beams=beams,
+        )
 
     names = [file.stem for file in files]
     yield MatrixFile("OpenKBP-Opt", names, load, "Gy per unit weight, whole course", "cm3")

@@ -42,6 +42,7 @@ from fastdvh._io.recognise import check_regular
 
 _BEAM = re.compile(r"Beam_(.+)_MetaData\.json")
 _VOXEL_MAP = "OptimizationVoxels_Data.h5/ct_to_dose_voxel_map"
+_WHOLE = 0.999  # A row with no dose would break a target's lower limits, so rounding adds none.
 
 
 @contextmanager
@@ -70,13 +71,22 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
                 raise InputError(f"the mask of {quoted(names[at])} does not fit the voxel map")
             under = rows[_cube(dataset) > 0]
         counts = np.bincount(indices(under[under >= 0], MAX_VOXELS, "the voxel map"))
-        if 0 < (inside := counts.sum()) < 0.999 * under.size:
+        name, share = quoted(names[at]), _share_in_box(structures[at])
+        own = np.flatnonzero(counts if share else ())
+        volumes = counts[own].astype(np.float64) * (ct_volume or 1.0)
+        outside = 0.0
+        if own.size and share < _WHOLE:
+            outside = float(volumes.sum()) * (1 - share) / share
             warn(
-                f"{shown(path)}: only {100 * inside / under.size:.3g}% of {quoted(names[at])} is "
-                "in the dose grid; volumes are fractions of that part"
+                f"{shown(path)}: {100 * (1 - share):.3g}% of {name} is outside the calculation "
+                "box. As in PortPy it counts with no dose, here as one last row"
             )
-        own = np.flatnonzero(counts)
-        return Voxels(own, counts[own].astype(np.float64) * (ct_volume or 1.0))
+        elif own.size and (inside := counts.sum()) < _WHOLE * under.size:
+            warn(
+                f"{shown(path)}: only {100 * inside / under.size:.3g}% of {name} is in the dose "
+                "grid; volumes are fractions of that part"
+            )
+        return Voxels(own, volumes, "cc" if ct_volume else None, outside)
 
     def read(keep: RowFilter) -> tuple[Sparse, list[str]]:
         if cut:
@@ -97,6 +107,17 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
     yield MatrixFile(
         "PortPy", names, grid.load, *units, honours, grid.prepare, names if cut else ()
     )
+
+
+def _share_in_box(structure: dict[str, Any]) -> float:
+    """The masks are cut to the calculation box, so only this figure tells of the rest."""
+    share = structure.get("fraction_of_vol_in_calc_box")
+    if share is None:
+        return 1.0
+    if not (isinstance(share, int | float) and 0 <= share < 1.1):
+        name = quoted(str(structure["name"]))
+        raise InputError(f"the fraction_of_vol_in_calc_box of {name} is not a number from 0 to 1")
+    return float(share)
 
 
 def _json(folder: Path, name: str) -> Any:
