@@ -45,11 +45,13 @@ def measure(run: Run) -> Iterator[dict[str, Any]]:
     if not run.seconds:
         return
 
+    model.move(run.tau)  # Moving back is no part of the solve.
+    model.take_seconds()
     outcome = model.solve(run.tau, seconds=run.seconds, gap=run.gap)
     gap = None
     if outcome.bound is not None and outcome.value is not None:
         gap = max(round(outcome.bound - outcome.value, 9), 0.0)
-    status = "time_limit" if outcome.status == "limit" else outcome.status
+    status: str = "time_limit" if outcome.status == "limit" else outcome.status
     if gap is not None and 1e-5 < gap <= run.gap:
         status = "gap_reached"
     yield {

@@ -92,7 +92,8 @@ class Solver(ABC):
         self._cost[self._costed] = model.cost[self._costed] * objective_scale
         self._objective: SparseRows | None = None  # The last extension's, while it holds.
         self._offset = model.offset
-        self._base, self._has_terms = model.size, False
+        self._base = model.size
+        self._terms: SparseColumns | None = None
         self._easing = self._load(model, tolerance)
 
     @staticmethod
@@ -134,7 +135,8 @@ class Solver(ABC):
 
         Its objective, if it has one, replaces the model's, whose sense stays.
         """
-        check_capacity(extension.size, COPIES_TO_LOAD)
+        if extension.size.nonzeros:
+            check_capacity(extension.size, COPIES_TO_LOAD)
         terms = assemble_terms(extension)
         if terms is not None and has_tiny(terms.values, _SMALLEST_TERM):
             raise InputError(f"`terms` has a coefficient of {_SMALLEST_TERM:g} or less, but not 0")
@@ -145,9 +147,10 @@ class Solver(ABC):
         entries = 0 if terms is None else terms.values.size
         self.size = self._base._replace(nonzeros=self._base.nonzeros + entries)
         check_capacity(self.size, copies=0)
-        if entries or self._has_terms:
-            self._set_terms(terms if entries else None)
-            self._has_terms = bool(entries)
+        terms = terms if entries else None
+        if not _same(terms, self._terms):
+            self._terms = terms
+            self._send_terms()
         if extension.size.rows:
             self._append(assemble_rows(*extension.constraints))
         if extension.objective is not None:
@@ -197,12 +200,7 @@ class Solver(ABC):
         )
 
     def _replace_costs(self, costs: SparseRows) -> None:
-        last = self._objective
-        if (
-            last is None
-            or not np.array_equal(last.columns, costs.columns)
-            or not np.array_equal(last.values, costs.values)
-        ):
+        if not _same(costs, self._objective):
             stale = self._costed.astype(np.int32)
             self._cost[stale] = 0.0
             self._cost[costs.columns] = costs.values * self._scale
@@ -245,7 +243,7 @@ class Solver(ABC):
     def _set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None: ...
 
     @abstractmethod
-    def _set_terms(self, terms: SparseColumns | None) -> None:
+    def _send_terms(self) -> None:
         """Replace the terms added to the loaded rows. There are no other rows at the time."""
 
     @abstractmethod
@@ -259,6 +257,12 @@ class Solver(ABC):
 
     @abstractmethod
     def _solve(self, request: Request) -> Solution: ...
+
+
+def _same(one: SparseRows | SparseColumns | None, other: object) -> bool:
+    if one is None or other is None:
+        return one is other
+    return all(map(np.array_equal, vars(one).values(), vars(other).values()))
 
 
 def _indices(places: Places) -> Ints:

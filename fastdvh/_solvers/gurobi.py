@@ -59,7 +59,6 @@ class GurobiSolver(Solver):
         model, easing = eased_columns(model, self._tiny)
         self._matrix, self._maximise = model.matrix, model.maximise
         self._row_lower, self._row_upper = model.row_lower, model.row_upper
-        self._terms: SparseColumns | None = None
         self._added: list[SparseRows] = []
         self._start: tuple[Ints, Floats] | None = None
         self._model: Any = None
@@ -78,8 +77,7 @@ class GurobiSolver(Solver):
         self._row_lower[rows], self._row_upper[rows] = lower, upper
         self._changed.add("sides")
 
-    def _set_terms(self, terms: SparseColumns | None) -> None:
-        self._terms = terms
+    def _send_terms(self) -> None:
         self._changed |= {"matrix", "basis"}
 
     def _add_rows(self, rows: SparseRows) -> None:

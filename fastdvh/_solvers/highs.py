@@ -10,7 +10,7 @@ import scipy.sparse
 from fastdvh._core.arrays import Floats, Ints
 from fastdvh._core.errors import SolverError
 from fastdvh._model.builder import Model
-from fastdvh._model.sparse_model import SparseColumns, SparseModel, SparseRows
+from fastdvh._model.sparse_model import SparseModel, SparseRows
 from fastdvh._solvers.base import Request, Solution, Solver, Status
 from fastdvh._solvers.tiny import eased_rows
 
@@ -111,12 +111,12 @@ class HighsSolver(Solver):
     def _set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
         _checked(self._highs.changeRowsBounds(rows.size, rows, lower, upper), "set row bounds")
 
-    def _set_terms(self, terms: SparseColumns | None) -> None:
+    def _send_terms(self) -> None:
         """Write the last columns again, which moves no other entry.
 
         `changeCoeff` takes one entry a call, and shifts the whole matrix to insert or delete it.
         """
-        highs, width = self._highs, self.size.columns
+        highs, terms, width = self._highs, self._terms, self.size.columns
         if terms is not None:
             self._widen_tail(int(np.searchsorted(terms.starts, np.int32(1))) - 1)
         block, first = self._tail, width - self._tail.shape[1]
