@@ -3,11 +3,12 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
+from functools import cache
 from itertools import takewhile
 
 from fastdvh._io.names import unaccented
 
-_PATIENT = r"(?:patient(?:en|in|s)?|pat|pt|paciente|paziente|pacjenta?|subject|case)"
+_PATIENT = r"(?:patient(?:en|in|s)?|pat|pt|paciente|paziente|pacjenta?|subject)"
 _DETAIL = (
     r"(?:(?:last|first|family|given|middle|full|sur|vor|nach)?name|nom|prenom|nombre|nome|"
     r"cognome|apellidos?|nazwisko|naam|ids?\d?|identifiant|identifier|no|nr|number|nummer)"
@@ -15,13 +16,14 @@ _DETAIL = (
 # On a key's letters and digits alone: "Patient's name", "Patienten-ID", "Nom du patient".
 _KEY = re.compile(
     rf"{_PATIENT}{_DETAIL}?|{_DETAIL}(?:of|du|de|del|do|des)?{_PATIENT}|mrn|pid|"
-    r"(?:medicalrecord|hospital|nhs)(?:number|no)|(?:last|first|family|given|sur|vor|nach)name"
+    r"(?:medicalrecord|hospital|nhs|case)(?:number|no|id)|"
+    r"(?:last|first|family|given|sur|vor|nach)name"
 )
 # Phantoms and anonymised cases are often "named" after a site, which structures share.
 _NOT_NAMES = {
     *("abdomen", "bladder", "body", "bowel", "brain", "breast", "cord", "core", "head", "heart"),
     *("kidney", "liver", "lung", "neck", "pelvis", "phantom", "plan", "prostate", "rectum"),
-    *("spine", "target"),
+    *("spine", "target", "brainstem", "esophagus", "larynx", "mandible", "parotid", "ptv"),
 }
 _HIDDEN = "[patient]"
 _LONGEST = 300
@@ -63,6 +65,7 @@ def hider(fields: Iterable[str]) -> Callable[[str], str]:
         return lambda label: label
     pattern = re.compile("|".join(patterns), re.IGNORECASE)
 
+    @cache
     def hide(label: str) -> str:
         letters = list(unicodedata.normalize("NFC", label))
         plain = list(map(unaccented, letters))

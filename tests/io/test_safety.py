@@ -17,10 +17,12 @@ from matplotlib.figure import Figure
 
 from fastdvh import FastDVHError, InputError, info, read_matrix, read_reference
 from fastdvh._core.text import for_csv, for_plot
+from fastdvh._io.dvh import table
 from tests.io.builders import BINARY, GRID, write_v5, write_v73
 from tests.io.known import FIXTURES, TEXT, repairs_allowed, text_of
 
 EVERY_FORMAT = [*BINARY, *TEXT, "matrix.mtx", "store_v1.arrow"]
+EVERY_FORMAT += ["stacked_blocks.txt", "row_per_structure.csv", "eclipse_german.txt"]
 ROUNDS = int(os.environ.get("FASTDVH_FUZZ_ROUNDS", "80"))
 PATIENT = re.compile("quillfeather|zelda|90817263", re.IGNORECASE)
 
@@ -162,6 +164,61 @@ def test_patient_fields_of_binary_files_reach_no_output(cli, tmp_path, caplog, n
     assert [run.status for run in runs[:2]] == [0, 2]
     stored = "" if name == "dicom" else store.read_bytes().decode("latin-1")
     assert not PATIENT.search(f"{runs}{caplog.text}{stored}")
+
+
+@pytest.mark.parametrize(
+    ("field", "label"),
+    [
+        *(("Patient Name: Müller", label) for label in ("Muller", "MUELLER", "Mu\u0308ller")),
+        *(("Patientenname: Mueller", label) for label in ("Müller", "Muller")),
+        ("Nom du patient : Lefevre", "Lefèvre"),
+        ("Patient's name,Wałęsa", "Walesa"),
+        ("Last name: Strauß", "Strauss"),
+        ("PatientName=Søren^Åberg", "Soeren"),
+        ("Name: Åberg", "Aaberg"),
+        ("Plan: P | Patient: Ngô", "Ngo"),
+        ("Patient: 山田", "山田"),
+        ("Patient ID: 0012345678", "12345678"),
+        ("MRN,12345678", "0012345678"),
+        ("Patienten-ID: 123-45-678", "12345678"),
+        ("Patient ID: AB0012345", "12345"),
+    ],
+)
+def test_a_patients_name_is_hidden_however_it_is_spelt(saved, field, label):
+    path = saved(f"{field}\nDose,Rectum_{label},PTV_70\n0,100,100\n9,0,0")
+    assert [each.name for each in info(path).structures] == ["Rectum_[patient]", "PTV_70"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        text_of("name_in_label.txt"),
+        text_of("name_in_label.txt").replace("Patient Name", "Patientenname"),
+        "Patient,Structure,Dose,Volume\nMüller,Rectum_Muller,0,100\nMüller,Rectum_Muller,60,0",
+        "Patient,ROI,0,30,60\nMüller,Rectum_Muller,100,50,0",
+        "Patient,0,30,60\nMüller,100,50,0",
+    ],
+)
+def test_a_hidden_name_reaches_no_saved_file(cli, saved, tmp_path, text):
+    runs = [
+        cli("info", saved(text)),
+        cli("bound", "--reference", saved(text), "--tau", "30", "--out", tmp_path / "b"),
+    ]
+    assert [run.status for run in runs] == [0, 0]
+    texts = [file for file in (tmp_path / "b").iterdir() if file.suffix != ".png"]
+    written = "".join(file.read_text("utf-8") for file in texts)
+    assert not re.search("M(u|ue|ü)ller|12345678", f"{runs}{written}")
+
+
+def test_a_long_line_is_refused_before_it_is_split(saved, monkeypatch):
+    monkeypatch.delattr(table, "read")
+    with pytest.raises(InputError, match="2,000,004 characters on one line"):
+        info(saved("1,2," * 500_001))
+
+
+def test_too_many_columns_are_refused_at_the_first_line(saved):
+    with pytest.raises(InputError, match="columns on line 1;"):
+        info(saved(("1,2," * 20_000 + "\n") * 3))
 
 
 def test_names_stay_text(cli, saved):

@@ -2,20 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
-from fastdvh._io.dvh.export import Curve, DoseUnit, DVHChoices, DVHType, VolumeUnit
+from fastdvh._io.dvh.export import Curve, DoseUnit, DVHChoices, DVHType, StatedDose, VolumeUnit
 from fastdvh._io.guards import EmptyStructureError
 
 ROUNDING = 2e-3  # the largest rise, as a share of the volume, that is put down to rounding
+NOISE = 1e-6  # A smaller one is left by floating-point sums, and is not worth a warning.
+_HIGHEST_RATIO = 2  # A relative dose above this is in percent.
 _SURELY_GY = 100  # With no unit, a higher dose may be a percent,
 _HARDLY_GY = 250  # and one above this is more likely cGy.
 _HIGHEST_DOSE = 1e6
+
+EITHER_TYPE = "its volumes could also be differential; `dvh_type` settles it"
 
 Setting = TypeVar("Setting", bound=str)
 
@@ -39,30 +43,36 @@ def finish(curve: Curve, name: str | None, choices: DVHChoices) -> Finished:
     notes = list(curve.notes)
     curve = _ascending(replace(curve, notes=notes))
     asked = None if curve.accumulated else choices.dvh_type
-    dvh_type = _settle(curve.dvh_type, asked, "`dvh_type`", notes) or "cumulative"
+    known_type = _settle(curve.dvh_type, asked, "`dvh_type`", notes)
+    dvh_type = known_type or "cumulative"
     dose_unit = _settle(curve.dose_unit, choices.dose_unit, "`dose_unit`", notes)
+    dose_unit = dose_unit or _unstated_dose_unit(curve)
     volume_unit = _settle(curve.volume_unit, choices.volume_unit, "`volume_unit`", notes)
     if curve.dose[-1] > _HIGHEST_DOSE:
         raise InputError(f"{_at(curve, -1)}: the dose is above the limit of {_HIGHEST_DOSE:,.0f}")
     if dvh_type == "differential":
-        dose, volume = _accumulated(curve, volume_unit)
+        dose, volume, whole = _accumulated(curve, volume_unit)
     else:
         falling = _falling(curve)
         volume_unit = _volume_unit(curve, volume_unit, choices)
         dose, volume = curve.dose, _fractions(curve, falling, volume_unit)
+        whole = falling[0]
+        if known_type is None and _could_be_differential(falling, volume_unit):
+            notes.append(f"it was read as cumulative, but {EITHER_TYPE}")
     dose = _in_gray(dose, volume, dose_unit, curve, choices)
+    mean, highest = (
+        _stated_gray(stated, dose_unit, curve, choices)
+        for stated in (curve.stated_mean, curve.stated_max)
+    )
     if volume[-1] > 0:
-        dose, volume = _closed(dose, volume, curve)
+        dose, volume = _closed(dose, volume, highest, curve)
+    total = _total_volume(curve, whole if volume_unit == "cm3" else 0.0, choices)
     if dose_unit is None:
-        dvh = DVH(dose, volume, name=name)
+        dvh = DVH(dose, volume, name=name, total_volume=total)
     else:
-        dvh = DVH(dose, volume, name=name, unit=None if dose_unit == "normalised" else "Gy")
-    stated, step = curve.stated_mean, float(np.diff(dose).max())
-    if stated is not None and abs(dvh.mean_dose - stated) > 0.02 * stated + step:
-        notes.append(
-            f"its curve has mean {dvh.mean_dose:.4g} Gy, but the file states {stated:.4g} Gy; the "
-            "file may be truncated"
-        )
+        unit: Literal["Gy"] | None = None if dose_unit == "normalised" else "Gy"
+        dvh = DVH(dose, volume, name=name, unit=unit, total_volume=total)
+    _check_statistics(dvh, mean, highest, notes)
     given_as = "differential" if curve.accumulated else dvh_type
     return Finished(dvh, dose_unit, volume_unit, given_as, notes)
 
@@ -113,7 +123,7 @@ def _falling(curve: Curve) -> Floats:
             f"{_at(curve, at)}: the volume rises from {lowest[at]:g} to {volume[at]:g}, and a "
             f"cumulative DVH never rises{hint}"
         )
-    if change.any():
+    if change.max() > NOISE * volume.max():
         curve.notes.append(
             f"its volume rises or dips below zero by rounding, first on "
             f"{_at(curve, np.argmax(change > 0))} and by at most {change.max():.3g}; each such "
@@ -147,12 +157,12 @@ def _fractions(curve: Curve, volume: Floats, unit: VolumeUnit) -> Floats:
             f"{_at(curve, 0)}: the volume {volume[0]:g} is above {whole:g}, the whole organ. If "
             "the unit is wrong, give `volume_unit`"
         )
-    if share > 1 + 1e-9:
+    if share > 1 + NOISE:
         curve.notes.append("its volume starts above 100% by rounding, and was capped there")
     elif share < 1 - 1e-4:
         curve.notes.append(
             f"its volume starts at {100 * share:.4g}%; the rest of the organ was put at the "
-            f"first dose, {curve.dose[0]:g}"
+            f"first dose, {curve.dose[0]:g}. If its volumes are in cc, give `volume_unit` cm3"
         )
     elif unit == "cm3" and curve.dose[0] > 0 and volume[1] < volume[0]:
         curve.notes.append("it starts above dose 0; its first volume was taken as the whole organ")
@@ -160,10 +170,18 @@ def _fractions(curve: Curve, volume: Floats, unit: VolumeUnit) -> Floats:
     return fractions
 
 
-def _accumulated(curve: Curve, unit: VolumeUnit | None) -> tuple[Floats, Floats]:
-    """Bin edges, and the fraction of the volume above each."""
+def _could_be_differential(volume: Floats, unit: VolumeUnit) -> bool:
+    """Falling shares that add up to the organ, or absolute volumes that are mostly in one bin."""
+    if unit == "cm3":
+        return bool(0 < volume[1] < volume[0] / 2)
+    whole = 100 if unit == "percent" else 1
+    return bool(volume[0] < (1 - 1e-4) * whole and abs(volume.sum() - whole) < 0.01 * whole)
+
+
+def _accumulated(curve: Curve, unit: VolumeUnit | None) -> tuple[Floats, Floats, float]:
+    """Bin edges, the fraction of the volume above each, and the whole volume."""
     dose, steps = curve.dose, np.diff(curve.dose)
-    if curve.volume.min() < 0:
+    if curve.volume.min() < -NOISE * curve.volume.max():
         raise InputError(f"{_at(curve, np.argmin(curve.volume))}: the volume is negative")
     if not steps.all():
         raise InputError(f"{_at(curve, np.argmin(steps) + 1)}: a differential DVH repeats a dose")
@@ -175,7 +193,7 @@ def _accumulated(curve: Curve, unit: VolumeUnit | None) -> tuple[Floats, Floats]
         edges = np.r_[max(dose[0] - steps[0] / 2, 0.0), inner, dose[-1] + steps[-1] / 2]
         if not curve.centred and edges[0] > 0.01 * steps[0]:
             curve.notes.append("its doses were read as the bins' centres")
-    mass = curve.volume * np.diff(edges) if curve.per_unit_dose else curve.volume
+    mass = np.maximum(curve.volume, 0.0) * (np.diff(edges) if curve.per_unit_dose else 1.0)
     above = np.r_[np.cumsum(mass[::-1])[::-1], 0.0]
     if not curve.per_unit_dose:
         if np.ptp(steps) > 0.05 * steps.max():
@@ -183,7 +201,16 @@ def _accumulated(curve: Curve, unit: VolumeUnit | None) -> tuple[Floats, Floats]
         whole = {"percent": 100.0, "fraction": 1.0}.get(unit or "", above[0])
         if abs(above[0] - whole) > 0.01 * whole:
             curve.notes.append(f"its bins add up to {above[0]:.4g}, and were scaled to {whole:g}")
-    return edges, above / above[0]
+    # A density is per Gy or cGy even beside doses in percent, so its sum need not be the volume.
+    return edges, above / above[0], 0.0 if curve.per_unit_dose else float(above[0])
+
+
+def _unstated_dose_unit(curve: Curve) -> DoseUnit | None:
+    if curve.relative and not curve.unclear_unit and curve.dose[-1] > _HIGHEST_RATIO:
+        return "percent"
+    if (curve.unclear_unit or curve.relative) and curve.dose[-1] > 1:
+        raise InputError("the unit of its doses is not clear; give it with `dose_unit`")
+    return None
 
 
 def _in_gray(
@@ -214,8 +241,50 @@ def _in_gray(
     return dose
 
 
-def _closed(dose: Floats, volume: Floats, curve: Curve) -> tuple[Floats, Floats]:
-    end = max(dose[-1], curve.stated_max or 0.0)
+def _stated_gray(
+    stated: StatedDose | None, unit: DoseUnit | None, curve: Curve, choices: DVHChoices
+) -> float | None:
+    """A statistic on the scale of the finished curve, whose doses were in `unit`."""
+    if stated is None:
+        return None
+    if (stated.unit or unit) == "percent":
+        prescription = (unit == "percent" and choices.prescription) or curve.prescription
+        prescription = prescription or choices.prescription
+        return None if prescription is None else stated.value * prescription / 100
+    return stated.value / 100 if (stated.unit or unit) == "cGy" else stated.value
+
+
+def _check_statistics(
+    dvh: DVH, mean: float | None, highest: float | None, notes: list[str]
+) -> None:
+    """Between two points the volume can lie anywhere, and a stated figure is rounded."""
+    widths, drops = np.diff(dvh.dose), -np.diff(dvh.volume)
+    unit, rounding = (" Gy", 0.05) if dvh.unit else ("", 0.005)
+    for what, found, stated, share, slack in (
+        ("mean", dvh.mean_dose, mean, 0.02, widths @ drops / 2),
+        ("maximum", dvh.max_dose, highest, 0.1, widths[-1]),
+    ):
+        if stated is not None and abs(found - stated) > share * stated + slack + rounding:
+            notes.append(
+                f"its curve has {what} {found:.4g}{unit}, but the file states {stated:.4g}{unit}; "
+                "the file may be truncated, or need `dose_unit` or `dvh_type`"
+            )
+            return
+
+
+def _total_volume(curve: Curve, whole: float, choices: DVHChoices) -> float | None:
+    """In cc. `whole` is where a curve of absolute volumes starts, or 0."""
+    size = curve.cc_per_unit or (1.0 if choices.volume_unit == "cm3" else 0.0)
+    found, stated = float(whole * size), curve.stated_volume
+    if found and stated and abs(found - stated) > 0.02 * stated + 0.05:
+        curve.notes.append(f"its curve holds {found:.4g} cc, but the file states {stated:.4g} cc")
+    return next((each for each in (found, stated) if each and 0 < each < np.inf), None)
+
+
+def _closed(
+    dose: Floats, volume: Floats, highest: float | None, curve: Curve
+) -> tuple[Floats, Floats]:
+    end = max(dose[-1], highest or 0.0)
     how = "a line to the file's stated maximum dose" if end > dose[-1] else "a drop at that dose"
     doubt = ". The file may be truncated, and doses understated" if volume[-1] > 0.01 else ""
     curve.notes.append(

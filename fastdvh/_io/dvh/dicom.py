@@ -10,14 +10,19 @@ from typing import Any
 import numpy as np
 
 from fastdvh._core.errors import InputError
-from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export, VolumeUnit
+from fastdvh._io.dvh.curves import NOISE
+from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export, StatedDose, VolumeUnit
 from fastdvh._io.dvh.numbers import stated_number
 from fastdvh._io.guards import MAX_TEXT_BYTES, EmptyStructureError, reading
 from fastdvh._io.recognise import check_regular
 
 _DEFLATED = b"1.2.840.10008.1.2.1.99"
 _UNDEFINED_LENGTH = 0xFFFFFFFF
-_FIELDS = ("DVHType", "DoseUnits", "DVHVolumeUnits", "DVHDoseScaling", "DVHNumberOfBins")
+_FIELDS = (
+    *("DVHType", "DoseUnits", "DVHVolumeUnits", "DVHDoseScaling", "DVHNumberOfBins"),
+    *("DVHMeanDose", "DVHMaximumDose"),
+)
+_PATIENT = ("PatientName", "PatientID", "OtherPatientNames", "OtherPatientIDs", "PatientBirthName")
 _MOST_NEIGHBOURS = 5_000
 _VOLUME_UNITS: dict[str, VolumeUnit] = {"CM3": "cm3", "PERCENT": "percent"}
 
@@ -34,9 +39,7 @@ def read_export(path: Path, choices: DVHChoices) -> Export:
         if "DVHSequence" not in dose:
             raise InputError(_no_dvh(dose))
         names = _roi_names(path, dose, choices.rtstruct)
-        export = Export(
-            "DICOM RT Dose", [], [str(dose.get(k, "")) for k in ("PatientName", "PatientID")]
-        )
+        export = Export("DICOM RT Dose", [], [str(dose.get(key) or "") for key in _PATIENT])
         if names is None:
             export.notes.append(
                 "its RT Structure Set is not beside it, so structures have numbers for names; "
@@ -142,13 +145,19 @@ def _curve(
     if not np.isfinite(values).all() or not (widths >= 0).all():
         raise InputError("its DVH has a negative bin width, or a NaN or infinite value")
     if fields["DVHType"] == "DIFFERENTIAL":
-        if volume.min() < 0:
+        if volume.min() < -NOISE * volume.max():
             raise InputError("its DVH has a negative volume")
-        volume = np.cumsum(volume[::-1])[::-1]
+        volume = np.cumsum(np.maximum(volume[::-1], 0.0))[::-1]
     # A cumulative volume belongs to its bin's lower edge, and the last bin holds what is left.
     edges, unit = np.r_[0.0, np.cumsum(widths)], _VOLUME_UNITS[fields["DVHVolumeUnits"]]
     curve = Curve(edges, np.r_[volume, 0.0], range(1, edges.size + 1), "Gy", unit, line_word="bin")
     curve.dvh_type, curve.accumulated = "cumulative", fields["DVHType"] == "DIFFERENTIAL"
+    curve.cc_per_unit = 1.0
+    mean, highest = (stated_number(fields[key]) for key in ("DVHMeanDose", "DVHMaximumDose"))
+    # Some systems give these two in percent beside bins in Gy, which the maximum gives away.
+    end = edges[np.count_nonzero(volume > NOISE * volume.max())]
+    if fields["DoseUnits"] == "GY" and mean and (not highest or abs(highest - end) < 0.1 * end):
+        curve.stated_mean = StatedDose(mean, "Gy")
     if fields["DoseUnits"] == "RELATIVE":
         # The standard does not say whether the reference dose is 1 or 100.
         as_ratio = edges[-1] <= 2 and choices.dose_unit is None

@@ -6,14 +6,26 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from fastdvh._core.errors import InputError
-from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export
+from fastdvh._io.dvh.export import Curve, DVHChoices, DVHType, Entry, Export
 from fastdvh._io.dvh.numbers import Cells, stated_number
-from fastdvh._io.dvh.titles import dose_unit_of, read_title
+from fastdvh._io.dvh.statements import Stated, meaning_of, read_statements, titled
+from fastdvh._io.dvh.titles import read_title
 from fastdvh._io.guards import MAX_STRUCTURES, EmptyStructureError, check_count
+from fastdvh._io.privacy import is_patient_key
 
 _PLAN_KEYS = ("uncertainty plan", "plan sum", "plan")
 _KEY = re.compile(r"([^\W\d][^:]{0,80}|%[^:]{0,80}):(.*)")
 _TITLE = re.compile(r"[^\[\]]{1,80}\[[^\[\]]{0,20}\]")
+_DELIMITED = re.compile(r'"?\d[\d.]*"?(?:[,;] ?"?\d[\d.]*"?)+[,;]*')
+_GERMAN = {
+    "typ": "type",
+    "struktur": "structure",
+    **dict.fromkeys(("plansumme", "summenplan"), "plan sum"),
+    "unsicherheitsplan": "uncertainty plan",
+    **dict.fromkeys(("kurs", "serie", "bestrahlungsserie"), "course"),
+    "% für dosis (%)": "% for dose (%)",
+    **dict.fromkeys(("dosisabdeckung[%]", "dosisabdeck.[%]"), "dose cover.[%]"),
+}
 
 
 @dataclass
@@ -29,25 +41,33 @@ class _Block:
     def plan(self) -> str | None:
         return next((self.fields[key] for key in _PLAN_KEYS if self.fields.get(key)), None)
 
-    def gray(self, *keys: str) -> float | None:
-        """A field such as "Mean Dose [cGy]", if it is there as an absolute dose."""
-        for key, text in self.fields.items():
-            unit, value = dose_unit_of(key), stated_number(text)
-            if key.startswith(keys) and value is not None and unit in ("Gy", "cGy"):
-                return value / (100 if unit == "cGy" else 1)
-        return None
+    def stated(self) -> Stated:
+        """Its prescription and statistics. Units and type have their own places."""
+        stated = Stated()
+        # Of a statistic given in both ways, the absolute one comes last and holds.
+        for key, value in sorted(self.fields.items(), key=lambda pair: "%" not in pair[0]):
+            if meaning_of(key) in ("prescription", "mean", "max", "volume"):
+                # Eclipse never separates thousands, so 4.000 cGy is just 4.
+                number = stated_number(value)
+                stated.take(key, "" if number is None else f"{number:.17e}")
+        return stated
 
 
 def matches(head: list[str]) -> bool:
-    """Whether a file's first lines are Eclipse's."""
-    text = "\n".join(head).lower()
-    return bool(
-        re.search(r"(?m)^\s*type\s*:.*dose volume histogram", text)
-        or (
-            re.search(r"(?m)^\s*structure\s*:", text)
-            and re.search(r"(?m)^\s*volume \[.*\]\s*:", text)
+    """Whether a file's first lines are Eclipse's, and not fields above a delimited table."""
+    fields = dict(filter(None, map(_field, map(str.strip, head))))
+    if any(_DELIMITED.fullmatch(line.strip()) for line in head):
+        return False
+    if re.search(r"(?i)dos\w*.volum\w*.histogram", fields.get("type", "")):
+        return True
+    if not any(meaning_of(key) == "volume" and "[" in key for key in fields):
+        return False
+    if "structure" not in fields and any(len(_TITLE.findall(line)) > 2 for line in head):
+        raise InputError(
+            "it looks like an Eclipse export in a language other than English or German; export "
+            "it again in one of those"
         )
-    )
+    return "structure" in fields
 
 
 def read(lines: list[str], choices: DVHChoices) -> Export:
@@ -56,7 +76,7 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
     check_count(len(structures), MAX_STRUCTURES, "structures")
     check_count(len(plans), MAX_STRUCTURES, "plans")
     courses = Counter(plan for plan, _ in {(b.plan, b.fields.get("course")) for b in structures})
-    differential = "differential" in header.fields.get("type", "").lower()
+    kind = read_statements([[header.fields.get("type", "")]]).dvh_type or "cumulative"
     entries = []
     for block in structures:
         course = block.fields.get("course")
@@ -64,9 +84,17 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
         own = [plan for plan in own if plan.fields.get("course") == course] or own
         plan = own[0] if len(own) == 1 else _Block()
         label = f"{course}/{block.plan}" if courses[block.plan] > 1 else block.plan or plan.plan
-        load = partial(_curve, lines, block, plan, differential, choices)
+        load = partial(_curve, lines, block, plan, kind, choices)
         entries.append(Entry(block.fields["structure"], label, load))
     return Export("Eclipse", entries, patient)
+
+
+def _field(line: str) -> tuple[str, str] | None:
+    """A line's key, in English where the reader needs it, and its value."""
+    if (found := _KEY.match(line)) is None:
+        return None
+    key = " ".join(found[1].lower().split())
+    return _GERMAN.get(key, key), found[2].strip()
 
 
 def _blocks(lines: list[str]) -> tuple[_Block, list[_Block], list[_Block], list[str]]:
@@ -79,15 +107,15 @@ def _blocks(lines: list[str]) -> tuple[_Block, list[_Block], list[_Block], list[
         if not line:
             continue
         in_structure = "structure" in block.fields
-        if ":" in line and (found := _KEY.match(line)):
-            key, value = " ".join(found[1].lower().split()), found[2].strip()
+        if ":" in line and (found := _field(line)):
+            key, value = found
             if key == "structure":
                 structures.append(block := _Block())
             elif key in _PLAN_KEYS and (block.titles or not in_structure):
                 plans.append(block := _Block())
             elif block.titles:
                 block = _Block()
-            if key in ("patient name", "patient id"):
+            if is_patient_key(key):
                 patient.append(value)
             block.fields.setdefault(key, value)
         elif block.titles:
@@ -100,7 +128,7 @@ def _blocks(lines: list[str]) -> tuple[_Block, list[_Block], list[_Block], list[
 
 
 def _curve(
-    lines: list[str], block: _Block, plan: _Block, differential: bool, choices: DVHChoices
+    lines: list[str], block: _Block, plan: _Block, kind: DVHType, choices: DVHChoices
 ) -> Curve:
     if block.start == block.end:
         raise EmptyStructureError("its table is empty")
@@ -120,22 +148,17 @@ def _curve(
                 f"line {number}: it has {len(row)} values under {len(titles)} titles; the file is "
                 "truncated or damaged"
             )
-    curve = Curve(
-        *cells.numbers(choices.decimal or cells.ungrouped_mark()),
-        cells.lines,
-        titles[dose_at].dose_unit,
-        volume.volume_unit,
-        "differential" if differential or volume.differential else "cumulative",
-        volume.per_unit_dose,
-        centred=True,
-        prescription=plan.gray("prescribed dose", "total dose"),
-        stated_mean=block.gray("mean dose"),
-        stated_max=block.gray("max dose"),
+    curve = Curve(*cells.numbers(choices.decimal or cells.ungrouped_mark()), cells.lines)
+    stated = (
+        block.stated().own().over(Stated(dvh_type=kind, prescription=plan.stated().prescription))
     )
+    curve = titled(curve, titles[dose_at], volume, stated)
+    curve.centred = True
     level = stated_number(plan.fields.get("% for dose (%)", ""))
-    if curve.dose_unit == "percent" and curve.prescription and level and level != 100:
+    if curve.prescription and level and level != 100:
         curve.prescription *= 100 / level
-        curve.notes.append(f"the plan's dose is prescribed to {level:g}%, not to 100%")
+        if curve.dose_unit == "percent":
+            curve.notes.append(f"the plan's dose is prescribed to {level:g}%, not to 100%")
     covered = stated_number(block.fields.get("dose cover.[%]", ""))
     if covered is not None and covered < 99.5:
         curve.notes.append(f"the dose grid covers only {covered:g}% of it")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from fastdvh._core.arrays import Floats
 
@@ -26,6 +26,13 @@ class DVHChoices:
     rtstruct: Path | None = None
 
 
+class StatedDose(NamedTuple):
+    """A statistic that a file gives. With no unit, it is in that of the curve's doses."""
+
+    value: float
+    unit: DoseUnit | None
+
+
 @dataclass
 class Curve:
     """One structure's numbers, unchecked and in the file's units. None means "not stated"."""
@@ -40,8 +47,12 @@ class Curve:
     accumulated: bool = False  # the file is differential, and its reader has summed it
     centred: bool = False  # differential doses are known to be bin centres
     prescription: float | None = None  # the dose in Gy that 100% stands for
-    stated_mean: float | None = None  # in Gy
-    stated_max: float | None = None  # in Gy
+    relative: bool = False  # doses with no unit are said to be relative, as a ratio or a percent
+    unclear_unit: bool = False  # it states a dose unit that is not known, or two
+    cc_per_unit: float | None = None  # of absolute volumes
+    stated_mean: StatedDose | None = None
+    stated_max: StatedDose | None = None
+    stated_volume: float | None = None  # in cc
     line_word: str = "line"
     notes: list[str] = field(default_factory=list)  # warnings for whoever uses this curve
 

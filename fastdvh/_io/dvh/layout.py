@@ -1,7 +1,6 @@
 """Which of a table's columns hold each curve."""
 
 import re
-from dataclasses import replace
 from typing import NamedTuple
 
 from fastdvh._core.arrays import Floats
@@ -9,7 +8,7 @@ from fastdvh._core.errors import InputError
 from fastdvh._io.dvh.export import Curve, DVHChoices
 from fastdvh._io.dvh.numbers import is_number
 from fastdvh._io.dvh.titles import Role, Title, read_title
-from fastdvh._io.guards import MAX_STRUCTURES, check_count
+from fastdvh._io.privacy import is_patient_key
 
 _ASK = "Give the numbers of the dose and volume columns, as `columns` 1,2"
 _TOMOTHERAPY = re.compile(r"\s*\(STANDARD\)$", re.IGNORECASE)
@@ -25,6 +24,7 @@ class Series(NamedTuple):
     volume: int
     dose_title: Title
     volume_title: Title
+    absolute: int | None = None  # a column with the same volumes in cc
 
 
 class Layout(NamedTuple):
@@ -36,6 +36,8 @@ class Layout(NamedTuple):
     structure: int | None = None
     plan: int | None = None
     ordered: bool = True  # False if only the values can tell the dose from the volume
+    patient: tuple[int, ...] = ()  # columns with a patient's name or ID
+    settings: tuple[tuple[int, str], ...] = ()  # columns such as "Dose unit", and their titles
 
 
 def find_layout(
@@ -43,9 +45,11 @@ def find_layout(
 ) -> Layout:
     """The layout under `header`, given the row above it and the first row of data."""
     width = len(header or first)
-    check_count(width, 3 * MAX_STRUCTURES, "columns")
     titles = [read_title(cell) for cell in header] if header else [Title("other")] * width
     first = first + [""] * (width - len(first))
+    patient = tuple(at for at, cell in enumerate(header or ()) if is_patient_key(cell))
+    for at in patient:
+        titles[at] = Title("index")
 
     def having(role: Role) -> list[int]:
         return [at for at, title in enumerate(titles) if title.role == role]
@@ -54,7 +58,8 @@ def find_layout(
         return Series(name, dose, volume, titles[dose], titles[volume])
 
     structure, plan = (next(iter(having(role)), None) for role in ("structure", "plan"))
-    table = Layout("table", width, [], structure, plan)
+    settings = tuple((at, header[at]) for at in having("setting") if header)
+    table = Layout("table", width, [], structure, plan, patient=patient, settings=settings)
     if choices.columns is not None:
         if max(choices.columns) >= width:
             raise InputError(f"`columns`: the table has only {width} columns")
@@ -84,7 +89,7 @@ def find_layout(
         pairs = _pairs(titles, doses, volumes)
         names = _pair_names(header, titles, above, first, pairs)
         found = [series(name, *pair) for name, pair in zip(names, pairs, strict=True)]
-        return Layout(_format(header), width, found)
+        return Layout(_format(header), width, found, patient=patient, settings=settings)
 
     dose = min(doses, key=lambda at: _BEST_FIRST.index(titles[at].dose_unit))
     if _format(header) == "TomoTherapy" and volumes:
@@ -99,32 +104,36 @@ def find_layout(
         by_name.setdefault(titles[at].name, []).append(at)
     found = []
     for label, columns in by_name.items():
-        if len({(titles[at].volume_unit, titles[at].differential) for at in columns}) == len(
-            columns
-        ):
-            columns = [min(columns, key=lambda at: _volume_rank(titles[at]))]
+        absolute = None
+        if len({_volume_rank(titles[at]) for at in columns}) == len(columns):
+            in_cc = (
+                k for k in columns if titles[k].cc_per_unit == 1 and not titles[k].differential
+            )
+            best = min(columns, key=lambda at: _volume_rank(titles[at]))
+            absolute = next((at for at in in_cc if at != best), None)
+            columns = [best]
         lone = len(columns) == len(by_name) == 1
         found += [
-            series(label or (None if lone else f"column {at + 1}"), dose, at) for at in columns
+            series(label or (None if lone else f"column {at + 1}"), dose, at)._replace(
+                absolute=absolute
+            )
+            for at in columns
         ]
     return table._replace(format=_format(header), series=found)
 
 
-def orient(curve: Curve, choices: DVHChoices) -> Curve:
-    """Put untitled columns in order. A cumulative volume is the one that peaks at 1 or 100."""
-    if curve.dose.size < 2 or (choices.dvh_type or curve.dvh_type) == "differential":
-        return curve
+def is_swapped(curve: Curve) -> bool:
+    """Whether untitled columns hold the volume first. It is the one that peaks at 1 or 100."""
+    if curve.dose.size < 2:
+        return False
     first, second = _could_be_volume(curve.dose), _could_be_volume(curve.volume)
-    if second and not first:
-        return curve
-    if first and not second:
-        note = "its columns have no known titles; the first peaks as a volume does, and was read so"
-        return replace(curve, dose=curve.volume, volume=curve.dose, notes=[note])
+    if first != second:
+        return first
     if curve.dose[0] > curve.dose[-1]:
         raise InputError(f"either of its columns could be the dose. {_ASK}")
     if first:
         curve.notes.append(f"either column could be the dose, and the first was taken. {_ASK}")
-    return curve
+    return False
 
 
 def _could_be_volume(values: Floats) -> bool:

@@ -1,16 +1,19 @@
 """Monaco's text export: a line of fields, a locale, titles, then name, dose and volume per line."""
 
 import re
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import InputError
+from fastdvh._io.dvh.curves import EITHER_TYPE
 from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export
 from fastdvh._io.dvh.numbers import Cells, decimal_mark, is_number
-from fastdvh._io.dvh.titles import dose_unit_of, volume_unit_of
+from fastdvh._io.dvh.titles import cc_per_unit, dose_unit_of, volume_unit_of
 from fastdvh._io.guards import MAX_STRUCTURES, check_count
+from fastdvh._io.privacy import is_patient_key
 
 _TIME = re.compile(r"\d:\d\d|\d{4}[-/]\d\d?[-/]\d|\d[-/.]\d\d?[-/.]\d{4}")
 
@@ -45,11 +48,11 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
     mark = cache(lambda: choices.decimal or decimal_mark(list(curves.values()), likely))
 
     @cache
-    def differential() -> bool:
+    def any_curve(shows: Callable[[Floats], bool]) -> bool:
         """The file does not state its type, and one curve can look like either."""
         for cells in curves.values():
             try:
-                if _is_histogram(cells.numbers(mark())[1], fields):
+                if shows(cells.numbers(mark())[1]):
                     return True
             except InputError:
                 continue  # It is reported if that structure is asked for.
@@ -61,16 +64,23 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
             raise InputError("its 'Dose Units' field is not clear; give the unit with `dose_unit`")
         volume_unit = volume_unit_of(fields.get("volume units", ""))
         curve = Curve(*cells.numbers(mark()), cells.lines, dose_unit, volume_unit)
-        if choices.dvh_type is None and differential():
+        curve.cc_per_unit = cc_per_unit(fields.get("volume units", ""))
+        if choices.dvh_type is not None:
+            return curve
+        if any_curve(_adds_up if volume_unit == "percent" else _rises):
             curve.dvh_type = "differential"
             curve.notes.append(
                 "the file's volumes are not cumulative, so it was read as differential (`dvh_type`)"
             )
+        elif volume_unit != "percent":
+            curve.dvh_type = "cumulative"
+            if not any_curve(_has_shoulder):
+                curve.notes.append(f"it was read as cumulative, but {EITHER_TYPE}")
         return curve
 
     plan = fields.get("plan name") or None
     entries = [Entry(name.strip(), plan, partial(load, cells)) for name, cells in curves.items()]
-    patient = [value for key, value in fields.items() if "patient" in key]
+    patient = [value for key, value in fields.items() if "patient" in key or is_patient_key(key)]
     notes = [] if closed else ["it lacks Monaco's closing timestamp, so it may be truncated"]
     return Export("Monaco", entries, patient, notes)
 
@@ -79,9 +89,17 @@ def _is_field_line(line: str) -> bool:
     return "|" in line and re.search(r"(?i)\|\s*(dose units|bin width)\s*:", line) is not None
 
 
-def _is_histogram(volume: Floats, fields: dict[str, str]) -> bool:
+def _adds_up(percent: Floats) -> bool:
+    return bool(abs(percent.sum() - 100) < 1 and percent[0] < 99)
+
+
+def _rises(volume: Floats) -> bool:
     """One damaged value must not turn a cumulative file into a differential one."""
-    if volume_unit_of(fields.get("volume units", "")) == "percent":
-        return bool(abs(volume.sum() - 100) < 1 and volume[0] < 99)
     rises = np.count_nonzero(np.diff(volume) > 0.01 * volume.max())
     return bool(rises > 1 or (rises == 1 and volume[0] == 0 == volume[1]))
+
+
+def _has_shoulder(volume: Floats) -> bool:
+    """A slow start, then a fall over several bins. A differential DVH that falls starts steeply."""
+    drops = -np.diff(volume)
+    return bool(np.count_nonzero(drops > 0) >= 3 and 0 <= 2 * drops[0] < drops.max())

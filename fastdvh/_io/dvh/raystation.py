@@ -6,8 +6,12 @@ from functools import partial
 from fastdvh._core.errors import InputError
 from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export
 from fastdvh._io.dvh.numbers import Cells, stated_number
-from fastdvh._io.dvh.titles import dose_unit_of
+from fastdvh._io.dvh.statements import Stated, titled
+from fastdvh._io.dvh.titles import Title
 from fastdvh._io.guards import MAX_STRUCTURES, check_count
+from fastdvh._io.privacy import is_patient_key
+
+_Fields = list[tuple[str, str]]
 
 
 def matches(head: list[str]) -> bool:
@@ -19,22 +23,25 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
     """The curves of every dose and ROI."""
     export = Export("RayStation", [])
     plan, cells = None, None
-    fields: dict[str, str] = {}
+    above: _Fields = []  # The fields above a dose's first ROI hold for all of them.
+    common = fields = above
     for number, raw in enumerate(lines, 1):
         line = raw.strip(' \t";')
         if line.startswith("#"):
             key, _, value = line[1:].partition(":")
             key, value = key.strip().lower(), value.strip()
-            if key in ("patientname", "patientid"):
+            if is_patient_key(key):
                 export.patient.append(value)
             elif key == "dosename":
+                common = fields = above[:] if export.entries else above
                 plan, cells = value, None
             elif key == "roiname":
                 check_count(len(export.entries) + 1, MAX_STRUCTURES, "structures")
-                cells, fields = Cells(), {}
-                export.entries.append(Entry(value, plan, partial(_curve, cells, fields, choices)))
+                cells, fields = Cells(), []
+                load = partial(_curve, cells, common, fields, choices)
+                export.entries.append(Entry(value, plan, load))
             else:
-                fields[key] = value
+                fields.append((key, value))
         elif line and cells is not None:
             dose, *volume = line.replace('"', "").replace(";", " ").split() or [""]
             cells.add(dose, "/".join(volume), number)
@@ -43,12 +50,21 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
     return export
 
 
-def _curve(cells: Cells, fields: dict[str, str], choices: DVHChoices) -> Curve:
-    unit = dose_unit_of(fields.get("dose unit") or fields.get("unit") or "")
-    if unit is None and choices.dose_unit is None and cells.lines:
+def _curve(cells: Cells, common: _Fields, own: _Fields, choices: DVHChoices) -> Curve:
+    stated = _stated(own).over(_stated(common).shared())
+    stated.volume_unit = stated.volume_unit or "percent"
+    stated.dvh_type = stated.dvh_type or "cumulative"
+    if stated.dose_unit is None and choices.dose_unit is None and cells.lines:
         raise InputError("it has no '#Dose unit' line; give the unit with `dose_unit`")
-    mark = choices.decimal or cells.ungrouped_mark()
-    curve = Curve(*cells.numbers(mark), cells.lines, unit, "percent", "cumulative")
-    if outside := stated_number(fields.get("roi volume fraction outside grid", "")):
+    curve = Curve(*cells.numbers(choices.decimal or cells.ungrouped_mark()), cells.lines)
+    if outside := stated_number(dict(own).get("roi volume fraction outside grid", "")):
         curve.notes.append(f"{outside:g}% of it lies outside the dose grid")
-    return curve
+    return titled(curve, Title("dose"), Title("volume"), stated)
+
+
+def _stated(fields: _Fields) -> Stated:
+    stated = Stated()
+    for key, value in fields:
+        if "outside" not in key:
+            stated.take("dose unit" if key == "unit" else key, value)
+    return stated

@@ -6,6 +6,7 @@ from pathlib import Path
 from fastdvh._io.dvh import eclipse, monaco, raystation, table
 from fastdvh._io.dvh.export import DVHChoices, Export
 from fastdvh._io.encoding import read_lines
+from fastdvh._io.guards import MAX_LINE_LETTERS, check_count
 
 
 def read_export(path: Path, choices: DVHChoices) -> Export:
@@ -23,6 +24,7 @@ def read_export(path: Path, choices: DVHChoices) -> Export:
 
 def parse_lines(lines: list[str], choices: DVHChoices) -> Export:
     """The curves in decoded text."""
+    check_count(max(map(len, lines), default=0), MAX_LINE_LETTERS, "characters on one line")
     head = [line[:1000] for line in islice(filter(str.strip, lines), 100)]
     for system in (raystation, monaco, eclipse):
         if system.matches(head):

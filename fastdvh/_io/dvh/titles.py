@@ -5,10 +5,16 @@ from typing import Literal, NamedTuple
 
 from fastdvh._io.dvh.export import DoseUnit, VolumeUnit
 
-Role = Literal["dose", "volume", "structure", "plan", "index", "other"]
+Role = Literal["dose", "volume", "structure", "plan", "setting", "index", "other"]
 
-_DOSE = {"dose", "doses", "dosis", "dosi", "dawka", "dosering"}
-_VOLUME = {"volume", "volumes", "vol", "volumen", "volym", "volum", "value", "dvolume"}
+_DOSE = {"dose", "doses", "dosis", "dosi", "dawka", "dosering", "dosage"}
+_VOLUME = {
+    *("volume", "volumes", "vol", "volumen", "volym", "volum", "value"),
+    *("dvolume", "dvolumen", "strukturvolumen"),
+}
+_RELATIVE = {"relative", "rel", "relativ", "relatives", "normalized", "normalised", "norm"}
+_CC_PER_UNIT = {"cc": 1.0, "ccm": 1.0, "cm3": 1.0, "ml": 1.0, "mm3": 1e-3}
+_UNKNOWN_UNITS = {"mgy", "kgy", "dgy", "rad", "rads", "sv", "msv"}
 _DOSE_UNITS: dict[str, DoseUnit] = {
     **dict.fromkeys(("gy", "gray", "gye", "cge", "gyrbe"), "Gy"),
     **dict.fromkeys(("cgy", "centigray", "cgye", "ccge"), "cGy"),
@@ -20,7 +26,8 @@ _VOLUME_UNITS: dict[str, VolumeUnit] = {
     **dict.fromkeys(("fraction", "frac", "fractional"), "fraction"),
 }
 _QUALIFIERS = {
-    *("relative", "rel", "relatives", "absolute", "abs", "normalized", "normalised", "norm"),
+    *_RELATIVE,
+    *("absolute", "abs", "ddosis", "bins"),
     *("ratio", "of", "total", "structure", "in", "per", "bin", "center", "centre", "level"),
     *("cumulative", "cum", "differential", "diff", "dvh", "ddose", "d", "v", "dv", "dd", "rbe"),
     *("physical", "prescription", "prescribed", "rx", "absorbed", "organ", "roi", "receiving"),
@@ -28,14 +35,19 @@ _QUALIFIERS = {
 _VOCABULARY = {*_DOSE, *_VOLUME, *_DOSE_UNITS, *_VOLUME_UNITS, *_QUALIFIERS}
 _ALSO_IN_NAMES = {"total", "d", "v", "organ", "roi"}  # "Lung total", "Parotide D"
 _LABELS: dict[Role, str] = {
-    "structure": r"(structure|struktur|roi|organ|contour|voi)s?( ?(name|id))?|name",
+    "structure": r"(structure|struktur|roi|organ|contour|voi)s?( ?(name|id|label))?|name",
     "plan": r"plan( ?(name|id))?",
+    "setting": r"(dose|volume|vol)? ?units?|(dvh ?)?type",
     "index": r"|#|index|idx|bin|row|no|nr|n|id|unnamed.*|(patient|mrn).*",
 }
 _WORD = re.compile(r"%|[^\W_]+")
+_KIND = "rel(?:ative)?|abs(?:olute)?|norm(?:ali[sz]ed)?|cum(?:ulative)?|diff(?:erential)?"
+_UNIT = "[cm]?gy|cc|cm3|mm3|ml|percent|perc|pct|fraction"
+# "doseRel", "RelativeDose", "volumeInCc", "Dcgy"
 _GLUED = re.compile(
-    r"(dose|volume|vol)(c?gy|cc|cm3|percent|pct|fraction)|(rel|abs)(dose|volume|vol)"
+    rf"({_KIND}|percent|pct)?(dose|dosis|volumen?|vol|^[dv])({_KIND}|bins?|value)?(in)?({_UNIT})?"
 )
+_PERCENT_OF = re.compile(r"(?i)% of (\d+(?:[.,]\d+)?) ?(?:cc|cm3|cm³|ml)")
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _LONGEST = 300
 
@@ -50,6 +62,9 @@ class Title(NamedTuple):
     differential: bool = False
     per_unit_dose: bool = False
     foreign_unit: bool = False  # it states a dose unit that is not known
+    relative: bool = False  # it calls the dose relative
+    cc_per_unit: float | None = None
+    total_volume: float | None = None  # in cc
 
 
 def read_title(text: str) -> Title:
@@ -58,49 +73,77 @@ def read_title(text: str) -> Title:
         r"(?i)(?<![^\W_])(c|m|centi)[ _-](gy|gray)(?![^\W_])", r"\1\2", text[:_LONGEST].strip()
     )
     for role, pattern in _LABELS.items():
-        if re.fullmatch(pattern, " ".join(_words(text))):
+        if re.fullmatch(pattern, " ".join(words_of(text))):
             return Title(role)
     name, words = _split(text)
     dose_unit = next((_DOSE_UNITS[word] for word in words if word in _DOSE_UNITS), None)
     volume_unit = next((_VOLUME_UNITS[word] for word in words if word in _VOLUME_UNITS), None)
     known = set(words)
-    density = bool(known & {"ddose", "dd"}) or bool(re.search(r"(?i)(/|per) ?c?gy", text))
-    differential = density or bool(known & {"differential", "diff", "dvolume", "dv"})
-    if known & _VOLUME or density:
-        return Title("volume", name, None, volume_unit, differential, density)
-    if known & _DOSE or (name is None and (dose_unit in ("Gy", "cGy") or words == ["d"])):
-        if dose_unit is None and known & {"relative", "rel"}:
-            return Title("dose", name, foreign_unit=True)
-        foreign = dose_unit is None and any(word.endswith(("gy", "rad", "sv")) for word in words)
-        return Title("dose", name, dose_unit, foreign_unit=foreign)
+    density = bool(known & {"ddose", "ddosis", "dd"}) or bool(re.search(r"(?i)(/|per) ?c?gy", text))
+    differential = density or bool(known & {"differential", "diff", "dvolume", "dvolumen", "dv"})
+    # Every title keeps both units: its values may yet show which of the two it holds.
+    title = Title(
+        "other",
+        name,
+        None if density else dose_unit,
+        volume_unit,
+        foreign_unit=dose_unit is None and any(w.endswith(("gy", "rad", "sv")) for w in words),
+        relative=bool(known & _RELATIVE),
+        cc_per_unit=cc_per_unit(" ".join(words)),
+    )
+    if density or (known & _VOLUME and not (known & _DOSE and known & _VOLUME == {"value"})):
+        whole = _PERCENT_OF.search(text)
+        return title._replace(
+            role="volume",
+            differential=differential,
+            per_unit_dose=density,
+            total_volume=float(whole[1].replace(",", ".")) or None if whole else None,
+        )
+    if known & _DOSE or (name is None and (dose_unit in ("Gy", "cGy") or words[:1] == ["d"])):
+        return title._replace(role="dose")
     if name is None and (volume_unit or known & {"v", "dv", "dvh"}):
-        return Title("volume", None, None, volume_unit, differential)
+        return title._replace(role="volume", differential=differential)
     # A structure's own name can end in a known word, as "PTV total" does: drop only a unit.
-    if not (volume_unit and name):
-        name = text
-    return Title("other", name, None, volume_unit)
+    title = title._replace(dose_unit=dose_unit_of(text))
+    return title if volume_unit and name else title._replace(name=text)
 
 
 def is_unit(text: str) -> bool:
     """Whether a cell holds a unit and nothing else, as in a second header row."""
-    words = _words(text[:_LONGEST])
+    words = words_of(text[:_LONGEST])
     return len(words) == 1 and (words[0] in _DOSE_UNITS or words[0] in _VOLUME_UNITS)
 
 
 def dose_unit_of(text: str) -> DoseUnit | None:
     """The dose unit in a header field or a cell."""
-    return next((_DOSE_UNITS[word] for word in _words(text) if word in _DOSE_UNITS), None)
+    return next((_DOSE_UNITS[word] for word in words_of(text) if word in _DOSE_UNITS), None)
 
 
 def volume_unit_of(text: str) -> VolumeUnit | None:
     """The volume unit in a header field or a cell."""
-    return next((_VOLUME_UNITS[word] for word in _words(text) if word in _VOLUME_UNITS), None)
+    return next((_VOLUME_UNITS[word] for word in words_of(text) if word in _VOLUME_UNITS), None)
 
 
-def _words(text: str) -> list[str]:
+def cc_per_unit(text: str) -> float | None:
+    """The size of the volume unit in a header field or a cell, if it has a known one."""
+    return next((_CC_PER_UNIT[word] for word in words_of(text) if word in _CC_PER_UNIT), None)
+
+
+def is_unknown_dose_unit(word: str) -> bool:
+    """Whether a word is a unit of dose that no planning system should export."""
+    return word in _UNKNOWN_UNITS - {"rad", "sv"}  # These are also "Rad. Onc." and an organ.
+
+
+def role_of_word(word: str) -> Role | None:
+    """Whether a word means dose or volume."""
+    return "dose" if word in _DOSE else "volume" if word in _VOLUME - {"value"} else None
+
+
+def words_of(text: str) -> list[str]:
+    """The words and percent signs in lower case, with known ones that are glued taken apart."""
     words = []
     # "cm³" read in the wrong code page still starts with "cm".
-    for word in _WORD.findall(re.sub(r"\bcm(?:[^\x00-\x7f]+|\^3)", "cm3", text.lower())):
+    for word in _WORD.findall(re.sub(r"\b([cm]m)(?:[^\x00-\x7f]+|\^3)", r"\g<1>3", text.lower())):
         glued = _GLUED.fullmatch(word)
         words.extend([part for part in glued.groups() if part] if glued else [word])
     return words
@@ -111,30 +154,30 @@ def _split(text: str) -> tuple[str | None, list[str]]:
     bracketed: list[str] = []
 
     def take_unit(found: re.Match[str]) -> str:
-        words = _words(found[1])
-        if not words or words[0] not in _VOCABULARY - _ALSO_IN_NAMES | {"mgy", "rad", "sv"}:
+        words = words_of(found[1])
+        if not words or words[0] not in _VOCABULARY - _ALSO_IN_NAMES | _UNKNOWN_UNITS:
             return found[0]
         bracketed.extend(words)
         return " "
 
     rest = _BRACKETS.sub(take_unit, text)
     tokens = list(_WORD.finditer(rest))
-    known = [set(_words(token[0])) <= _VOCABULARY | {"mgy"} for token in tokens]
+    known = [set(words_of(token[0])) <= _VOCABULARY | {"mgy"} for token in tokens]
     if all(known):
-        return None, _words(rest) + bracketed
+        return None, words_of(rest) + bracketed
     for at, token in enumerate(tokens):
         if token[0].lower() in _ALSO_IN_NAMES and not all(known[max(at - 1, 0) : at + 2]):
             known[at] = False
     first, last = known.index(False), len(known) - known[::-1].index(False)
     after = rest[tokens[last].start() :] if last < len(tokens) else ""
-    if set(_words(after)) & (_DOSE | _VOLUME) or not first:
+    if set(words_of(after)) & (_DOSE | _VOLUME) or not first:
         # "Total lung Dose": all that comes before the role is the name.
-        name, words = rest[: len(rest) - len(after)], _words(after)
+        name, words = rest[: len(rest) - len(after)], words_of(after)
     else:
         start = tokens[first].start()
-        name, words = rest[start:], _words(rest[:start])
+        name, words = rest[start:], words_of(rest[:start])
         if not set(words) & (_DOSE | _VOLUME):
             name, words = rest, []
         elif after:
-            name, words = rest[start : len(rest) - len(after)], words + _words(after)
+            name, words = rest[start : len(rest) - len(after)], words + words_of(after)
     return name.strip(" _-:/.,") or None, words + bracketed

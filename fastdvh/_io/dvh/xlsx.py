@@ -13,7 +13,7 @@ import openpyxl
 
 from fastdvh._core.errors import InputError
 from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export
-from fastdvh._io.dvh.table import NoTableError
+from fastdvh._io.dvh.header import NoTableError
 from fastdvh._io.dvh.text import parse_lines
 from fastdvh._io.encoding import split_lines
 from fastdvh._io.guards import MAX_SHEET_CELLS, MAX_TEXT_BYTES, check_count
@@ -56,7 +56,8 @@ def _raise(fault: InputError) -> Curve:
 
 
 def _in_rows(load: Callable[[], Curve]) -> Curve:
-    return replace(load(), line_word="row")
+    curve = load()
+    return replace(curve, line_word="row") if curve.line_word == "line" else curve
 
 
 def _sheets(path: Path) -> dict[str, list[str]]:
