@@ -14,7 +14,7 @@ from fastdvh._api.comparison import FormulationLike, Question, target_matrix
 from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_matrix, as_reference
 from fastdvh._core.budgets import resolve_max_dose
 from fastdvh._core.errors import InputError
-from fastdvh._core.files import atomic_path
+from fastdvh._core.files import ascii_path, atomic_path
 from fastdvh._core.text import printable
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import resolve
@@ -110,8 +110,10 @@ def export(
     with atomic_path(path) as scratch:
         body = scratch.with_name(f"{scratch.stem}-body{path.suffix}")
         try:
-            HighsSolver(arrays).write(body, names, element_names(arrays.constraints))
-            with scratch.open("w", encoding="utf-8") as file, body.open() as text:
+            solver, rows = HighsSolver(arrays), element_names(arrays.constraints)
+            with ascii_path(body) as reachable:
+                solver.write(reachable, names, rows)
+            with scratch.open("w", encoding="utf-8") as file, body.open(encoding="utf-8") as text:
                 mark = _COMMENT_MARKS[path.suffix]
                 file.writelines(f"{mark} {line}\n" for line in _header(result, weights.name))
                 shutil.copyfileobj(text, file)

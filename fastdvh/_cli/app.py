@@ -1,7 +1,9 @@
 """The ``fastdvh`` program: its commands, and how errors become exit statuses."""
 
+import errno
 import importlib
 import pkgutil
+import re
 import sys
 import warnings
 from typing import Annotated
@@ -11,7 +13,14 @@ import typer
 from fastdvh._cli import commands
 from fastdvh._cli.flags import with_flags
 from fastdvh._cli.groups import with_option_groups
+from fastdvh._cli.streams import spell_out_missing_characters
 from fastdvh._core.errors import FastDVHError, InputError
+
+# What loading a library or starting a thread says when there is no room for it.
+_NO_ROOM = re.compile(
+    r"(?i)failed to map segment|cannot allocate memory|paging file is too small|bad_alloc|"
+    r"can't start new thread"
+)
 
 
 def _show_version(asked: bool) -> None:
@@ -48,12 +57,32 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {with_flags(message)}", file=sys.stderr)
 
 
+def _is_out_of_memory(error: BaseException | None) -> bool:
+    """Libraries report it in their own ways, and some wrap it in another error."""
+    while error is not None:
+        if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+            return True
+        if isinstance(error, ImportError | OSError | RuntimeError) and _NO_ROOM.search(str(error)):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the program. It always ends in SystemExit."""
+    spell_out_missing_characters()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
             build_app()(arguments, prog_name="fastdvh")
-        except FastDVHError as error:
+        except InputError as error:
             print(f"error: {with_flags(error)}", file=sys.stderr)
-            sys.exit(2 if isinstance(error, InputError) else 1)
+            sys.exit(2)
+        except Exception as error:
+            if _is_out_of_memory(error):
+                print("error: out of memory; free some, or use a smaller case", file=sys.stderr)
+                sys.exit(2)
+            if not isinstance(error, FastDVHError):
+                raise
+            print(f"error: {with_flags(error)}", file=sys.stderr)
+            sys.exit(1)

@@ -3,11 +3,12 @@
 import errno
 import os
 import sys
+import threading
 import time
 import uuid
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import chdir, contextmanager, suppress
 from pathlib import Path
 
 from fastdvh._core.errors import FastDVHWarning, InputError
@@ -15,6 +16,7 @@ from fastdvh._core.errors import FastDVHWarning, InputError
 WINDOWS = sys.platform == "win32"  # Read it through the module, so that a test can set it.
 _LOCK = ".fastdvh-lock"
 _PARTIAL = ".partial-"
+_CHANGING_FOLDER = threading.Lock()
 
 
 @contextmanager
@@ -38,6 +40,20 @@ def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_path(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
+
+
+@contextmanager
+def ascii_path(path: Path) -> Iterator[Path]:
+    """A way to `path`, whose own name is ASCII, for C code that opens files with ``fopen``.
+
+    On Windows that reads a path in the local code page, and so cannot find a folder named Łódź.
+    The temporary folder is no way out, since it holds the user's name.
+    """
+    if not WINDOWS or str(path).isascii():
+        yield path
+        return
+    with _CHANGING_FOLDER, chdir(path.parent):
+        yield Path(path.name)
 
 
 @contextmanager
@@ -85,12 +101,13 @@ def _lock(descriptor: int) -> None:
 
 
 def _replace(scratch: Path, path: Path) -> None:
-    if sys.platform == "win32":  # It replaces no file that a reader has open.
+    if WINDOWS:  # It replaces no file that a reader has open.
         for _ in range(10):
             with suppress(PermissionError):
                 scratch.replace(path)
                 return
             time.sleep(0.05)
+        raise InputError(f"cannot write {path}: it is open in another program, or read-only")
     scratch.replace(path)
     with suppress(OSError):  # So that renames survive a power cut in their order.
         descriptor = os.open(path.parent, os.O_RDONLY)

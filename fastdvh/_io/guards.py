@@ -1,6 +1,7 @@
 """Limits on what a file may claim, and the edge at which any failure becomes an InputError."""
 
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ MAX_SHEET_CELLS = 10_000_000
 # Deflate cannot shrink data more than 1,032 times, so a larger claim is false.
 MAX_INFLATION = 1_100
 _ALWAYS_AFFORDABLE = 64 * 2**20
+_BYTES_PER_VOXEL = 64  # Its pointer, volume and dose, and its slots in the table of equal rows.
 
 
 class EmptyStructureError(InputError):
@@ -51,16 +53,31 @@ def check_shape(voxels: float, beamlets: float, entries: float = 0) -> None:
     check_count(entries, MAX_ENTRIES, "matrix entries")
 
 
-def check_memory(size: int) -> None:
-    """Refuse to allocate more bytes than the machine has."""
-    if size > _ALWAYS_AFFORDABLE:
-        import psutil
+def check_whole(voxels: int, beamlets: int, entries: float = 0) -> None:
+    """Refuse a matrix whose rows are all kept, if even empty rows would be too many to work on."""
+    check_shape(voxels, beamlets, entries)
+    check_memory(_BYTES_PER_VOXEL * voxels)
 
-        if size > (total := psutil.virtual_memory().total):
-            raise InputError(
-                f"it is too large: reading it needs {size / 1e9:,.1f} GB, and the limit is this "
-                f"machine's memory, {total / 1e9:,.1f} GB"
-            )
+
+def check_memory(size: int) -> None:
+    """Refuse to allocate more bytes than this process can ever have."""
+    if size > _ALWAYS_AFFORDABLE and size > (most := _most_memory()):
+        raise InputError(
+            f"it is too large: it needs {size / 1e9:,.1f} GB of memory, and the limit here is "
+            f"{most / 1e9:,.1f} GB"
+        )
+
+
+def _most_memory() -> int:
+    import psutil
+
+    most = int(psutil.virtual_memory().total)
+    if sys.platform != "win32":
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            most = min(most, limit)
+    return most
 
 
 def check_stored(claimed: int, room: int) -> None:

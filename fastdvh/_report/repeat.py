@@ -3,6 +3,8 @@
 import hashlib
 import inspect
 import os
+import re
+import shlex
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, is_dataclass
@@ -11,11 +13,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from fastdvh._core import files
 from fastdvh._core.dvh import DVH
-from fastdvh._core.files import atomic_path
 from fastdvh._core.moment_function import MomentFunction
 from fastdvh._sweep.record import Source
 
+# In POSIX quotes, on any system.
 COMMAND_LINE: ContextVar[str | None] = ContextVar("command_line", default=None)
 _LEFT_OUT = ("out", "progress", "resume")
 _LONGEST_CURVE = 12
@@ -44,6 +47,8 @@ class Call:
 
     def text(self, folder: Path) -> str:
         """The command line, or else a script. Input that is in no file is saved in `folder`."""
+        if self.command_line is not None and files.WINDOWS:
+            return " ".join(map(_for_windows, shlex.split(self.command_line)))
         if self.command_line is not None:
             return self.command_line
         lines = [f"    {k}={_literal(v, folder, k)}," for k, v in self.arguments.items()]
@@ -51,6 +56,14 @@ class Call:
         return "\n".join(
             [*imports, "import fastdvh", "", f"result = fastdvh.{self.function}(", *lines, ")"]
         )
+
+
+def _for_windows(word: str) -> str:
+    """cmd knows only double quotes, and it or PowerShell acts on a bare <, comma or bracket."""
+    if re.fullmatch(r"[\w./\\:-]+", word):
+        return word
+    # Backslashes are literal except before a quote.
+    return '"' + re.sub(r'(\\*)("|$)', lambda m: 2 * m[1] + 2 * m[2], word) + '"'
 
 
 def _literal(value: Any, folder: Path, name: str) -> str:
@@ -107,6 +120,6 @@ def _curve(reference: DVH, folder: Path) -> str:
         return f"{reference.dose.tolist()}, {reference.volume.tolist()}"
     points = np.array([reference.dose, reference.volume])
     path = folder / f"reference-{hashlib.sha256(points.data).hexdigest()[:12]}.npy"
-    with atomic_path(path) as scratch:
+    with files.atomic_path(path) as scratch:
         np.save(scratch, points)
     return f"*numpy.load({str(path)!r})"

@@ -52,6 +52,7 @@ def test_the_quick_check_passes_just_the_sorted_and_in_range(rows):
         assert arrow._is_sound(csr) == sound
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="a store is not mapped there")
 def test_reading_copies_nothing(tmp_path):
     path = tmp_path / "a.arrow"
     convert({"small": GRID, "large": np.ones((500, 400))}, path)

@@ -12,7 +12,7 @@ import scipy.sparse
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._io.encoding import marked_encoding
-from fastdvh._io.guards import check_memory, check_shape
+from fastdvh._io.guards import check_memory, check_whole
 from fastdvh._io.matrix.blocks import indices
 from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 
@@ -39,7 +39,7 @@ def _read(text: IO[str], size: int) -> DoseMatrix:
     height, width = sizes[:2]
     dense_count = height * width if symmetry == "general" else height * (height + 1) // 2
     count = sizes[2] if layout == "coordinate" else dense_count
-    check_shape(height, width, count)
+    check_whole(height, width, count)
     if 0 in (height, width):
         raise InputError(f"the dose matrix is empty: {height} × {width}")
     check_memory(64 * min(count, size // 2))

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
+from fastdvh._io.guards import check_whole
 from fastdvh._io.matrix import mat_v5, matrad, trots
 from fastdvh._io.matrix.blocks import assemble
 from fastdvh._io.matrix.mat_values import EMPTY, Compressed, Matrix, Value
@@ -60,6 +61,7 @@ def _plain_case(version: str, variables: dict[str, Value]) -> MatrixFile:
     names = [None] if len(values) == 1 else list(matrices)
 
     def load(at: int) -> DoseMatrix:
+        check_whole(values[at].shape[0], values[at].shape[1])
         return DoseMatrix(assemble(values[at].blocks(), values[at].shape[0]), name=names[at])
 
     return MatrixFile(f"MATLAB {version}", names, load)

@@ -13,7 +13,7 @@ from numpy.lib import format as npy
 
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
-from fastdvh._io.guards import MAX_INFLATION, check_shape, check_stored
+from fastdvh._io.guards import MAX_INFLATION, check_stored, check_whole
 from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 
 _LAYOUTS = {
@@ -62,7 +62,7 @@ def read_sparse(path: Path) -> Any:
         shape = tuple(_indices(archive, "shape").tolist())
         if len(shape) != 2:
             raise InputError(f"the dose matrix must be voxels × beamlets, not of shape {shape}")
-        check_shape(*shape, math.prod(_member_shape(archive, "data")))
+        check_whole(*shape, math.prod(_member_shape(archive, "data")))
         if 0 in shape:
             raise InputError(f"the dose matrix is empty: {shape[0]} × {shape[1]}")
         doses = _member(archive, "data")
@@ -82,7 +82,7 @@ def read_sparse(path: Path) -> Any:
 def dense_matrix(array: Any, name: str | None = None) -> DoseMatrix:
     """A dense array as a DoseMatrix, within the size limits."""
     if array.ndim == 2:
-        check_shape(array.shape[0], array.shape[1], array.size)
+        check_whole(array.shape[0], array.shape[1], array.size)
     return DoseMatrix(array.astype(array.dtype.newbyteorder("="), copy=False), name=name)
 
 
