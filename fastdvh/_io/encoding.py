@@ -20,6 +20,7 @@ _LOOKALIKES = {
     **dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", ""),
     **dict.fromkeys("\xa0\u2009\u202f\u3000", " "),
     "\u2212": "-",
+    **{chr(ord(sign) + 0xFEE0): sign for sign in "()[]%:"},  # at full width
 }
 _MEMORY_PER_BYTE = 12
 

@@ -80,7 +80,9 @@ def _literal(value: Any, folder: Path, name: str) -> str:
             )
         return f"fastdvh.read_matrix({inner(_stored(value, folder, name))})"
     if isinstance(value, DVH):
-        return f"fastdvh.DVH({_curve(value, folder)}, name={value.name!r}, unit={value.unit!r})"
+        volume = "" if value.total_volume is None else f", total_volume={value.total_volume!r}"
+        labels = f"name={value.name!r}, unit={value.unit!r}{volume}"
+        return f"fastdvh.DVH({_curve(value, folder)}, {labels})"
     if isinstance(value, MomentFunction):
         parts = {
             "pieces": [piece.coef for piece in value.numerators],

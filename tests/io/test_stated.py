@@ -118,6 +118,7 @@ def test_a_workbook_states_the_same_things(tmp_path):
         "Dose,Volume\n0,42 cc\n40,0 cc",
         "Dose,Volume (%),Volume (cc)\n0,100,42\n40,0,0",
         "A Dose (Gy),A Value (% of 42.0 cc)\n0,100\n40,0",
+        "A Dose (Gy),A Value \uff08% of 42.0 cc\uff09\n0,100\n40,0",
         "Structure: A\nVolume [cc]: 42\nDose [Gy],Volume [%]\n0,100\n40,0",
         "Differential\nDose,Volume (cc)\n10,21\n30,21",
     ],
@@ -233,6 +234,28 @@ def test_one_curve_sideways(saved):
 def test_a_fault_in_a_row_names_its_column(saved):
     with pytest.raises(InputError, match="'Other': column 5: the volume is not a number"):
         info(saved(text_of("row_per_structure.csv").replace("50,20,1.0,0.875", "50,20,1.0,x")))
+
+
+@pytest.mark.parametrize(("dose", "column"), [("0.0", 4), ("20.0", 8), ("40.0", 12)])
+@pytest.mark.parametrize("damage", ["n/a", "#REF!", "5x"])
+def test_a_fault_in_the_row_of_doses(saved, dose, column, damage):
+    with pytest.raises(InputError, match=f"column {column}: the dose is not a number"):
+        info(saved(text_of("row_per_structure.csv").replace(f",{dose}", f",{damage}", 1)))
+
+
+def test_a_row_of_totals_is_no_structure(saved):
+    with pytest.warns(FastDVHWarning, match="line 3 holds totals"):
+        assert curves(saved("ROI,0,20,40\nA,100,50,0\nTotal,100,50,0")) == [("A", 20, 40)]
+
+
+@pytest.mark.parametrize("table", [LINE, "0,100\n80,0"])
+def test_rows_of_numbers_above_an_ordinary_table(saved, table):
+    assert curves(saved(f"Gantry,0,72,144\nMU,100,90,80\n\n{table}")) == [(None, 40, 80)]
+
+
+def test_rows_of_statistics_are_no_curves(saved):
+    with pytest.raises(InputError, match="no rows with a dose and a volume"):
+        info(saved("Rectum,22,50,64\nBladder,100,40,10"))
 
 
 def test_german_eclipse_differential(saved):

@@ -1,13 +1,15 @@
 """Tables with the doses along one row, and a row of volumes for each structure."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from functools import cache, partial
+from itertools import chain, pairwise
 
 import numpy as np
 
 from fastdvh._core.errors import InputError
 from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export
+from fastdvh._io.dvh.header import is_header
 from fastdvh._io.dvh.numbers import BLANKS, Cells, decimal_mark, is_number, stated_number
 from fastdvh._io.dvh.rows import Row, count_numbers, is_comment
 from fastdvh._io.dvh.statements import Stated, meaning_of, read_statements, titled
@@ -19,43 +21,47 @@ _FEWEST_DOSES = 3
 
 
 def find_doses(head: list[Row]) -> int | None:
-    """The position of the row of doses, if the table is of this kind.
-
-    The rows of a long table are labelled too, but its next row has the same label.
-    """
-    for at, row in enumerate(head[:-1]):
-        if is_comment(row.cells):
-            continue
-        doses = _doses(row.cells)
-        if len(doses) < _FEWEST_DOSES:
-            if count_numbers(row.cells) >= 2 and is_number(row.cells[0]):
-                return None
-            continue
-        numbers = [stated_number(re.sub(r"(?i) ?c?gy$", "", cell)) for cell in doses.values()]
-        steps = np.diff([np.nan if number is None else number for number in numbers])
-        below = head[at + 1].cells
-        labels = [k for k, cell in enumerate(below) if k not in doses and _is_label(cell)]
-        if not ((steps > 0).all() or (steps < 0).all()) or not labels:
-            return None
-        corner = [read_title(cell) for k, cell in enumerate(row.cells) if k not in doses]
-        known = any(title.role != "other" for title in corner)
-        titles = [*row.cells, *[""] * len(below)]
-        return at if known or all(titles[k] != below[k] for k in labels) else None
+    """The position of the row of doses, if the table is of this kind."""
+    for at, (row, below) in enumerate(pairwise(head)):
+        doses = {} if is_comment(row.cells) else _doses(row.cells)
+        if len(doses) >= _FEWEST_DOSES and _heads(row.cells, doses, below.cells):
+            # A line such as "Gantry,0,72,144" can stand above an ordinary table.
+            others = (each.cells[:50] for each in head if each.cells != row.cells)
+            return None if any(map(_is_ordinary, others)) else at
     return None
+
+
+def _heads(cells: list[str], doses: dict[int, str], below: list[str]) -> bool:
+    """The rows of a long table are labelled too, but its next row has the same label."""
+    numbers = [stated_number(re.sub(r"(?i) ?c?gy$", "", cell)) for cell in doses.values()]
+    steps = np.diff([np.nan if number is None else number for number in numbers])
+    labels = [at for at, cell in enumerate(below) if at not in doses and _is_label(cell)]
+    own = all(cells[at : at + 1] != [below[at]] for at in labels)
+    # A few rising numbers beside a name could be its statistics.
+    titled_as_doses = any(read_title(cell).role == "dose" for cell in cells[:2])
+    is_axis = titled_as_doses or 0 in numbers or len(doses) > 2 * _FEWEST_DOSES
+    return bool(labels and own and is_axis and ((steps > 0).all() or (steps < 0).all()))
+
+
+def _is_ordinary(cells: list[str]) -> bool:
+    """Whether a row is an upright table's header, or its numbers with no label."""
+    numbers = count_numbers(cells)
+    return numbers == sum(map(bool, cells)) if numbers >= 2 else is_header(cells)
 
 
 def read(
     above: list[list[str]],
     header: Row,
-    rows: Iterable[Row],
+    rows: Iterator[Row],
     choices: DVHChoices,
     likely: str | None,
 ) -> Export:
     """The curve in each of the `rows`. `above` holds the lines above the `header`."""
-    doses = _doses(header.cells)
+    first = next(rows)
+    doses = _with_damaged(header.cells, first.cells)
     curves: list[tuple[Row, Cells]] = []
     footer = []
-    for row in rows:
+    for row in chain([first], rows):
         cells = row.cells + [""] * (len(header.cells) - len(row.cells))
         if is_comment(cells) or not any(is_number(cells[at]) for at in doses):
             footer.append(row.cells)
@@ -67,6 +73,9 @@ def read(
             volumes = [cells[at] for at in doses]
             points = Cells([*doses.values()], volumes, [at + 1 for at in doses], "column")
             curves.append((Row(row.line, cells), points.without_padding()))
+    notes = []
+    if len(curves) > 1 and curves[-1][0].cells[0].lower() in ("total", "totals"):
+        notes.append(f"line {curves.pop()[0].line} holds totals, and was left out")
     mark = cache(lambda: choices.decimal or decimal_mark([cells for _, cells in curves], likely))
     titles = {at: cell for at, cell in enumerate(header.cells) if at not in doses}
     label_at = _label_column(titles, curves[0][0].cells) if curves else None
@@ -77,7 +86,7 @@ def read(
         if at == label_at or (read_title(cell).role == "dose" and not meaning_of(cell))
     ]
     around = read_statements([*above, *footer, *axes])
-    export = Export("table", [], patient_fields([*above, *footer]))
+    export = Export("table", [], patient_fields([*above, *footer]), notes)
     for row, points in curves:
         own = Stated()
         for at, title in titles.items():
@@ -104,6 +113,17 @@ def _doses(cells: list[str]) -> dict[int, str]:
     """The cells such as 5, "5 Gy" or "V5Gy", by column."""
     bare = (cell.lstrip("VvDd").lstrip("_") for cell in cells)
     return {at: cell for at, cell in enumerate(bare) if is_number(cell)}
+
+
+def _with_damaged(cells: list[str], below: list[str]) -> dict[int, str]:
+    """The doses, with any cell among them that should be one, so that it gets reported."""
+    doses = _doses(cells)
+    low, high = min(doses), max(doses)
+    for at in range(max(low - 1, 0), min(high + 2, len(cells))):
+        beside = re.match(r"[-+.#\d]|inf", cells[at].lower()) or cells[at].lower() in BLANKS
+        if (low < at < high or beside) and is_number("".join(below[at : at + 1])):
+            doses.setdefault(at, cells[at])
+    return dict(sorted(doses.items()))
 
 
 def _is_label(cell: str) -> bool:

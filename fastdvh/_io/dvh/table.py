@@ -10,7 +10,6 @@ from typing import NamedTuple
 from fastdvh._core.errors import InputError
 from fastdvh._io.dvh import sideways
 from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export
-from fastdvh._io.dvh.header import is_header
 from fastdvh._io.dvh.layout import Layout, Series, is_swapped
 from fastdvh._io.dvh.numbers import Cells, decimal_mark, is_number
 from fastdvh._io.dvh.rows import LOOKAHEAD, Row, find_delimiter, split_rows
@@ -39,8 +38,7 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
     def as_written(row: Row) -> list[str]:
         return [lines[row.line - 1].strip()] if delimiter == " " else row.cells
 
-    at = sideways.find_doses(head)
-    if at is not None and not any(is_header(row.cells) for row in head[:at]):
+    if (at := sideways.find_doses(head)) is not None:
         above = list(map(as_written, head[:at]))
         return sideways.read(above, head[at], chain(head[at + 1 :], rows), choices, likely)
 
