@@ -209,6 +209,7 @@ def test_a_stated_type(saved, line):
         "ROI: A\nBin,Dose,Volume\n0,0,100\n1,40,0\nMean:,20\nROI: B\nMean:,5\n0,0,100\n1,10,0",
         "ROI: A\nDose,Volume\n0,100\nDose,Volume\n40,0\nROI: B\nDose,Volume\n0,100\n10,0",
         "ROI,Dose,Volume,Dose unit\nA,0,100,Gy\nA,40,0,Gy\nB,0,100,cGy\nB,1000,0,cGy",
+        "ROI,V10,D95,0,10,40\nA,75,2,100,75,0\nB,0,0.5,100,0,0",
         "Dose (cGy),0,1000,2000,4000\nA,100,75,50,0\nB,100,0,,",
         "Patient ID;ROI;0 Gy;10 Gy;40 Gy\n7;A;1;0,75;0\n7;B;1;0;0",
         "Dose unit: cGy\n,0,1000,4000\nA,8 cc,6 cc,0 cc\nB,3 cc,0 cc,0 cc",
@@ -237,7 +238,7 @@ def test_a_fault_in_a_row_names_its_column(saved):
 
 
 @pytest.mark.parametrize(("dose", "column"), [("0.0", 4), ("20.0", 8), ("40.0", 12)])
-@pytest.mark.parametrize("damage", ["n/a", "#REF!", "5x"])
+@pytest.mark.parametrize("damage", ["n/a", "#REF!", "5x", "~5"])
 def test_a_fault_in_the_row_of_doses(saved, dose, column, damage):
     with pytest.raises(InputError, match=f"column {column}: the dose is not a number"):
         info(saved(text_of("row_per_structure.csv").replace(f",{dose}", f",{damage}", 1)))

@@ -111,8 +111,9 @@ def _curve(points: Cells, mark: Callable[[], str], label: Title, stated: Stated)
 
 def _doses(cells: list[str]) -> dict[int, str]:
     """The cells such as 5, "5 Gy" or "V5Gy", by column."""
-    bare = (cell.lstrip("VvDd").lstrip("_") for cell in cells)
-    return {at: cell for at, cell in enumerate(bare) if is_number(cell)}
+    if not any(map(is_number, cells)):  # Beside plain doses, a V20 is one more statistic.
+        cells = [cell.lstrip("Vv").lstrip("_") for cell in cells]
+    return {at: cell for at, cell in enumerate(cells) if is_number(cell)}
 
 
 def _with_damaged(cells: list[str], below: list[str]) -> dict[int, str]:
@@ -120,7 +121,7 @@ def _with_damaged(cells: list[str], below: list[str]) -> dict[int, str]:
     doses = _doses(cells)
     low, high = min(doses), max(doses)
     for at in range(max(low - 1, 0), min(high + 2, len(cells))):
-        beside = re.match(r"[-+.#\d]|inf", cells[at].lower()) or cells[at].lower() in BLANKS
+        beside = re.search(r"^#|^inf|\b\d", cells[at].lower()) or cells[at].lower() in BLANKS
         if (low < at < high or beside) and is_number("".join(below[at : at + 1])):
             doses.setdefault(at, cells[at])
     return dict(sorted(doses.items()))
