@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fastdvh._core.errors import InputError
 from fastdvh._core.text import quoted
-from fastdvh._io.guards import MAX_TEXT_BYTES, check_count, check_memory
+from fastdvh._io.guards import MAX_LINES, MAX_TEXT_BYTES, check_count, check_memory
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
@@ -20,7 +20,7 @@ _LOOKALIKES = {
     **dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", ""),
     **dict.fromkeys("\xa0\u2009\u202f\u3000", " "),
     "\u2212": "-",
-    **{chr(ord(sign) + 0xFEE0): sign for sign in "()[]%:"},  # at full width
+    **{chr(ord(sign) + 0xFEE0): sign for sign in "()[]%:.0123456789"},  # at full width
 }
 _MEMORY_PER_BYTE = 12
 
@@ -36,6 +36,7 @@ def read_lines(path: Path, encoding: str | None = None) -> tuple[list[str], bool
         raise InputError(
             f"line {line} holds a zero byte: it is damaged text, or no format that fastdvh reads"
         )
+    check_count(max(text.count("\n"), text.count("\r")), MAX_LINES, "lines")
     return split_lines(text), guessed
 
 

@@ -19,6 +19,7 @@ MAX_COLUMNS = 3 * MAX_STRUCTURES
 MAX_LINE_LETTERS = 2_000_000
 MAX_TEXT_BYTES = 256 * 2**20
 MAX_TABLE_CELLS = 50_000_000
+MAX_LINES = MAX_TABLE_CELLS // 2
 MAX_SHEET_CELLS = 10_000_000
 # Deflate cannot shrink data more than 1,032 times, so a larger claim is false.
 MAX_INFLATION = 1_100

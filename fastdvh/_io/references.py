@@ -71,6 +71,8 @@ def read_reference(
         if len(found) > 1:
             plans = listed(curve.plan for curve in found)
             raise InputError(f"it holds several plans; choose one with `plan`: {plans}")
+    if structure is not None and found[0].name is None:
+        file.check_caption(structure)
     return file.load(found[0]).dvh
 
 
@@ -96,6 +98,7 @@ class DVHFile:
             if not export.entries:
                 raise InputError("it holds no DVH; it may be truncated")
         self.format, self.curves = export.format, _listing(export)
+        self._caption = export.caption
         for note in export.notes:
             warn(f"{shown(path)}: {note}")
 
@@ -114,6 +117,14 @@ class DVHFile:
                 chosen = labels[choose(labels, wanted, what)]
                 curves = [curve for curve in curves if getattr(curve, label) == chosen]
         return curves
+
+    def check_caption(self, structure: str) -> None:
+        """An unnamed curve takes any name, though a line above it may give another."""
+        if self._caption and folded(structure) not in folded(self._caption):
+            warn(
+                f"{shown(self.path)}: the title above its one curve does not mention "
+                f"{quoted(structure)}; check that it is that structure's"
+            )
 
     def load(self, curve: Listed) -> Finished:
         """One curve as a DVH."""

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from fastdvh._io.dvh.numbers import Cells, decimal_mark, is_number
+from fastdvh._io.dvh.numbers import BLANKS, Cells, decimal_mark, is_number
+from fastdvh._io.dvh.rows import is_sheet_error
 from fastdvh._io.encoding import read_lines
 from fastdvh._io.guards import reading
 from fastdvh._io.matrix.numpy_files import is_npy, read_npy
@@ -19,6 +20,8 @@ def read_volumes(path: Path) -> Any:
         cells = Cells()
         for number, line in enumerate(read_lines(path)[0], 1):
             cell = line.strip(' \t";,')
-            if cell and (cells.lines or is_number(cell) or cell.lower() in ("nan", "inf")):
+            # A damaged first value must not pass for a header.
+            is_value = cell.lower() in {*BLANKS, "inf"} or is_number(cell) or is_sheet_error(cell)
+            if cell and (cells.lines or is_value):
                 cells.add("0", cell, number)
         return cells.numbers(decimal_mark([cells], "."))[1]

@@ -1,3 +1,5 @@
+import csv
+import io
 import re
 import sys
 
@@ -119,3 +121,16 @@ def test_dicom_without_its_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pydicom", None)
     with pytest.raises(InputError, match=r"fastdvh\[dicom\]"):
         info(dose)
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize("name", ["eclipse.txt", "raystation.dvh", "monaco.txt"])
+def test_an_export_that_a_spreadsheet_saved_again(saved, name, delimiter):
+    rows, text = [line.split("\t") for line in text_of(name).splitlines()], io.StringIO()
+    csv.writer(text, delimiter=delimiter).writerows([*row, "", ""][:3] for row in rows)
+    assert curves(saved(text.getvalue())) == curves(FIXTURES / name)
+
+
+def test_a_raystation_dose_with_a_decimal_comma_and_no_volume(saved):
+    with pytest.raises(InputError, match="line 4: the volume is missing"):
+        curves(saved("#RoiName:A\n#Dose unit: Gy\n0,000\t100,000\n12,000"))

@@ -15,7 +15,7 @@ import pytest
 import scipy.sparse
 from matplotlib.figure import Figure
 
-from fastdvh import FastDVHError, InputError, info, read_matrix, read_reference
+from fastdvh import FastDVHError, InputError, convert, info, read_matrix, read_reference
 from fastdvh._core.text import for_csv, for_plot
 from fastdvh._io.dvh import table
 from tests.io.builders import BINARY, GRID, write_v5, write_v73
@@ -182,6 +182,13 @@ def test_patient_fields_of_binary_files_reach_no_output(cli, tmp_path, caplog, n
         ("MRN,12345678", "0012345678"),
         ("Patienten-ID: 123-45-678", "12345678"),
         ("Patient ID: AB0012345", "12345"),
+        ("Patient ID: 123", "000123"),
+        ("ID: 12345678", "12345678"),
+        ("Patient: O'Brien", "OBrien"),
+        ("Patient: Li Wu", "Wu_Li"),
+        *((line, "Muller") for line in ("Patient - Müller", "DVH for patient Müller")),
+        *((f"{key}: Müller", "Muller") for key in ("Patient name (last)", "Patient Name/ID")),
+        ("Patient,Patient ID\nMüller,12345678", "Muller"),
     ],
 )
 def test_a_patients_name_is_hidden_however_it_is_spelt(saved, field, label):
@@ -196,6 +203,8 @@ def test_a_patients_name_is_hidden_however_it_is_spelt(saved, field, label):
         text_of("name_in_label.txt").replace("Patient Name", "Patientenname"),
         "Patient,Structure,Dose,Volume\nMüller,Rectum_Muller,0,100\nMüller,Rectum_Muller,60,0",
         "Patient,ROI,0,30,60\nMüller,Rectum_Muller,100,50,0",
+        "#PatientName=Müller\n#RoiName:A_Muller\n#Dose unit: Gy\n0\t100\n60\t0",
+        "Patient: Müller\nPlan Name: Muller | Dose Units: Gy\nA_Muller 0 100\nA_Muller 60 0",
         "Patient,0,30,60\nMüller,100,50,0",
     ],
 )
@@ -214,6 +223,22 @@ def test_a_long_line_is_refused_before_it_is_split(saved, monkeypatch):
     monkeypatch.delattr(table, "read")
     with pytest.raises(InputError, match="2,000,004 characters on one line"):
         info(saved("1,2," * 500_001))
+
+
+def test_a_long_line_of_a_matrix_is_refused_before_it_is_split(saved):
+    with pytest.raises(InputError, match="a line of over 2,000,000 characters"):
+        info(saved("%%MatrixMarket matrix coordinate real general\n3 2 1\n" + "1 " * 2_000_000))
+
+
+def test_too_many_lines_are_refused_before_they_are_split(saved):
+    with pytest.raises(InputError, match="25,000,001 lines"):
+        info(saved("\n" * 25_000_001))
+
+
+@pytest.mark.parametrize("damage", ["n/a", "#REF!"])
+def test_a_damaged_first_voxel_volume_is_no_header(saved, tmp_path, damage):
+    with pytest.raises(InputError, match="line 1: the volume is not a number"):
+        convert({"A": [[1.0], [2.0]]}, tmp_path / "a", volumes={"A": saved(f"{damage}\n1\n2")})
 
 
 def test_too_many_columns_are_refused_at_the_first_line(saved):

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("error::fastdvh.FastDVHWarning")
 
 LINE = "Dose,Volume\n0,100\n40,50\n80,0\n"  # Its mean is 40.
 IN_GY = LINE.replace("Dose", "Dose (Gy)")
+PERCENT = text_of("eclipse_percent_mean_unchecked.txt")
 
 
 @pytest.mark.parametrize(
@@ -36,6 +37,7 @@ def test_files_that_state_their_units_and_names(name, keywords, expected):
         *("Dose unit = cGy", "# dose_unit: cGy", "Dose units,cGy", "Units:,cGy,%", "DoseUnit: CGY"),
         *("All doses in cGy", "Absolute dose - [cGy]", "DVH (cGy)", "Dosiseinheit: cGy", "cGy"),
         *("Plan: P | Dose: cGy | Volume: %", "Dose unit,cGy,Volume unit,%", "Units: centigray"),
+        *("Dose / cGy", "% dose in cGy", "Dose unit: cGyRBE"),
         *("Patient: Gray\nUnit: cGy", "Prescription: 60 Gy\nBin width (Gy): 1\nDose in cGy"),
     ],
 )
@@ -63,6 +65,7 @@ def test_lines_that_state_no_dose_unit(saved, line):
     [
         *("doseRel,volumeRel", "RelativeDose,RelativeVolume", "Rel. dose,Volume", "D (%),V (%)"),
         *("D_rel,V_rel", "Normalized dose,Volume", "dosePercent,volumePercent", "x [%],y"),
+        *("Dose relativa,Volume", "Dose,Volume\nrelative,relative", "Units: %, %\nDose,Volume"),
         *(f"{line}\nDose,Volume" for line in ("Dose: relative", "Relative dose", "% dose")),
         "Dose in % of the prescription\nDose,Volume",
     ],
@@ -83,16 +86,50 @@ def test_a_doubtful_prescription_is_not_used(saved, line):
 
 
 @pytest.mark.parametrize(
-    "header", ["Dose value (cGy),Volume", "doseInCGy,vol", "Доза (cGy),Объём", "Dcgy,Vpct"]
+    "header",
+    [
+        "Dose value (cGy),Volume",
+        "doseInCGy,vol",
+        "Доза (cGy),Объём",
+        "Dcgy,Vpct",
+        "Dose/cGy,Volume/%",
+        "D / cGy,V / %",
+        "Dose (cGyRBE),Volume",
+        "Bin width: 80 cGy\nDose,Volume",
+    ],
 )
 def test_a_unit_in_any_title(saved, header):
     assert read_reference(saved(f"{header}\n0,100\n80,0")).mean_dose == 0.4
 
 
-@pytest.mark.parametrize("lines", ["Dose unit: mGy", "Dose in Gy\nDose in cGy", "Units: Gy or cGy"])
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "Dose unit: mGy",
+        "Dose in Gy\nDose in cGy",
+        "Units: Gy or cGy",
+        "Dose unit: rad",
+        "Dose unit: 0.01 Gy",
+        "Dose units: Gy x 100",
+        "Dose scaling: 0.01",
+    ],
+)
 def test_an_unclear_unit_is_asked_for(saved, lines):
     with pytest.raises(InputError, match="`dose_unit`"):
         info(saved(f"{lines}\n{LINE}"))
+
+
+@pytest.mark.parametrize("unit", ["0.01 Gy", "Gy/100", "10^-2 Gy", "x100 Gy"])
+def test_a_title_with_a_factor_is_asked_about(saved, unit):
+    path = saved(LINE.replace("Dose", f"Dose ({unit})"))
+    with pytest.raises(InputError, match="`dose_unit`"):
+        info(path)
+    assert read_reference(path, dose_unit="cGy").mean_dose == 0.4
+
+
+@pytest.mark.parametrize("head", ["Dose (Gy; 0.1 Gy bins),Volume", "Bin width: 4000 cGy\nDose,V"])
+def test_a_bins_width_is_no_factor(saved, head):
+    assert read_reference(saved(f"{head}\n0,100\n40,50\n80,0")).mean_dose == 40
 
 
 def test_a_title_that_contradicts_a_line(saved):
@@ -112,7 +149,9 @@ def test_a_workbook_states_the_same_things(tmp_path):
         "#RoiName:A\n#Dose unit: Gy\n#Volume unit: cc\n0\t42\n40\t0",
         "#Volume unit: cm³\n#Dose unit: Gy\n#Dosename:P\n#RoiName:A\n0\t42\n40\t0",
         "#Dosename:P\n#Unit: Gy\n#RoiName:A\n#Roi volume: 42 cm3\n0\t100\n40\t0",
+        "#RoiName:A\n#DoseUnit:Gy\n#VolumeUnit:cm^3\n0\t42\n40\t0",
         "Volume unit: cc\nDose,Volume\n0,42\n40,0",
+        "Dose/Gy,Volume/cc\n0,42\n40,0",
         "Units: Gy, ml\nDose,Volume\n0,42\n40,0",
         "Dose,Volume (mm³)\n0,42000\n40,0",
         "Dose,Volume\n0,42 cc\n40,0 cc",
@@ -139,7 +178,16 @@ def test_no_volume_is_made_up(saved, title):
 
 
 @pytest.mark.parametrize(
-    "line", ["Structure: Rectum", "# ROI name = Rectum", "Organ,Rectum", "ROI - Rectum"]
+    "line",
+    [
+        "Structure: Rectum",
+        "# ROI name = Rectum",
+        "Organ,Rectum",
+        "ROI - Rectum",
+        "Region of interest: Rectum",
+        "Organ at risk: Rectum",
+        "Organe : Rectum",
+    ],
 )
 @pytest.mark.parametrize("table", [LINE, "0,100\n80,0", "Dose Volume\n0 100\n80 0"])
 def test_a_name_above_the_table_is_checked(saved, line, table):
@@ -152,11 +200,17 @@ def test_a_name_above_the_table_is_checked(saved, line, table):
 @pytest.mark.parametrize(
     ("text", "warning"),
     [
-        (text_of("eclipse_percent_mean_unchecked.txt"), "mean 20 Gy, but the file states 32 Gy"),
+        (PERCENT, "mean 20 Gy, but the file states 32 Gy"),
         (text_of("eclipse_german.txt").replace("80.0", "80\nMittlere Dosis [%]: 80,0"), "32 Gy"),
         (text_of("row_per_structure.csv").replace("50,20", "50,30"), "'Other'.*states 30 Gy"),
         (f"Mean dose (cGy),40\n{IN_GY}", "states 0.4 Gy"),
         (f"{IN_GY}# Dmean = 10 Gy", "states 10 Gy"),
+        (f"Dmean [Gy] 10\n{IN_GY}", "states 10 Gy"),
+        (f"Min dose: 60 Gy\n{IN_GY}", "minimum of about 40 Gy, but the file states 60 Gy"),
+        (PERCENT.replace("Mean", "Median"), "median of about 25 Gy, but the file states 32 Gy"),
+        (PERCENT.replace(" [%]: 80.0", ": 32 Gy"), "states 32 Gy"),
+        (f"Dose type: EQD2\n{IN_GY}", "EQD2 or BED"),
+        (LINE.replace("Dose", "Dose (Gy BED)"), "EQD2 or BED"),
         (f"Max dose: 20 Gy\n{IN_GY}", "maximum 80 Gy, but the file states 20 Gy"),
         ("Volume: 50 cc\nDose,Volume (cc)\n0,42\n40,0", "holds 42 cc, but the file states 50 cc"),
     ],
@@ -167,7 +221,8 @@ def test_a_stated_figure_is_checked(saved, text, warning):
 
 
 def test_a_stated_figure_that_fits_gets_no_warning(saved):
-    path = saved(text_of("eclipse_percent_mean_unchecked.txt").replace("[%]: 80.0", "[%]: 50.0"))
+    figures = "[%]: 50.0\nMin Dose [%]: 0.1\nMedian Dose [%]: 50.0"
+    path = saved(PERCENT.replace("[%]: 80.0", figures))
     assert read_reference(path).mean_dose == 20
 
 
@@ -290,3 +345,37 @@ def test_dicom_statistics_are_checked_unless_they_are_in_percent(tmp_path):
     assert read(15, 20).mean_dose == read(75, 100).mean_dose == 15
     with pytest.warns(FastDVHWarning, match="states 5 Gy"):
         read(5, 20)
+
+
+@pytest.mark.parametrize("line", ["DVH for Rectum", "# Rectum", "Name: Rectum", "ROI Rectum"])
+def test_a_title_that_may_be_a_name_is_checked_and_not_shown(saved, line):
+    path = saved(f"{line}\n{LINE}")
+    assert read_reference(path, structure="rectum").name is None
+    with pytest.warns(FastDVHWarning, match="does not mention 'Bladder'") as caught:
+        read_reference(path, structure="Bladder")
+    assert "Rectum" not in str(caught[0].message).replace(str(path), "")
+
+
+def test_a_structure_called_patient(saved):
+    assert curves(saved("Dose,Patient,A\n0,100,100\n10,0,75\n40,0,0"))[0] == ("Patient", 5, 10)
+    assert curves(saved("Patient,Dose,Volume\n100,0,100\n100,10,0")) == [(None, 5, 10)]
+
+
+def test_raystation_volumes_that_are_only_called_absolute(saved):
+    dvh = read_reference(saved("#RoiName:A\n#Unit: Gy\n#Volume: absolute\n0\t42\n40\t0"))
+    assert (dvh.mean_dose, dvh.total_volume) == (20, None)
+
+
+def test_monaco_uses_its_other_fields_and_lines(saved):
+    text = text_of("monaco.txt")
+    path = saved(text.replace("Units: Gy", "Units: % | Prescription: 40 Gy"))
+    assert read_reference(path, structure="Rectum").max_dose == 20
+    with pytest.warns(FastDVHWarning, match="lower edges"):
+        found = info(saved(text.replace("Structure Name", "Differential DVH\nStructure Name")))
+    assert found.structures[0].file_dvh_type == "differential"
+    with pytest.warns(FastDVHWarning, match="in cGy and another line says Gy"):
+        info(saved(text.replace("  Dose |", "  Dose (cGy) |")))
+
+
+def test_digits_at_full_width(saved):
+    assert read_reference(saved(LINE.replace("40", "\uff14\uff10"))).mean_dose == 40

@@ -60,9 +60,9 @@ def finish(curve: Curve, name: str | None, choices: DVHChoices) -> Finished:
         if known_type is None and _could_be_differential(falling, volume_unit):
             notes.append(f"it was read as cumulative, but {EITHER_TYPE}")
     dose = _in_gray(dose, volume, dose_unit, curve, choices)
-    mean, highest = (
+    mean, highest, lowest, median = (
         _stated_gray(stated, dose_unit, curve, choices)
-        for stated in (curve.stated_mean, curve.stated_max)
+        for stated in (curve.stated_mean, curve.stated_max, curve.stated_min, curve.stated_median)
     )
     if volume[-1] > 0:
         dose, volume = _closed(dose, volume, highest, curve)
@@ -72,7 +72,7 @@ def finish(curve: Curve, name: str | None, choices: DVHChoices) -> Finished:
     else:
         unit: Literal["Gy"] | None = None if dose_unit == "normalised" else "Gy"
         dvh = DVH(dose, volume, name=name, unit=unit, total_volume=total)
-    _check_statistics(dvh, mean, highest, notes)
+    _check_statistics(dvh, mean, highest, lowest, median, notes)
     given_as = "differential" if curve.accumulated else dvh_type
     return Finished(dvh, dose_unit, volume_unit, given_as, notes)
 
@@ -255,14 +255,27 @@ def _stated_gray(
 
 
 def _check_statistics(
-    dvh: DVH, mean: float | None, highest: float | None, notes: list[str]
+    dvh: DVH,
+    mean: float | None,
+    highest: float | None,
+    lowest: float | None,
+    median: float | None,
+    notes: list[str],
 ) -> None:
     """Between two points the volume can lie anywhere, and a stated figure is rounded."""
     widths, drops = np.diff(dvh.dose), -np.diff(dvh.volume)
     unit, rounding = (" Gy", 0.05) if dvh.unit else ("", 0.005)
+
+    def nearest(stated: float | None, most: float, least: float) -> float:
+        """Of the doses at which the volume can be between these two, the nearest to `stated`."""
+        start = dvh.dose[np.flatnonzero(dvh.volume > most)[-1]] if dvh.volume[0] > most else 0.0
+        return float(np.clip(stated or 0.0, start, dvh.dose[np.argmax(dvh.volume < least)]))
+
     for what, found, stated, share, slack in (
         ("mean", dvh.mean_dose, mean, 0.02, widths @ drops / 2),
         ("maximum", dvh.max_dose, highest, 0.1, widths[-1]),
+        ("a minimum of about", nearest(lowest, 1.0, 0.98), lowest, 0.1, 0.0),
+        ("a median of about", nearest(median, 0.52, 0.48), median, 0.02, 0.0),
     ):
         if stated is not None and abs(found - stated) > share * stated + slack + rounding:
             notes.append(

@@ -8,7 +8,7 @@ from functools import partial
 from fastdvh._core.errors import InputError
 from fastdvh._io.dvh.export import Curve, DVHChoices, DVHType, Entry, Export
 from fastdvh._io.dvh.numbers import Cells, stated_number
-from fastdvh._io.dvh.statements import Stated, meaning_of, read_statements, titled
+from fastdvh._io.dvh.statements import STATISTICS, Stated, meaning_of, read_statements, titled
 from fastdvh._io.dvh.titles import read_title
 from fastdvh._io.guards import MAX_STRUCTURES, EmptyStructureError, check_count
 from fastdvh._io.privacy import is_patient_key
@@ -46,10 +46,10 @@ class _Block:
         stated = Stated()
         # Of a statistic given in both ways, the absolute one comes last and holds.
         for key, value in sorted(self.fields.items(), key=lambda pair: "%" not in pair[0]):
-            if meaning_of(key) in ("prescription", "mean", "max", "volume"):
+            if meaning_of(key) in ("prescription", "volume", *STATISTICS):
                 # Eclipse never separates thousands, so 4.000 cGy is just 4.
                 number = stated_number(value)
-                stated.take(key, "" if number is None else f"{number:.17e}")
+                stated.take(key, value if number is None else f"{number:.17e}")
         return stated
 
 

@@ -52,6 +52,8 @@ class Curve:
     cc_per_unit: float | None = None  # of absolute volumes
     stated_mean: StatedDose | None = None
     stated_max: StatedDose | None = None
+    stated_min: StatedDose | None = None
+    stated_median: StatedDose | None = None
     stated_volume: float | None = None  # in cc
     line_word: str = "line"
     notes: list[str] = field(default_factory=list)  # warnings for whoever uses this curve
@@ -74,3 +76,4 @@ class Export:
     entries: list[Entry]
     patient: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    caption: str | None = None  # It may name a lone curve, or the patient, so it is never shown.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import InputError
 from fastdvh._io.dvh.export import Curve, DVHChoices
-from fastdvh._io.dvh.numbers import is_number
+from fastdvh._io.dvh.numbers import is_number, stated_number
 from fastdvh._io.dvh.titles import Role, Title, read_title
 from fastdvh._io.privacy import is_patient_key
 
@@ -48,8 +48,14 @@ def find_layout(
     titles = [read_title(cell) for cell in header] if header else [Title("other")] * width
     first = first + [""] * (width - len(first))
     patient = tuple(at for at, cell in enumerate(header or ()) if is_patient_key(cell))
+    # The body's outline is often called Patient. Its column starts at the whole volume.
+    wide = not any(title.role == "volume" and title.name is None for title in titles)
+    body = {at: cell for at, cell in enumerate(header or ()) if wide and _is_body(cell, first[at])}
+    patient = tuple(at for at in patient if at not in body)
     for at in patient:
         titles[at] = Title("index")
+    for at, cell in body.items():
+        titles[at] = Title("other", cell[: len("patient")], volume_unit="percent")
 
     def having(role: Role) -> list[int]:
         return [at for at, title in enumerate(titles) if title.role == role]
@@ -120,6 +126,10 @@ def find_layout(
             for at in columns
         ]
     return table._replace(format=_format(header), series=found)
+
+
+def _is_body(title: str, first: str) -> bool:
+    return bool(re.fullmatch(r"(?i)patient\W*", title)) and stated_number(first) == 100
 
 
 def is_swapped(curve: Curve) -> bool:

@@ -11,9 +11,10 @@ from fastdvh._core.errors import InputError
 from fastdvh._io.dvh.curves import EITHER_TYPE
 from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export
 from fastdvh._io.dvh.numbers import Cells, decimal_mark, is_number
-from fastdvh._io.dvh.titles import cc_per_unit, dose_unit_of, volume_unit_of
+from fastdvh._io.dvh.statements import read_statements, titled
+from fastdvh._io.dvh.titles import Title, dose_unit_of, read_title
 from fastdvh._io.guards import MAX_STRUCTURES, check_count
-from fastdvh._io.privacy import is_patient_key
+from fastdvh._io.privacy import patient_fields
 
 _TIME = re.compile(r"\d:\d\d|\d{4}[-/]\d\d?[-/]\d|\d[-/.]\d\d?[-/.]\d{4}")
 
@@ -26,7 +27,12 @@ def matches(head: list[str]) -> bool:
 def read(lines: list[str], choices: DVHChoices) -> Export:
     """The curve of every structure."""
     filled = (pair for pair in enumerate(lines, 1) if pair[1].strip())
-    first = next(line for _, line in filled if _is_field_line(line))
+    words = []  # the lines above the numbers
+    for _, first in filled:
+        words.append([first])
+        if _is_field_line(first):
+            break
+    titles = Title("dose"), Title("volume")
     pairs = (part.partition(":") for part in first.split("|"))
     fields = {key.strip(' "').lower(): value.strip(' "\t') for key, _, value in pairs}
     curves: dict[str, Cells] = {}
@@ -40,10 +46,16 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
             curves[row[0]].add(row[1], row[2], number)
         elif not curves and not any(map(is_number, row[1:])):
             english |= line.strip().lower().startswith("english")
+            named = [read_title(cell) for cell in line.split("|")[1:4]]
+            if [title.role for title in named] == ["dose", "volume"]:
+                titles = named[0], named[1]
+            else:
+                words.append([line])
         elif _TIME.search(line) and not closed:
             closed = True
         else:
             raise InputError(f"line {number}: expected a name, a dose and a volume")
+    stated = read_statements([part] for (line,) in words for part in line.split("|")).shared()
     likely = "." if english else None
     mark = cache(lambda: choices.decimal or decimal_mark(list(curves.values()), likely))
 
@@ -59,13 +71,11 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
         return False
 
     def load(cells: Cells) -> Curve:
-        dose_unit = dose_unit_of(fields.get("dose units", ""))
-        if dose_unit is None and choices.dose_unit is None:
+        if dose_unit_of(fields.get("dose units", "")) is None and choices.dose_unit is None:
             raise InputError("its 'Dose Units' field is not clear; give the unit with `dose_unit`")
-        volume_unit = volume_unit_of(fields.get("volume units", ""))
-        curve = Curve(*cells.numbers(mark()), cells.lines, dose_unit, volume_unit)
-        curve.cc_per_unit = cc_per_unit(fields.get("volume units", ""))
-        if choices.dvh_type is not None:
+        curve = titled(Curve(*cells.numbers(mark()), cells.lines), *titles, stated)
+        volume_unit = curve.volume_unit
+        if choices.dvh_type or curve.dvh_type:
             return curve
         if any_curve(_adds_up if volume_unit == "percent" else _rises):
             curve.dvh_type = "differential"
@@ -80,7 +90,7 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
 
     plan = fields.get("plan name") or None
     entries = [Entry(name.strip(), plan, partial(load, cells)) for name, cells in curves.items()]
-    patient = [value for key, value in fields.items() if "patient" in key or is_patient_key(key)]
+    patient = [value for key, value in fields.items() if "patient" in key] + patient_fields(words)
     notes = [] if closed else ["it lacks Monaco's closing timestamp, so it may be truncated"]
     return Export("Monaco", entries, patient, notes)
 

@@ -9,27 +9,31 @@ from fastdvh._io.dvh.numbers import Cells, stated_number
 from fastdvh._io.dvh.statements import Stated, titled
 from fastdvh._io.dvh.titles import Title
 from fastdvh._io.guards import MAX_STRUCTURES, check_count
-from fastdvh._io.privacy import is_patient_key
+from fastdvh._io.privacy import is_patient_key, patient_fields
 
 _Fields = list[tuple[str, str]]
+_SPACED = re.compile(r'[\s"]*\d[^\s;]*(?<!,)[\s;]+"?\d')
 
 
 def matches(head: list[str]) -> bool:
     """Whether a file's first lines are RayStation's."""
-    return any(re.match(r'(?i)[\s"]*#(roiname|dosename)\s*:', line) for line in head)
+    return any(re.match(r'(?i)[\s"]*#(roiname|dosename)\s*[:=]', line) for line in head)
 
 
 def read(lines: list[str], choices: DVHChoices) -> Export:
     """The curves of every dose and ROI."""
     export = Export("RayStation", [])
     plan, cells = None, None
+    # A spreadsheet may have saved it with commas, which are otherwise decimal marks.
+    separator = ";" if any(map(_SPACED.match, lines)) else ","
     above: _Fields = []  # The fields above a dose's first ROI hold for all of them.
     common = fields = above
     for number, raw in enumerate(lines, 1):
         line = raw.strip(' \t";')
         if line.startswith("#"):
-            key, _, value = line[1:].partition(":")
-            key, value = key.strip().lower(), value.strip()
+            key, *rest = re.split("[:=]", line[1:], maxsplit=1)
+            key, value = key.strip().lower(), "".join(rest).strip()
+            export.patient += patient_fields([[line]])
             if is_patient_key(key):
                 export.patient.append(value)
             elif key == "dosename":
@@ -43,7 +47,7 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
             else:
                 fields.append((key, value))
         elif line and cells is not None:
-            dose, *volume = line.replace('"', "").replace(";", " ").split() or [""]
+            dose, *volume = line.replace('"', "").replace(separator, " ").split() or [""]
             cells.add(dose, "/".join(volume), number)
         elif line and (export.entries or line[0].isdigit()):
             raise InputError(f"line {number}: data with no #RoiName line above")

@@ -69,4 +69,9 @@ def count_numbers(cells: list[str]) -> int:
 
 def is_comment(cells: list[str]) -> bool:
     """Whether a row starts with a # that is not a spreadsheet's error."""
-    return cells[0].startswith("#") and not _SHEET_ERROR.fullmatch(cells[0])
+    return cells[0].startswith("#") and not is_sheet_error(cells[0])
+
+
+def is_sheet_error(cell: str) -> bool:
+    """Whether a cell is the likes of #REF!."""
+    return _SHEET_ERROR.fullmatch(cell) is not None

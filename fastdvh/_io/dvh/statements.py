@@ -5,37 +5,61 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 from typing import Literal, Self
 
+import numpy as np
+
 from fastdvh._io.dvh.export import Curve, DoseUnit, DVHType, StatedDose, VolumeUnit
 from fastdvh._io.dvh.numbers import stated_number
 from fastdvh._io.dvh.titles import (
+    ABSOLUTE,
+    RELATIVE,
     Title,
     cc_per_unit,
     dose_unit_of,
+    is_biological,
+    is_scaled,
     is_unit,
     is_unknown_dose_unit,
     read_title,
     role_of_word,
     volume_unit_of,
+    without_unit_slash,
     words_of,
 )
 from fastdvh._io.names import unaccented
 from fastdvh._io.privacy import is_patient_key
 
-Meaning = Literal["structure", "plan", "prescription", "mean", "max", "other dose", "volume"]
+Meaning = Literal[
+    "structure",
+    "plan",
+    "prescription",
+    "mean",
+    "max",
+    "min",
+    "median",
+    "bin",
+    "other dose",
+    "volume",
+]
+STATISTICS = ("mean", "max", "min", "median")
 
 _DOSE = "(?:dose|dosis|d)"
-_ORGAN = "(?:structure|struktur|estructura|struttura|roi|organ|contour|voi|oar)"
+_ORGAN = (
+    "(?:structure|struktur|estructura|struttura|roi|organ(?:[eo]|atrisk)?|contour|voi|oar|"
+    "(?:region|volume)ofinterest)"
+)
 _LABEL = "(?:name|id|label)"
 # On a key's letters alone, without its unit.
 _MEANINGS: dict[Meaning, str] = {
-    "structure": rf"{_ORGAN}{_LABEL}?|{_LABEL}of{_ORGAN}",
+    "structure": rf"(?:selected)?{_ORGAN}{_LABEL}?|{_LABEL}of{_ORGAN}|(?:volume|segment)name",
     "plan": rf"(?:treatment)?plan{_LABEL}?",
     "prescription": rf"(?:prescription|prescribed|rx|total|gesamt|verordnete|verschriebene){_DOSE}?"
     rf"|{_DOSE}(?:prescription|prescribed|prescrite|totale)|verordnung|verschreibung",
     "mean": rf"{_DOSE}?(?:mean|average|avg|mittl(?:ere)?|mittelwert|moy(?:enne)?){_DOSE}?",
     "max": rf"{_DOSE}?max(?:imum|imale?)?{_DOSE}?",
-    "other dose": rf"{_DOSE}?(?:min(?:imum|imale?)?|mediane?|modale?|std?(?:dev)?){_DOSE}?"
-    r"|(?:dose)?(?:bin|step)(?:width|size)?|(?:dose)?perfraction",
+    "min": rf"{_DOSE}?min(?:imum|imale?)?{_DOSE}?",
+    "median": rf"{_DOSE}?mediane?{_DOSE}?",
+    "bin": r"(?:dose)?(?:bin|step)(?:width|size)?",
+    "other dose": rf"{_DOSE}?(?:modale?|std?(?:dev)?){_DOSE}?|(?:dose)?perfraction",
     "volume": rf"(?:total|gesamt|abs(?:olute)?)?{_ORGAN}?(?:vol|volumen?|cc|cm3|ml)",
 }
 _UNIT_AT_END = re.compile(r"(?i)(?:[ _]in)?[ _](?:c?gy|cc|cm3|cm³|ml|%|percent)\W*$")
@@ -44,11 +68,13 @@ _THOUSANDS = re.compile(r"[1-9]\d?[.,]\d{3}")
 _HISTOGRAM = re.compile(r"(?i)dos\w*\W+volum\w*\W+(?:histogram|data|curve|table)\w*")
 _TYPES: dict[DVHType, str] = {
     "cumulative": r"[ck]umul|\bintegral\W+(?:dvh|mode)|\bcdvh",
-    "differential": r"diff?eren[tzc]i[ae]l|\bdiff\b|\bddvh|\bdirect\W+(?:dvh|mode)",
+    "differential": r"diff?eren[tzc]i[ae]l|\bdiff\b|\bddvh|\bdirect\W+(?:dvh|mode)|"
+    r"^(?:dvh\W*)?type\W+direct$",
 }
-_RELATIVE = {"relative", "rel", "relativ", "normalized", "normalised"}
+_DOSE_UNIT_KEY = re.compile(r"(?i)\W*(?:dos(?:e|is)[\W_]*(?:units?|einheit)|units? of dose)\W*")
+_DOSE_FACTOR_KEY = re.compile(r"(?i)\W*dose[\W_]*(?:scal(?:e|ing)[\W_]*)(?:factor)?\W*")
 _LONGEST = 300
-_OWN = ("structure", "mean", "max", "total_volume")  # These hold for one structure only.
+_OWN = ("structure", *STATISTICS, "total_volume")  # These hold for one structure only.
 
 
 @dataclass
@@ -64,6 +90,10 @@ class Stated:
     structure: str | None = None
     mean: StatedDose | None = None
     max: StatedDose | None = None
+    min: StatedDose | None = None
+    median: StatedDose | None = None
+    bin: StatedDose | None = None  # its width
+    biological: bool | None = None
     total_volume: float | None = None  # in cc
 
     def over(self, other: Self) -> Self:
@@ -91,6 +121,7 @@ class Stated:
             self._take_type(key, value)
             if not amount:  # In "Bin width (cGy): 1", the unit is that number's.
                 self._take_units(f"{key} : {value}")
+            self._take_doubts(key, value)
 
     def _take_amount(self, meaning: Meaning, digits: str, unit_text: str) -> None:
         number, unit = stated_number(digits), dose_unit_of(unit_text)
@@ -102,8 +133,19 @@ class Stated:
             # "2 Gy x 30" and "2 Gy/fx" are not the whole dose.
             if not re.match(r"(?i)c?gy\s*(?:[x×*/]|per\b)", unit_text):
                 self.prescription = number / (100 if unit == "cGy" else 1) or None
-        elif meaning in ("mean", "max"):
+        elif meaning in (*STATISTICS, "bin"):
             setattr(self, meaning, StatedDose(number, unit))
+
+    def _take_doubts(self, key: str, value: str) -> None:
+        """What is said of the doses and cannot be applied to them."""
+        if _DOSE_UNIT_KEY.fullmatch(key):
+            known = dose_unit_of(value) or {*words_of(value)} & (RELATIVE | ABSOLUTE)
+            if is_scaled(value) or (value and not known):
+                self.dose_unit = "unclear"
+        elif _DOSE_FACTOR_KEY.fullmatch(key) and stated_number(value) not in (None, 1):
+            self.dose_unit = "unclear"
+        if "dos" in key.lower() and is_biological(f"{key} {value}"):
+            self.biological = True
 
     def _take_type(self, key: str, value: str) -> None:
         text = unaccented(f"{key} {value}").lower()
@@ -114,6 +156,10 @@ class Stated:
             self.dvh_type = named[0]
 
     def _take_units(self, text: str) -> None:
+        text = without_unit_slash(text).replace("m^3", "m3")
+        if re.search(r"(?i)\bin c?gy", text):
+            text = text.lstrip("% ")  # It starts a comment in MATLAB.
+        text = re.sub(r"(?i)^(units?\W+)%(?=\W*%)", r"\1dose % volume", text)
         # A unit after a number or a slash, as in "60 Gy" or "cc/Gy", is not a column's.
         text = re.sub(r"(?i)(?:(?<![^\W_])\d[\d.,]*|/|\bper\b)\s*(?:%|[^\W_]+)?", " ", text)
         words = words_of(_HISTOGRAM.sub(" ", text))
@@ -124,8 +170,10 @@ class Stated:
             before, after = (next(filter(None, some), None) for some in (roles[at::-1], roles[at:]))
             ahead = next(iter(roles[at + 1 : at + 2]), None)
             unit, of_volume = dose_unit_of(word), volume_unit_of(word)
-            if word in _RELATIVE:
+            if word in RELATIVE:
                 relative |= (ahead or before) == "dose"
+            elif word in ABSOLUTE and (ahead or before) == "volume":
+                self.volume_unit = self.volume_unit or "cm3"
             elif unit == "percent" and (before or after) == "dose" and not dose:
                 dose.append(unit)
             elif unit in ("Gy", "cGy") or is_unknown_dose_unit(word):
@@ -177,6 +225,11 @@ def titled(curve: Curve, dose: Title, volume: Title, stated: Stated) -> Curve:
     curve.dose_unit = own_dose or (None if dose.foreign_unit or dose.relative else said)
     if dose.relative and not own_dose and said == "percent":
         curve.dose_unit = said
+    width = stated.bin
+    if width and width.unit == "cGy" and np.isclose(np.diff(curve.dose[:2]), width.value).any():
+        curve.dose_unit = curve.dose_unit or "cGy"
+    if dose.biological or stated.biological:
+        curve.notes.append("its doses are EQD2 or BED, and were not converted to physical dose")
     curve.relative = dose.relative or stated.dose_unit == "relative"
     curve.unclear_unit = dose.foreign_unit or stated.dose_unit == "unclear"
     curve.volume_unit = own_volume or stated.volume_unit
@@ -185,6 +238,7 @@ def titled(curve: Curve, dose: Title, volume: Title, stated: Stated) -> Curve:
     curve.per_unit_dose = volume.per_unit_dose
     curve.prescription = stated.prescription
     curve.stated_mean, curve.stated_max = stated.mean, stated.max
+    curve.stated_min, curve.stated_median = stated.min, stated.median
     curve.stated_volume = stated.total_volume or volume.total_volume
     return curve
 
@@ -199,7 +253,7 @@ def _fields(cells: list[str]) -> Iterator[tuple[str, str]]:
     while parts:
         key, *rest = (part.strip() for part in re.split("[:=]", parts.pop(0), maxsplit=1))
         value, meaning = "".join(rest), meaning_of(key)
-        if not rest and not meaning and (spaced := _spaced_field(key)):
+        if not rest and (not meaning or key[-1].isdigit()) and (spaced := _spaced_field(key)):
             key, value, meaning = *spaced, meaning_of(spaced[0])
         # A value runs on through the cells that are no field of their own.
         while parts and not re.search("[:=]", parts[0]):

@@ -1,5 +1,6 @@
 """Delimited tables of one or many curves, SlicerRT's and TomoTherapy's among them."""
 
+import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -20,6 +21,11 @@ from fastdvh._io.names import folded
 from fastdvh._io.privacy import patient_fields
 
 _Key = tuple[int, str | None, str | None]  # a curve's series, plan and structure
+_CAPTION = re.compile(
+    r"(?i)(?:.*\b(?:dvh|histogram)(?: for | of | ?[:-] )|(?:name|region|segment|target) ?[:=] ?|"
+    r"(?:structure|roi|organ) )(.+)"
+    r"|(?!dvh|data|export|results?|cumulative|differential|c?gy)([^\W\d][\w-]+)(?: dvh)?"
+)
 
 
 class _Found(NamedTuple):
@@ -58,9 +64,16 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
             )
             label = name if layout.structure is not None else around.structure or name
             export.entries.append(Entry(label, plan or around.plan, load))
+    export.caption = _caption(stack.words)
     if skipped := [row.line for row in stack.footer if any(map(is_number, row.cells))]:
         export.notes.append(f"line {skipped[0]} and below hold no doses, and were left out")
     return export
+
+
+def _caption(words: list[list[str]]) -> str | None:
+    """What a line such as "DVH for Rectum", or one word alone, says that the table is of."""
+    found = (_CAPTION.fullmatch(" ".join(cells)[:200].strip('#" ')) for cells in words)
+    return " ".join(each[1] or each[2] for each in found if each) or None
 
 
 def _gather(rows: Iterable[Row], layout: Layout) -> dict[_Key, _Found]:

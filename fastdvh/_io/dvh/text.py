@@ -1,5 +1,6 @@
 """Text exports: decoding them, and telling the planning systems apart."""
 
+import re
 from itertools import islice
 from pathlib import Path
 
@@ -27,7 +28,15 @@ def parse_lines(lines: list[str], choices: DVHChoices) -> Export:
     check_count(max(map(len, lines), default=0), MAX_LINE_LETTERS, "characters on one line")
     head = [line[:1000] for line in islice(filter(str.strip, lines), 100)]
     for system in (raystation, monaco, eclipse):
-        if system.matches(head):
-            export: Export = system.read(lines, choices)
+        if system.matches(list(map(_unwrapped, head))):
+            export: Export = system.read(list(map(_unwrapped, lines)), choices)
             return export
     return table.read(lines, choices)
+
+
+def _unwrapped(line: str) -> str:
+    """A line without the padding and quotes that a spreadsheet adds when it saves an export."""
+    line = line.rstrip(",;\t")
+    if line.startswith('"') and re.fullmatch(r'"(?:[^"]|"")*+"', line):
+        return line[1:-1].replace('""', '"')
+    return line

@@ -12,22 +12,29 @@ _VOLUME = {
     *("volume", "volumes", "vol", "volumen", "volym", "volum", "value"),
     *("dvolume", "dvolumen", "strukturvolumen"),
 }
-_RELATIVE = {"relative", "rel", "relativ", "relatives", "normalized", "normalised", "norm"}
+RELATIVE = {
+    *("relative", "rel", "relativ", "relatives", "relativa", "relativo", "relatif"),
+    *("normalized", "normalised", "norm"),
+}
+ABSOLUTE = {"absolute", "abs", "absolut", "absolutes"}
+_LITRES = ("litre", "litres", "liter", "liters")
 _CC_PER_UNIT = {"cc": 1.0, "ccm": 1.0, "cm3": 1.0, "ml": 1.0, "mm3": 1e-3}
+_CC_PER_UNIT |= dict.fromkeys(_LITRES, 1e3)
 _UNKNOWN_UNITS = {"mgy", "kgy", "dgy", "rad", "rads", "sv", "msv"}
 _DOSE_UNITS: dict[str, DoseUnit] = {
-    **dict.fromkeys(("gy", "gray", "gye", "cge", "gyrbe"), "Gy"),
-    **dict.fromkeys(("cgy", "centigray", "cgye", "ccge"), "cGy"),
+    **dict.fromkeys(("gy", "gray", "gye", "cge", "gyrbe", "gyeq"), "Gy"),
+    **dict.fromkeys(("cgy", "centigray", "cgye", "ccge", "cgyrbe", "cgyeq"), "cGy"),
     **dict.fromkeys(("%", "percent", "percentage", "pct", "perc", "prozent"), "percent"),
 }
 _VOLUME_UNITS: dict[str, VolumeUnit] = {
     **dict.fromkeys(("%", "percent", "percentage", "pct", "perc", "prozent"), "percent"),
-    **dict.fromkeys(("cc", "ccm", "cm3", "cm", "ml", "mm3", "voxels"), "cm3"),
+    **dict.fromkeys((*_CC_PER_UNIT, "cm", "voxels"), "cm3"),
     **dict.fromkeys(("fraction", "frac", "fractional"), "fraction"),
 }
 _QUALIFIERS = {
-    *_RELATIVE,
-    *("absolute", "abs", "ddosis", "bins"),
+    *RELATIVE,
+    *ABSOLUTE,
+    *("ddosis", "bins"),
     *("ratio", "of", "total", "structure", "in", "per", "bin", "center", "centre", "level"),
     *("cumulative", "cum", "differential", "diff", "dvh", "ddose", "d", "v", "dv", "dd", "rbe"),
     *("physical", "prescription", "prescribed", "rx", "absorbed", "organ", "roi", "receiving"),
@@ -43,10 +50,17 @@ _LABELS: dict[Role, str] = {
 _WORD = re.compile(r"%|[^\W_]+")
 _KIND = "rel(?:ative)?|abs(?:olute)?|norm(?:ali[sz]ed)?|cum(?:ulative)?|diff(?:erential)?"
 _UNIT = "[cm]?gy|cc|cm3|mm3|ml|percent|perc|pct|fraction"
-# "doseRel", "RelativeDose", "volumeInCc", "Dcgy"
+# "doseRel", "RelativeDose", "volumeInCc", "Dcgy", "VolumeUnit"
 _GLUED = re.compile(
-    rf"({_KIND}|percent|pct)?(dose|dosis|volumen?|vol|^[dv])({_KIND}|bins?|value)?(in)?({_UNIT})?"
+    rf"({_KIND}|percent|pct)?(dose|dosis|volumen?|vol|^[dv])({_KIND}|bins?|value|units?)?(in)?"
+    rf"({_UNIT})?"
 )
+# "0.01 Gy", "10^-2 Gy", "x100 Gy", "Gy/100"
+_SCALED = re.compile(
+    r"(?i)(?:(?<![\w.,])(?:0[.,]0*1|1/10+|1e-?\d|10\^?-\d)|(?<!\w)[x×*] ?10+) ?c?gy|"
+    r"gy ?[x×*/] ?10+\b(?! ?f)"
+)
+_BIOLOGICAL = re.compile(r"(?<![^\W_])(?:(?i:eqd2)|BED)(?![^\W\d_])")
 _PERCENT_OF = re.compile(r"(?i)% of (\d+(?:[.,]\d+)?) ?(?:cc|cm3|cm³|ml)")
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _LONGEST = 300
@@ -65,6 +79,7 @@ class Title(NamedTuple):
     relative: bool = False  # it calls the dose relative
     cc_per_unit: float | None = None
     total_volume: float | None = None  # in cc
+    biological: bool = False
 
 
 def read_title(text: str) -> Title:
@@ -79,16 +94,21 @@ def read_title(text: str) -> Title:
     dose_unit = next((_DOSE_UNITS[word] for word in words if word in _DOSE_UNITS), None)
     volume_unit = next((_VOLUME_UNITS[word] for word in words if word in _VOLUME_UNITS), None)
     known = set(words)
-    density = bool(known & {"ddose", "ddosis", "dd"}) or bool(re.search(r"(?i)(/|per) ?c?gy", text))
+    # "cc/Gy" is a density, but "Dose / cGy" is how physicists write a unit.
+    over_dose = re.search(r"(?i)(/|per) ?c?gy", without_unit_slash(text))
+    density = bool(known & {"ddose", "ddosis", "dd"} or over_dose)
     differential = density or bool(known & {"differential", "diff", "dvolume", "dvolumen", "dv"})
+    scaled = is_scaled(text)
     # Every title keeps both units: its values may yet show which of the two it holds.
     title = Title(
         "other",
         name,
-        None if density else dose_unit,
+        None if density or scaled else dose_unit,
         volume_unit,
-        foreign_unit=dose_unit is None and any(w.endswith(("gy", "rad", "sv")) for w in words),
-        relative=bool(known & _RELATIVE),
+        foreign_unit=scaled
+        or (dose_unit is None and any(w.endswith(("gy", "rad", "sv")) for w in words)),
+        relative=bool(known & RELATIVE),
+        biological=is_biological(text),
         cc_per_unit=cc_per_unit(" ".join(words)),
     )
     if density or (known & _VOLUME and not (known & _DOSE and known & _VOLUME == {"value"})):
@@ -111,7 +131,30 @@ def read_title(text: str) -> Title:
 def is_unit(text: str) -> bool:
     """Whether a cell holds a unit and nothing else, as in a second header row."""
     words = words_of(text[:_LONGEST])
-    return len(words) == 1 and (words[0] in _DOSE_UNITS or words[0] in _VOLUME_UNITS)
+    return len(words) == 1 and words[0] in {*_DOSE_UNITS, *_VOLUME_UNITS, *RELATIVE, *ABSOLUTE}
+
+
+def is_scaled(text: str) -> bool:
+    """Whether a dose unit carries a factor, which could be meant to multiply or to divide."""
+    return bool(_SCALED.search(text)) and not re.search(r"(?i)bin|step|resolution", text)
+
+
+def is_biological(text: str) -> bool:
+    """Whether doses are said to be EQD2 or BED."""
+    return _BIOLOGICAL.search(text) is not None
+
+
+def without_unit_slash(text: str) -> str:
+    """`text` with "Dose/cGy" as "Dose cGy", and "V/cc" as "V cc"."""
+    quantity = "|".join((*_DOSE, *_VOLUME, "d", "v"))
+    units = {True: "c?gy", False: "%|cc|cm|mm|ml"}
+
+    def opened(found: re.Match[str]) -> str:
+        of_dose = found[1].lower() in (*_DOSE, "d")
+        is_own = re.match(f"(?i){units[of_dose]}", text[found.end() :])
+        return f"{found[1]} " if is_own else found[0]
+
+    return re.sub(rf"(?i)(?<![^\W_])({quantity}) ?/ ?", opened, text) if "/" in text else text
 
 
 def dose_unit_of(text: str) -> DoseUnit | None:

@@ -48,6 +48,7 @@ def read_export(path: Path, choices: DVHChoices) -> Export:
             export.entries.append(entry)
         export.patient += sheet.patient
         export.notes += sheet.notes
+        export.caption = sheet.caption
     return export
 
 

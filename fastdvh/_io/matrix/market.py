@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,7 +13,7 @@ import scipy.sparse
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._io.encoding import marked_encoding
-from fastdvh._io.guards import check_memory, check_whole
+from fastdvh._io.guards import MAX_LINE_LETTERS, check_memory, check_whole
 from fastdvh._io.matrix.blocks import indices
 from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 
@@ -29,6 +30,7 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
 
 
 def _read(text: IO[str], size: int) -> DoseMatrix:
+    _check_line_lengths(text)
     lines = filter(None, map(str.strip, iter(text.readline, "")))
     _, _, layout, field, symmetry, *_ = next(lines).lower().split()
     if field == "complex" or symmetry not in ("general", "symmetric"):
@@ -60,6 +62,15 @@ def _read(text: IO[str], size: int) -> DoseMatrix:
         doses = np.r_[doses, doses[off]]
     entries = (np.ascontiguousarray(doses), (rows.astype(np.int32), columns.astype(np.int32)))
     return DoseMatrix(scipy.sparse.coo_array(entries, shape=(height, width)))
+
+
+def _check_line_lengths(text: IO[str]) -> None:
+    """Splitting a huge line is slow. One of twice the limit is sure to fill a block."""
+    text.seek(0)
+    for block in iter(partial(text.read, MAX_LINE_LETTERS), ""):
+        if len(block) == MAX_LINE_LETTERS and "\n" not in block:
+            raise InputError(f"it has a line of over {MAX_LINE_LETTERS:,} characters")
+    text.seek(0)
 
 
 def _numbers(text: IO[str], count: int, per_line: int) -> Any:
