@@ -1,5 +1,6 @@
 """Windows, macOS and small machines, as far as any system can imitate them."""
 
+import _thread
 import errno
 import html
 import importlib
@@ -9,6 +10,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import time
 import tomllib
 from pathlib import Path
 
@@ -21,6 +23,7 @@ import fastdvh
 import run
 from fastdvh._cli.app import build_app
 from fastdvh._core import files
+from fastdvh._planning import solving
 from fastdvh._report.repeat import Call
 from fastdvh._solvers.highs import HighsSolver
 
@@ -158,6 +161,20 @@ def test_a_file_that_another_program_holds(folder, windows, monkeypatch):
     monkeypatch.setattr(Path, "replace", refuse)
     with pytest.raises(fastdvh.InputError, match="open in another program"):
         fastdvh.convert([[1.0]], folder / "case.arrow")
+
+
+def test_ctrl_c_stops_a_plan_though_it_wakes_no_wait(monkeypatch):
+    stopped = []
+
+    def solve(planner):
+        time.sleep(0.3)
+        _thread.interrupt_main()  # As on Windows, it only sets a flag.
+        stopped.append(planner.stop.wait(10))
+
+    monkeypatch.setattr(solving._Planner, "run", solve)
+    with pytest.raises(KeyboardInterrupt):
+        fastdvh.plan([[1.0]], target=[[1.0]], target_dose=(1, 2), limits="Dmax<=5Gy")
+    assert stopped == [True]
 
 
 def wrapped_memory_error():

@@ -96,8 +96,8 @@ def bound(
         raise InputError("give either `limits` or `budgets`, not both")
     elif named:
         raise InputError(
-            "`budgets` names every limit itself, so leave out `moments`, `shifts`, `mean_tails` and "
-            "`cvars`, which take their budgets from the reference"
+            "`budgets` names every limit itself, so leave out `moments`, `shifts`, `mean_tails` "
+            "and `cvars`, which take their budgets from the reference"
         )
     else:
         scale = curve or DVH(

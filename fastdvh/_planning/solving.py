@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Collection
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import combinations
 from threading import Event
 from typing import Literal, NamedTuple
@@ -36,7 +36,10 @@ def solve_request(request: Request, solver: str, seconds: float) -> Outcome:
     planner = _Planner(request, solver, time.monotonic() + seconds)
     with ThreadPoolExecutor(1) as pool:
         try:
-            return pool.submit(planner.run).result()
+            running = pool.submit(planner.run)
+            while not wait([running], 0.2).done:  # On Windows, Ctrl-C cannot break an untimed wait.
+                pass
+            return running.result()
         finally:
             planner.stop.set()
 
