@@ -1,14 +1,16 @@
 """The options for limits, thresholds and output. Nothing heavy is imported: --help stays quick."""
 
+import inspect
 import json
 import math
+import re
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 from typer import Context, Option
 
@@ -163,12 +165,15 @@ def recorded(context: Context) -> Iterator[None]:
     from fastdvh._report.repeat import COMMAND_LINE
 
     words, arguments = ["fastdvh", str(context.info_name)], []
+    out, paths = context.params.get("out"), _path_parameters(context)
     for parameter in context.command.params:
         given = context.params.get(str(parameter.name))
         if given is None or given == parameter.default:
             continue
         for value in given if isinstance(given, list | tuple) else [given]:
             flag = parameter.opts[0]
+            if out and (parameter.name in paths or flag == "--organ"):
+                value = _seen_from(Path(out), str(value), whole=flag != "--organ")
             if not flag.startswith("-"):
                 arguments.append(f"./{value}" if str(value).startswith("-") else str(value))
             else:
@@ -178,6 +183,26 @@ def recorded(context: Context) -> Iterator[None]:
         yield
     finally:
         COMMAND_LINE.reset(token)
+
+
+def _path_parameters(context: Context) -> set[str]:
+    def is_path(kind: object) -> bool:
+        return kind is Path or any(map(is_path, get_args(kind)))
+
+    callback = context.command.callback
+    declared = inspect.signature(callback).parameters.values() if callback else ()
+    return {parameter.name for parameter in declared if is_path(parameter.annotation)}
+
+
+def _seen_from(folder: Path, text: str, *, whole: bool) -> str:
+    """A path, or the files in a value such as "heart.npz: @dvh.csv", relative to the result."""
+    from fastdvh._core.files import relative
+
+    if whole:
+        return relative(text, folder)
+    parts = re.split(r"(\s*:\s*@\s*|\s*:[^:\\/]*$)", text.strip())
+    parts[::2] = [relative(part, folder) if Path(part).is_file() else part for part in parts[::2]]
+    return "".join(parts)
 
 
 def print_json(document: object) -> None:

@@ -42,6 +42,14 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8", newline="")
 
 
+def relative(path: str | os.PathLike[str], folder: Path) -> str:
+    """A file as seen from a result's folder. An absolute path could name the patient."""
+    try:
+        return Path(os.path.relpath(Path(path).resolve(), folder.resolve())).as_posix()
+    except ValueError:  # Windows has no path from one drive to another.
+        return Path(path).name
+
+
 @contextmanager
 def ascii_path(path: Path) -> Iterator[Path]:
     """A way to `path`, whose own name is ASCII, for C code that opens files with ``fopen``.

@@ -131,7 +131,7 @@ class Page:
             lines = "\n".join(map(_text, command.split("\n")))
             parts += [
                 _tag("h2", "To repeat it"),
-                _tag("p", "Run this in the folder where it was first run."),
+                _tag("p", "Run this in the folder that holds this page."),
                 f'<pre id="command">{lines}</pre>',
             ]
         footer = f"fastdvh {__version__}. Research software, not a medical device."

@@ -21,6 +21,7 @@ from fastdvh._sweep.record import Source
 # In POSIX quotes, on any system.
 COMMAND_LINE: ContextVar[str | None] = ContextVar("command_line", default=None)
 _LEFT_OUT = ("out", "progress", "resume")
+_FILES = ("matrix", "reference", "target", "organs")
 _LONGEST_CURVE = 12
 
 
@@ -75,9 +76,8 @@ def _literal(value: Any, folder: Path, name: str) -> str:
 
     if isinstance(value, Source):
         if value.path is not None:
-            return f"fastdvh.read_matrix({value.path!r}, {keywords(value.keywords)})".replace(
-                ", )", ")"
-            )
+            path = files.relative(value.path, folder)
+            return f"fastdvh.read_matrix({path!r}, {keywords(value.keywords)})".replace(", )", ")")
         return f"fastdvh.read_matrix({inner(_stored(value, folder, name))})"
     if isinstance(value, DVH):
         volume = "" if value.total_volume is None else f", total_volume={value.total_volume!r}"
@@ -90,8 +90,9 @@ def _literal(value: Any, folder: Path, name: str) -> str:
             "denominators": [piece.coef for piece in value.denominators],
         }
         return f"fastdvh.MomentFunction({keywords(parts)}, name={value.name!r})"
-    if isinstance(value, os.PathLike):
-        return repr(os.fspath(value))
+    is_file = isinstance(value, str) and name in _FILES and os.path.exists(value)  # noqa: PTH110
+    if is_file or isinstance(value, os.PathLike):
+        return repr(files.relative(value, folder))
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{inner(k)}: {inner(v)}" for k, v in value.items()) + "}"
     if isinstance(value, list | tuple | range):
@@ -124,4 +125,4 @@ def _curve(reference: DVH, folder: Path) -> str:
     path = folder / f"reference-{hashlib.sha256(points.data).hexdigest()[:12]}.npy"
     with files.atomic_path(path) as scratch:
         np.save(scratch, points)
-    return f"*numpy.load({str(path)!r})"
+    return f"*numpy.load({path.name!r})"

@@ -40,9 +40,10 @@ def untimed(document):
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_the_pages_call_repeats_the_run(name, tmp_path):
+def test_the_pages_call_repeats_the_run(name, tmp_path, monkeypatch):
     result = RUNS[name]()
     result.save(tmp_path)
+    monkeypatch.chdir(tmp_path)
     page, scope = tmp_path / f"{name}.html", {}
     exec(command_in(page), scope)
     assert untimed(scope["result"].to_dict()) == untimed(result.to_dict())
@@ -52,11 +53,31 @@ def test_the_pages_call_repeats_the_run(name, tmp_path):
         assert re.findall(r'(?:src|href)="(\w+):', shown) == ["data"]
 
 
-def test_the_pages_command_repeats_the_run(cli, tmp_path):
+def test_the_pages_command_repeats_the_run(cli, tmp_path, monkeypatch):
     out = tmp_path / "it's here"
     options = ["--cvar", 0.5, "--cvar", 0.9, "--check", "V0.5<=50%", "--json", "--out", out]
     first = cli("bound", "--reference", PAPER_REFERENCE, *options).json
+    monkeypatch.chdir(out)
     assert cli(*shlex.split(command_in(out / "bound.html"))[1:]).json == first
+
+
+def test_a_page_holds_no_absolute_path(cli, tmp_path, monkeypatch):
+    home, dvh = tmp_path / "Quillfeather", "dose_gy,volume_percent\n0,100\n50,0"
+    case, curve = home / "case.arrow", home / "dvh.csv"
+    fastdvh.convert({"Organ": [[1.0, 0], [0, 1]]}, case)
+    curve.write_text(dvh)
+    others = ["--organ", f"{case}: @{curve}", "--organ", f"{case}: Dmax<=50Gy"]
+    target = ["--target", case, "--target-dose", "5:9"]
+    cli("plan", case, "--reference", curve, *target, *others, "--out", home / "a")
+    organs = [fastdvh.Organ(str(case), str(curve))]
+    fastdvh.plan(case, str(curve), target=case, target_dose=(5, 9), organs=organs).save(home / "b")
+    fastdvh.bound(str(curve)).save(home / "b")
+    fastdvh.select(curve, 2, matrix=str(case)).save(home / "b")
+    for file in home.glob("[ab]/*"):
+        assert b"Quillfeather" not in file.read_bytes(), file.name
+    monkeypatch.chdir(home / "a")
+    assert cli(*shlex.split(command_in(Path("plan.html")))[1:]).status == 0
+    exec(command_in(home / "b" / "plan.html"), {})
 
 
 @pytest.mark.skipif(shutil.which("chromium") is None, reason="needs Chromium on PATH")
