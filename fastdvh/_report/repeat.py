@@ -3,6 +3,8 @@
 import hashlib
 import inspect
 import os
+import re
+import shlex
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, is_dataclass
@@ -11,13 +13,15 @@ from typing import Any, Self
 
 import numpy as np
 
+from fastdvh._core import files
 from fastdvh._core.dvh import DVH
-from fastdvh._core.files import atomic_path
 from fastdvh._core.moment_function import MomentFunction
 from fastdvh._sweep.record import Source
 
+# In POSIX quotes, on any system.
 COMMAND_LINE: ContextVar[str | None] = ContextVar("command_line", default=None)
 _LEFT_OUT = ("out", "progress", "resume")
+_FILES = ("matrix", "reference", "target", "organs")
 _LONGEST_CURVE = 12
 
 
@@ -44,6 +48,8 @@ class Call:
 
     def text(self, folder: Path) -> str:
         """The command line, or else a script. Input that is in no file is saved in `folder`."""
+        if self.command_line is not None and files.WINDOWS:
+            return " ".join(map(_for_windows, shlex.split(self.command_line)))
         if self.command_line is not None:
             return self.command_line
         lines = [f"    {k}={_literal(v, folder, k)}," for k, v in self.arguments.items()]
@@ -51,6 +57,14 @@ class Call:
         return "\n".join(
             [*imports, "import fastdvh", "", f"result = fastdvh.{self.function}(", *lines, ")"]
         )
+
+
+def _for_windows(word: str) -> str:
+    """cmd knows only double quotes, and it or PowerShell acts on a bare <, comma or bracket."""
+    if re.fullmatch(r"[\w./\\:-]+", word):
+        return word
+    # Backslashes are literal except before a quote.
+    return '"' + re.sub(r'(\\*)("|$)', lambda m: 2 * m[1] + 2 * m[2], word) + '"'
 
 
 def _literal(value: Any, folder: Path, name: str) -> str:
@@ -62,12 +76,13 @@ def _literal(value: Any, folder: Path, name: str) -> str:
 
     if isinstance(value, Source):
         if value.path is not None:
-            return f"fastdvh.read_matrix({value.path!r}, {keywords(value.keywords)})".replace(
-                ", )", ")"
-            )
+            path = files.relative(value.path, folder)
+            return f"fastdvh.read_matrix({path!r}, {keywords(value.keywords)})".replace(", )", ")")
         return f"fastdvh.read_matrix({inner(_stored(value, folder, name))})"
     if isinstance(value, DVH):
-        return f"fastdvh.DVH({_curve(value, folder)}, name={value.name!r}, unit={value.unit!r})"
+        volume = "" if value.total_volume is None else f", total_volume={value.total_volume!r}"
+        labels = f"name={value.name!r}, unit={value.unit!r}{volume}"
+        return f"fastdvh.DVH({_curve(value, folder)}, {labels})"
     if isinstance(value, MomentFunction):
         parts = {
             "pieces": [piece.coef for piece in value.numerators],
@@ -75,8 +90,9 @@ def _literal(value: Any, folder: Path, name: str) -> str:
             "denominators": [piece.coef for piece in value.denominators],
         }
         return f"fastdvh.MomentFunction({keywords(parts)}, name={value.name!r})"
-    if isinstance(value, os.PathLike):
-        return repr(os.fspath(value))
+    is_file = isinstance(value, str) and name in _FILES and os.path.exists(value)  # noqa: PTH110
+    if is_file or isinstance(value, os.PathLike):
+        return repr(files.relative(value, folder))
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{inner(k)}: {inner(v)}" for k, v in value.items()) + "}"
     if isinstance(value, list | tuple | range):
@@ -107,6 +123,6 @@ def _curve(reference: DVH, folder: Path) -> str:
         return f"{reference.dose.tolist()}, {reference.volume.tolist()}"
     points = np.array([reference.dose, reference.volume])
     path = folder / f"reference-{hashlib.sha256(points.data).hexdigest()[:12]}.npy"
-    with atomic_path(path) as scratch:
+    with files.atomic_path(path) as scratch:
         np.save(scratch, points)
-    return f"*numpy.load({str(path)!r})"
+    return f"*numpy.load({path.name!r})"
