@@ -8,7 +8,7 @@ import pytest
 import fastdvh
 from fastdvh._core.budgets import limits_from_reference
 from fastdvh._core.bundled import PAPER_REFERENCE, PAPER_TOY
-from fastdvh._core.problem import build_problem
+from fastdvh._core.normalising import build_problem
 from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.options import ModelOptions
 

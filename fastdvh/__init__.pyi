@@ -1,3 +1,4 @@
+from ._api.audit import audit as audit
 from ._api.batch import batch as batch
 from ._api.beam_bound import beam_bound as beam_bound
 from ._api.bound import bound as bound
@@ -13,8 +14,8 @@ from ._api.profile import profile as profile
 from ._api.scale import scale as scale
 from ._api.select import select as select
 from ._api.sweep import sweep as sweep
+from ._api.tighten import tighten as tighten
 from ._api.verify import verify as verify
-from ._core.clinic import reference_from_points as reference_from_points
 from ._core.dvh import DVH as DVH
 from ._core.errors import FastDVHError as FastDVHError
 from ._core.errors import FastDVHWarning as FastDVHWarning
@@ -22,17 +23,20 @@ from ._core.errors import InputError as InputError
 from ._core.errors import SolverError as SolverError
 from ._core.matrix import DoseMatrix as DoseMatrix
 from ._core.moment_function import MomentFunction as MomentFunction
+from ._core.points import reference_from_points as reference_from_points
 from ._core.version import __version__ as __version__
 from ._io.matrices import read_matrix as read_matrix
 from ._io.references import read_reference as read_reference
 from ._planning.checks import Check as Check
+from ._report.audit import AuditResult as AuditResult
 from ._report.batch import BatchInterrupted as BatchInterrupted
 from ._report.batch import BatchResult as BatchResult
 from ._report.bound import BoundResult as BoundResult
 from ._report.plan import PlanResult as PlanResult
+from ._report.run import SweepInterrupted as SweepInterrupted
 from ._report.select import SelectResult as SelectResult
-from ._report.sweep import SweepInterrupted as SweepInterrupted
 from ._report.sweep import SweepResult as SweepResult
+from ._report.tighten import TightenResult as TightenResult
 from ._report.verification import Verification as Verification
 from ._sweep.record import SweepPoint as SweepPoint
 from ._sweep.scheduler import Progress as Progress

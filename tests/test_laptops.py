@@ -23,7 +23,8 @@ import fastdvh
 import run
 from fastdvh._cli.app import build_app
 from fastdvh._core import files
-from fastdvh._planning import solving
+from fastdvh._planning import planner
+from fastdvh._planning.request import Outcome
 from fastdvh._report.repeat import Call
 from fastdvh._solvers.highs import HighsSolver
 
@@ -43,6 +44,8 @@ RUNS = {
         [f"plan {ORGAN} --target-structure Guz --target-dose 10:40 --out żółć"],
         "żółć/plan.json",
     ),
+    "audit": (["audit case.arrow --protocol rules.toml --out żółć"], "żółć/audit.json"),
+    "tighten": (["tighten case.arrow --protocol rules.toml --out żółć"], "żółć/protocol.toml"),
     "export": ([f"export {ORGAN} żółć/model.lp"], "żółć/model.lp"),
     "profile": ([f"profile {ORGAN} --formulation threshold --time-limit 0"], None),
     "scale": (["scale --voxels 100 --formulation threshold --time-limit 0"], None),
@@ -50,6 +53,10 @@ RUNS = {
     "demo": (["demo --time-limit 1 --workers 1 --out żółć"], "żółć/sweep.json"),
     "paper": (["paper --time-limit 0.1 --out żółć"], "żółć/paper.json"),
 }
+RULES = """
+Guz.limits = ["Dmin>=10Gy", "Dmax<=40Gy"]
+"Płuco".criteria = ["V15Gy≤50%"]
+"""
 STUDY = """
 [patients."Łukasz"]
 matrix = "case.arrow"
@@ -67,6 +74,7 @@ def folder(tmp_path):
     organ = np.array([[1.0, 0], [0.5, 0.5], [0, 1], [0.25, 0]])
     fastdvh.convert({"Płuco": organ, "Guz": [[1.0, 1]]}, folder / "case.arrow")
     (folder / "dvh.csv").write_text("Dose (Gy),Płuco\n0,100\n20,40\n50,0\n", encoding="utf-8")
+    (folder / "rules.toml").write_text(RULES, encoding="utf-8")
     (folder / "study.toml").write_text(STUDY, encoding="utf-8")
     return folder
 
@@ -166,12 +174,13 @@ def test_a_file_that_another_program_holds(folder, windows, monkeypatch):
 def test_ctrl_c_stops_a_plan_though_it_wakes_no_wait(monkeypatch):
     stopped = []
 
-    def solve(planner):
+    def solve(request, solver, deadline, gap):
         time.sleep(0.3)
         _thread.interrupt_main()  # As on Windows, it only sets a flag.
-        stopped.append(planner.stop.wait(10))
+        stopped.append(deadline.stop.wait(10))
+        return Outcome("time_limit")
 
-    monkeypatch.setattr(solving._Planner, "run", solve)
+    monkeypatch.setattr(planner, "solve_exactly", solve)
     with pytest.raises(KeyboardInterrupt):
         fastdvh.plan([[1.0]], target=[[1.0]], target_dose=(1, 2), limits="Dmax<=5Gy")
     assert stopped == [True]

@@ -11,7 +11,8 @@ from fastdvh import DoseMatrix, read_reference
 from fastdvh._core.budgets import limits_from_reference
 from fastdvh._core.bundled import PAPER_REFERENCE
 from fastdvh._core.limits import TOLERANCE
-from fastdvh._core.problem import Problem, build_problem
+from fastdvh._core.normalising import build_problem
+from fastdvh._core.problem import Problem
 
 BINS = 20
 TAU = 0.5

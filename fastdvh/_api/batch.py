@@ -11,19 +11,22 @@ from threading import Event
 from typing import Any
 
 from fastdvh._api.inputs import PathLike
-from fastdvh._api.running import DEFAULT_GAP, DEFAULT_TIME_LIMIT, ProgressLike, check_run
+from fastdvh._api.running import ProgressLike
 from fastdvh._api.sources import as_source
-from fastdvh._api.study import DVH_KEYS, MATRIX_KEYS, StudyCase, read_study
+from fastdvh._api.study import DVH_KEYS, StudyCase, read_study
 from fastdvh._api.sweep import sweep
-from fastdvh._core.clinic import reference_from_points
 from fastdvh._core.errors import FastDVHError, InputError
 from fastdvh._core.files import locked, remove_partial_files, write_text
+from fastdvh._core.points import reference_from_points
+from fastdvh._core.run_options import RunOptions
 from fastdvh._core.text import printable
+from fastdvh._io.matrix_file import MATRIX_KEYS
 from fastdvh._io.references import read_reference
 from fastdvh._report.batch import FORMAT_VERSION, BatchCase, BatchInterrupted, BatchResult, rows_of
-from fastdvh._report.sweep import SweepInterrupted, SweepResult
+from fastdvh._report.run import SweepInterrupted
+from fastdvh._report.sweep import SweepResult
 from fastdvh._sweep.cluster import Cluster, connected
-from fastdvh._sweep.saved import RESULT
+from fastdvh._sweep.saved import RESULTS
 
 _FINISHED = "case.json"
 _SAVE_EVERY = 60.0
@@ -50,7 +53,7 @@ def batch(
     `BatchInterrupted`, whose `result` holds the cases so far.
     """
     path = Path(study)
-    check_run(DEFAULT_TIME_LIMIT if time_limit is None else time_limit, DEFAULT_GAP, workers, 0)
+    RunOptions(RunOptions.time_limit if time_limit is None else time_limit, workers=workers)
     given = {"time_limit": time_limit, "workers": workers}
     given = {key: value for key, value in given.items() if value is not None}
     cases = [replace(case, keys=case.keys | given) for case in read_study(path)]
@@ -157,7 +160,9 @@ class _Run:
         state, folder = _pending(case), self._folder / case.folder
         with suppress(OSError, ValueError, LookupError, TypeError):
             saved = json.loads((folder / _FINISHED).read_text(encoding="utf-8"))
-            readable = saved["format_version"] == FORMAT_VERSION and (folder / RESULT).exists()
+            readable = saved["format_version"] == FORMAT_VERSION and any(
+                (folder / name).exists() for name in RESULTS
+            )
             if readable and saved["fingerprint"] == case.fingerprint():
                 points = tuple(saved["points"])
                 return replace(state, status="done", unit=saved["unit"], points=points)
@@ -210,7 +215,7 @@ def _sweep_case(case: StudyCase, **running: Any) -> SweepResult:
 
 def _refuse_another_study(folder: Path, cases: list[StudyCase]) -> None:
     """A study may grow or shrink, but a folder that shares no case with it is another's."""
-    other = (folder / RESULT).exists()
+    other = any((folder / name).exists() for name in RESULTS)
     if (folder / "batch.json").exists():
         other = True
         with suppress(OSError, ValueError, LookupError, TypeError):

@@ -8,7 +8,7 @@ from fastdvh._core.budgets import limits_from_reference, resolve_max_dose, resol
 from fastdvh._core.errors import InputError
 from fastdvh._core.judge import dvh_of
 from fastdvh._core.limits import TOLERANCE
-from fastdvh._core.problem import build_problem
+from fastdvh._core.normalising import build_problem
 from fastdvh._moments.beams import worst_plans
 from fastdvh._moments.two_point import upper_bound
 from fastdvh._report.bound import BeamPoint, BeamResult

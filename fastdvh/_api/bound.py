@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fastdvh._api.inputs import ReferenceLike, as_reference
 from fastdvh._core.arrays import Floats, finite_vector
+from fastdvh._core.block import forms_of, most_beyond
 from fastdvh._core.budgets import (
     normalised,
     resolve_max_dose,
@@ -17,18 +18,22 @@ from fastdvh._core.budgets import (
 )
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import FastDVHWarning, InputError
-from fastdvh._core.limits import Limits
+from fastdvh._core.forms import OVER, UNDER
+from fastdvh._core.grammar import Texts
+from fastdvh._core.limits import Limit
 from fastdvh._core.moment_function import MomentFunction
+from fastdvh._core.moments import Moments
 from fastdvh._core.typed_budgets import Budgets, limits_from_budgets
+from fastdvh._core.words import Units
 from fastdvh._moments.auto import tight_proofs
 from fastdvh._moments.closed_form import Envelope, closed_form
 from fastdvh._moments.feasibility import require_feasible
 from fastdvh._moments.proof import Proof, Side
-from fastdvh._planning.asking import FromReference, Texts, ask
+from fastdvh._planning.asking import FromReference, ask
 from fastdvh._planning.checks import check_distributions
-from fastdvh._planning.rules import rules_of
+from fastdvh._planning.plainly import require_some_dose
 from fastdvh._report.bound import BoundPoint, BoundResult, proof_in_unit
-from fastdvh._report.budgets import budgets_of
+from fastdvh._report.budgets import budgets_of, typed_budgets
 from fastdvh._report.repeat import Call
 
 METHODS = ("auto", "closed-form", "sdp", "lp-inner", "lp-outer")
@@ -43,6 +48,7 @@ def bound(
     limits: Texts = (),
     checks: Texts = (),
     prescription: float | None = None,
+    volume: float | None = None,
     budgets: Budgets | None = None,
     structure: str | None = None,
     tau: ArrayLike | None = None,
@@ -89,9 +95,9 @@ def bound(
     if budgets is None:
         if curve is None and not limits:
             raise InputError("give a reference DVH or budgets, or limits such as Dmean<=26Gy")
-        asked = ask(curve, named, limits, checks, max_dose, reading, prescription)
+        asked = ask(curve, named, limits, checks, max_dose, reading, Units(prescription, volume))
         top = asked.span(tau)
-        within = asked.limits(top, "relaxed")
+        within = asked.moments(top, "relaxed")
     elif limits:
         raise InputError("give either `limits` or `budgets`, not both")
     elif named:
@@ -104,7 +110,7 @@ def bound(
             [0, resolve_max_dose(DVH([0, 0], [1, 0]), 1.0 if max_dose is None else max_dose)],
             [1, 0],
         )
-        asked = ask(scale, named, (), checks, max_dose, reading, prescription)
+        asked = ask(scale, named, (), checks, max_dose, reading, Units(prescription, volume))
         top = asked.span(tau)
         within = limits_from_budgets(budgets, top, asked.reading or "relaxed")
         require_feasible(within, top)
@@ -120,14 +126,29 @@ def bound(
         bins=bins,
         grid=grid,
     )
-    capped = asked.cap is not None and not (asked.typed and asked.cap_assumed)
-    rules = rules_of(within, top, asked.unit, capped=capped)
-    answers = tuple(check_distributions(c, rules, asked.unit) for c in asked.criteria)
-    return replace(result, unit=asked.unit, checks=answers, _capped=capped, _call=call)
+    typed: Sequence[Limit] = within.as_typed(top, asked.unit, capped=asked.capped)
+    if asked.typed:
+        typed = asked.limits(top, capped=asked.capped)
+    if others := [limit for limit in typed if not Moments.can_state(limit)]:
+        require_some_dose(typed)
+        points = tuple(_narrowed(point, typed) for point in result.points)
+        result = replace(result, points=points, limits=result.limits + typed_budgets(others))
+    answers = tuple(check_distributions(c, typed, asked.unit) for c in asked.criteria)
+    return replace(result, unit=asked.unit, checks=answers, _capped=asked.capped, _call=call)
+
+
+def _narrowed(point: BoundPoint, limits: Sequence[Limit]) -> BoundPoint:
+    """With the limits from below. The system's distributions do not obey those."""
+    if point.lower is None or point.upper is None:
+        return point
+    lower = 1 - most_beyond(forms_of(limits), UNDER, np.nextafter([point.tau], -np.inf))[0]
+    upper = most_beyond(forms_of(limits), OVER, np.array([point.tau]))[0]
+    ends = max(point.lower, float(lower)), min(point.upper, float(upper))
+    return BoundPoint(point.tau, point.reference, *ends)
 
 
 def bound_limits(
-    limits: Limits,
+    limits: Moments,
     max_dose: float,
     reference: DVH | None,
     *,
@@ -172,7 +193,7 @@ def bound_limits(
 
 
 def _proofs(
-    limits: Limits, taus: Floats, side: Side, reference: DVH | None, method: str
+    limits: Moments, taus: Floats, side: Side, reference: DVH | None, method: str
 ) -> list[Proof]:
     if method == "auto":
         proofs = tight_proofs(limits, taus, side, reference)
@@ -202,7 +223,7 @@ def _warn(message: str) -> None:
     warnings.warn(message, FastDVHWarning, stacklevel=5)
 
 
-def _envelope(limits: Limits, taus: Floats, method: str, edges: Floats) -> Envelope | None:
+def _envelope(limits: Moments, taus: Floats, method: str, edges: Floats) -> Envelope | None:
     if method == "closed-form":
         return closed_form(limits, taus)
     from fastdvh._moments.lp import lp_bounds

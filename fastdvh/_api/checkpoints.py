@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 
 from fastdvh._core.errors import FastDVHWarning, InputError
-from fastdvh._report.sweep import SweepResult
+from fastdvh._report.run import RunResult
 from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.folder import SweepFolder
 
@@ -18,7 +18,7 @@ class Checkpoints:
     """Saves each change at once, unless saving would then take over a tenth of the time."""
 
     def __init__(
-        self, folder: SweepFolder, brackets: Brackets, result: Callable[[], SweepResult]
+        self, folder: SweepFolder, brackets: Brackets, result: Callable[[], RunResult]
     ) -> None:
         self._folder, self._brackets, self._result = folder, brackets, result
         self._saved: bytes | None = None
@@ -34,7 +34,7 @@ class Checkpoints:
         if state == self._saved:
             return
         try:
-            self.write(self._result())
+            self._folder.write(*self._result()._stored())
         except InputError as error:
             if self._saved is None:
                 raise
@@ -46,7 +46,3 @@ class Checkpoints:
         if self._saved is not None:  # The first also hashes the matrix, and may store it.
             self._due = began + min((time.monotonic() - began) / _SHARE_OF_TIME, _LONGEST_PAUSE)
         self._saved, self._failing = state, False
-
-    def write(self, result: SweepResult) -> None:
-        """Save what `verify` and a resume need, without the table and the plot."""
-        self._folder.write(result.to_dict(), result._question, result._evidence)

@@ -2,75 +2,47 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from numbers import Real
 from typing import Any, TypeAlias
 
-from numpy.typing import ArrayLike
+import numpy as np
 
-from fastdvh._api.inputs import MatrixLike
-from fastdvh._api.sources import as_source
-from fastdvh._core.arrays import finite_vector
-from fastdvh._core.budgets import limits_from_reference, resolve_reading, resolve_thresholds
-from fastdvh._core.dvh import DVH
+from fastdvh._api.questions import question_of
+from fastdvh._core.budgets import resolve_reading
 from fastdvh._core.errors import InputError
-from fastdvh._core.matrix import DoseMatrix
-from fastdvh._core.problem import Problem, build_problem
+from fastdvh._core.normalising import normalise
+from fastdvh._core.problem import Problem
 from fastdvh._formulations.base import Formulation
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import BUILT_IN, resolve
 from fastdvh._formulations.writing import WrittenModel
 from fastdvh._report.profile import ProfileRow
+from fastdvh._sweep.record import Question
 
 FormulationLike: TypeAlias = str | os.PathLike[str] | Formulation | type[Formulation]
 Progress: TypeAlias = Callable[[ProfileRow], object]
 
 
-@dataclass(frozen=True)
-class Question:
-    """Everything about a problem but its organ and formulation."""
-
-    reference: DVH
-    max_dose: float
-    reading: str | None
-    limits: dict[str, Any]  # keyword arguments of `limits_from_reference`
-    target: DoseMatrix | None
-    target_dose: tuple[float, float] | None
-
-    def problem(self, organ: DoseMatrix, formulation: Formulation) -> Problem:
-        """The problem as this formulation takes it."""
-        reading = formulation.readings[0] if self.reading is None else self.reading
-        limits = limits_from_reference(self.reference, self.max_dose, reading, **self.limits)
-        formulation.check_reading(reading)
-        target_dose = None
-        if self.target_dose is not None:
-            ends = finite_vector(self.target_dose, "`target_dose`")
-            if ends.size != 2:
-                raise InputError("`target_dose` must be two doses, the lowest and the highest")
-            target_dose = float(ends[0]), float(ends[1])
-        return build_problem(
-            organ,
-            limits,
-            self.max_dose,
-            target=self.target,
-            target_dose=target_dose,
-            merge=formulation.merges_rows,
-        )
-
-    def thresholds(self, tau: ArrayLike | None) -> list[float]:
-        """The thresholds in the user's unit: by default, half the maximum dose."""
-        taus = resolve_thresholds(self.max_dose / 2 if tau is None else tau, self.max_dose)
-        return [float(tau) for tau in taus]
+def compared_question(given: Mapping[str, Any]) -> Question:
+    """The question in the keywords of `profile`. By default it has half the maximum dose."""
+    if given.get("protocol") is None and given["reference"] is None:
+        raise InputError("give a reference DVH, or a case and its `protocol`")
+    question = question_of(dict(given), "dominated")
+    half = np.array([question.max_dose / 2])
+    return replace(question, doses=half) if given["tau"] is None else question
 
 
-def target_matrix(
-    organ: MatrixLike, target: MatrixLike, structure: str | None
-) -> DoseMatrix | None:
-    """The target, if there is one. A structure with no file of its own is in the organ's."""
-    source = organ if target is None and structure is not None else target
-    return None if source is None else as_source(source, structure).matrix
+def problem_for(question: Question, formulation: Formulation, reading: str | None) -> Problem:
+    """The problem as this formulation takes it. Without a `reading`, that is under its first."""
+    organ = question.organ
+    if organ.moments is not None and reading is None:
+        organ = replace(organ, moments=replace(organ.moments, reading=formulation.readings[0]))
+    formulation._check(organ.moments, question.side)
+    protocol, merge = question.protocol.changed(0, organ), formulation.merges_rows
+    return normalise(protocol, question.max_dose, side=question.side, merge=merge)
 
 
 def variants(
@@ -100,10 +72,9 @@ def variants(
 
 
 def measured_rows(
-    organ: DoseMatrix,
     question: Question,
     chosen: list[ModelOptions],
-    taus: list[float],
+    reading: str | None,
     *,
     time_limit: float,
     gap: float,
@@ -119,11 +90,11 @@ def measured_rows(
         raise InputError(f"`gap` must be a volume fraction from 0 to 1, not {gap!r}")
     problems: dict[object, Problem] = {}
     runs = []
-    for options, tau in product(chosen, taus):
+    for options, tau in product(chosen, question.doses.tolist()):
         formulation = resolve(options)
         kind = formulation.merges_rows, formulation.readings
         if kind not in problems:
-            problems[kind] = question.problem(organ, formulation)
+            problems[kind] = problem_for(question, formulation, reading)
         run = Run(problems[kind], options, tau / question.max_dose, float(time_limit), float(gap))
         size = WrittenModel(formulation, run.problem, options).completed(run.tau).size
         row = ProfileRow(
@@ -131,7 +102,7 @@ def measured_rows(
             assignment=options.assignment if _is_binned(formulation) else None,
             solver=options.solver,
             reading=run.problem.limits.reading,
-            voxels=organ.voxels,
+            voxels=question.organ.matrix.voxels,
             tau=tau,
             rows=size.rows,
             columns=size.columns,

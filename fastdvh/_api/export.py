@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastdvh._api.comparison import FormulationLike, Question, target_matrix
-from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_matrix, as_reference
-from fastdvh._core.budgets import resolve_max_dose
+from fastdvh._api.comparison import FormulationLike, compared_question, problem_for
+from fastdvh._api.inputs import MatrixLike, ReferenceLike
 from fastdvh._core.errors import InputError
 from fastdvh._core.files import ascii_path, atomic_path
 from fastdvh._core.text import printable
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import resolve
 from fastdvh._formulations.writing import WrittenModel
+from fastdvh._io.protocol.reading import ProtocolLike
 from fastdvh._model.capacity import check_capacity
 from fastdvh._model.sparse_model import element_names
 from fastdvh._solvers.highs import HighsSolver
@@ -54,9 +54,12 @@ class ExportResult:
 
 def export(
     matrix: MatrixLike,
-    reference: ReferenceLike,
-    path: str | os.PathLike[str],
+    reference: ReferenceLike | None = None,
+    path: str | os.PathLike[str] | None = None,
     *,
+    protocol: ProtocolLike | None = None,
+    side: str = "over",
+    prescription: float | None = None,
     tau: float | None = None,
     formulation: FormulationLike = "threshold",
     assignment: str = "big-m",
@@ -80,21 +83,20 @@ def export(
     threshold model is written with its first tangents only, so it may lie above `sweep`'s value.
     The other arguments are `sweep`'s.
     """
+    given = dict(locals())
+    if path is None:
+        raise InputError("export needs a path to write to, as model.mps")
     path = Path(path)
     if path.suffix not in _COMMENT_MARKS:
         raise InputError(f"cannot write a model to {path}: its name must end in .mps or .lp")
     options = ModelOptions(formulation, bins, tail_form, "highs", assignment, relative_edges)
     chosen = resolve(options)
-    organ, curve = as_matrix(matrix, structure), as_reference(reference, structure)
-    limits = {"moments": moments, "shifts": shifts, "mean_tails": mean_tails, "cvars": cvars}
-    treated = target_matrix(matrix, target, target_structure)
-    top = resolve_max_dose(curve, max_dose)
-    question = Question(curve, top, reading, limits, treated, target_dose)
-    at, *others = question.thresholds(tau)
+    question = compared_question(given)
+    top, (at, *others) = question.max_dose, question.doses.tolist()
     if others:
         raise InputError("a model is written at one threshold, so give `tau` one dose")
 
-    problem = question.problem(organ, chosen)
+    problem = problem_for(question, chosen, reading)
     written = WrittenModel(chosen, problem, options)
     model = written.completed(at / top)
     check_capacity(model.size, _COPIES_TO_WRITE)
@@ -115,17 +117,20 @@ def export(
                 solver.write(reachable, names, rows)
             with scratch.open("w", encoding="utf-8") as file, body.open(encoding="utf-8") as text:
                 mark = _COMMENT_MARKS[path.suffix]
-                file.writelines(f"{mark} {line}\n" for line in _header(result, weights.name))
+                file.writelines(
+                    f"{mark} {line}\n" for line in _header(result, weights.name, question.side)
+                )
                 shutil.copyfileobj(text, file)
         finally:
             body.unlink(missing_ok=True)
     return result
 
 
-def _header(result: ExportResult, weight: str) -> Iterator[str]:
+def _header(result: ExportResult, weight: str, side: int) -> Iterator[str]:
     yield f"fastdvh model, format version {FORMAT_VERSION}"
     yield f"Formulation {printable(result.formulation)}, reading {result.reading}."
-    yield f"The objective is the volume fraction at or above dose {result.tau:g}."
+    where = "at or above" if side > 0 else "at or below"
+    yield f"The objective is the volume fraction {where} dose {result.tau:g}."
     yield f"Doses are fractions of the maximum dose, {result.max_dose:g}."
     yield f"{weight}(j) times its unit is the weight of the dose matrix's column j:"
     for column, unit in enumerate(result.weight_units):

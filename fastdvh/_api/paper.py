@@ -15,7 +15,7 @@ from fastdvh._core.budgets import limits_from_reference, resolve_thresholds
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
-from fastdvh._core.problem import build_problem
+from fastdvh._core.normalising import build_problem
 from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import resolve
@@ -102,7 +102,7 @@ def _solve_mips(
         for tau in taus.tolist():
             share = min(_SHARES_PER_SOLVE / (total - len(points)), 1.0)
             outcome = model.solve(tau, seconds=share * (deadline - time.monotonic()))
-            status = "time_limit" if outcome.status == "limit" else outcome.status
+            status = outcome.status
             ended = time.monotonic()
             points.append(PaperPoint(name, tau, outcome.bound, status, ended - began))
             began = ended

@@ -1,26 +1,39 @@
-"""The paper's (Planning) model."""
+"""The plan with the least mean dose in one structure."""
 
-import math
-import time
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from numbers import Real
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_reference
+from fastdvh._api.questions import dose_range, studied_patient
 from fastdvh._api.sources import as_source
-from fastdvh._api.sweep import dose_range
 from fastdvh._core.arrays import finite_vector
+from fastdvh._core.clock import clock
 from fastdvh._core.errors import InputError
+from fastdvh._core.forms import UNDER
+from fastdvh._core.grammar import Texts, parse_limits
+from fastdvh._core.limits import Limit
+from fastdvh._core.protocol import Protocol, Structure
+from fastdvh._core.quantities.dose_volume import VolumeAt
+from fastdvh._core.run_options import check_seconds
 from fastdvh._core.text import quoted
-from fastdvh._planning.asking import FromReference, Texts, ask, parse_texts
-from fastdvh._planning.rules import rule
-from fastdvh._planning.solving import solve_request
-from fastdvh._planning.structures import Request, Structure
+from fastdvh._core.words import Units
+from fastdvh._io.protocol.reading import ProtocolLike
+from fastdvh._planning.asking import FromReference, ask
+from fastdvh._planning.conflict import Conflict, find_conflict
+from fastdvh._planning.plainly import plain_answer
+from fastdvh._planning.planner import best_plan, interruptible
+from fastdvh._planning.request import Deadline, Outcome, Request
+from fastdvh._planning.tightening import with_limits
 from fastdvh._report.plan import PlanResult, plan_result
 from fastdvh._report.repeat import Call
 from fastdvh._solvers.registry import check_solver
+
+_USUAL_GAP = 0.003  # of a protocol's highest dose
 
 
 @dataclass(frozen=True)
@@ -38,13 +51,17 @@ class Organ:
     mean_tails: ArrayLike = ()
     cvars: ArrayLike = ()
     dose_volume: ArrayLike = ()
+    volume: float | None = None
 
 
 def plan(
     matrix: MatrixLike,
     reference: ReferenceLike | None = None,
     *,
-    target_dose: tuple[float, float],
+    protocol: ProtocolLike | None = None,
+    meet_criteria: bool = False,
+    gap: float | None = None,
+    target_dose: tuple[float, float] | None = None,
     target: MatrixLike | None = None,
     target_structure: str | None = None,
     target_limits: Texts = (),
@@ -58,6 +75,7 @@ def plan(
     dose_volume: ArrayLike = (),
     organs: Sequence[Organ] = (),
     prescription: float | None = None,
+    volume: float | None = None,
     solver: str = "highs",
     time_limit: float = 120.0,
 ) -> PlanResult:
@@ -73,41 +91,76 @@ def plan(
     >>> found.status, round(found.objective, 3)
     ('optimal', 25.0)
     """
-    given, began = dict(locals()), time.monotonic()
+    given, began = dict(locals()), clock()
     check_solver(solver)
-    if not (isinstance(time_limit, Real) and 0 < time_limit < math.inf):
-        raise InputError(f"`time_limit` must be a positive number of seconds, not {time_limit}")
-    if (ends := dose_range(target_dose)) is None or (target is None and target_structure is None):
+    check_seconds(time_limit)
+    if not (gap is None or (isinstance(gap, Real) and 0 <= gap < float("inf"))):
+        raise InputError(f"`gap` must be a dose, 0 or more, not {gap}")
+    ends, unit = dose_range(target_dose), "Gy"
+    if protocol is not None:
+        whole = studied_patient(given, criteria=True).protocol
+        request = Request(_meeting_criteria(whole) if meet_criteria else whole, whole.highest_dose)
+        gap = _USUAL_GAP * request.max_dose if gap is None else gap
+    elif meet_criteria:
         raise InputError(
-            "plan needs `target` MATRIX or `target_structure`, and `target_dose` LO:HI"
+            "`meet_criteria` needs a `protocol`. Without one, type them among `limits`"
         )
-    if not (0 <= ends[0] <= ends[1] and ends[1] > 0):
+    elif ends is None or (target is None and target_structure is None):
         raise InputError(
-            f"`target_dose` {ends[0]:g}:{ends[1]:g} must have 0 ≤ LO ≤ HI and HI above 0"
+            "plan needs a `protocol`, or else `target_dose` and `target` or `target_structure`"
         )
+    else:
+        request = Request(_with_target(given, ends), ends[1])
+        unit = getattr(request.protocol.structures[0].reference, "unit", "Gy")
+    deadline = Deadline(began + time_limit)
+    work = partial(_solve, request, solver, deadline, (gap or 0.0) / request.max_dose, ends)
+    outcome, conflict = interruptible(work, deadline.stop)
+    seconds = clock() - began
+    return plan_result(request, outcome, conflict, ends, unit, seconds, Call.of(plan, given))
+
+
+def _solve(
+    request: Request, solver: str, deadline: Deadline, gap: float, ends: tuple[float, float] | None
+) -> tuple[Outcome, Conflict]:
+    outcome = best_plan(request, solver, deadline, gap)
+    if outcome.status != "infeasible":
+        return outcome, Conflict(())
+    last = len(request.protocol.structures) - 1
+    return outcome, find_conflict(request, solver, deadline, [(last, 0), (last, 1)] if ends else ())
+
+
+def _meeting_criteria(protocol: Protocol) -> Protocol:
+    """With the criteria among the limits, but for those that the limits already guarantee."""
+    open_ones = [pair for pair in protocol.criteria if not plain_answer(protocol, *pair)[0]]
+    for number, criterion in open_ones:
+        _require_room(criterion, f"the criteria of {quoted(protocol.structures[number].name)}")
+    return with_limits(protocol, open_ones)
+
+
+def _with_target(given: dict[str, Any], ends: tuple[float, float]) -> Protocol:
+    """The organs, and then the target. In `given`, each matrix is replaced by its source."""
+    organs, prescription = given["organs"], given["prescription"]
     if not (isinstance(organs, Sequence) and all(isinstance(organ, Organ) for organ in organs)):
         raise InputError("organs must be a list of Organ objects")
     first = Organ(**{name: given[name] for name in Organ.__dataclass_fields__})
     read = [replace(o, matrix=as_source(o.matrix, o.structure)) for o in (first, *organs)]
-    treated = as_source(matrix if target is None else target, target_structure)
+    file = given["matrix"] if given["target"] is None else given["target"]
+    treated = as_source(file, given["target_structure"])
+    given |= {"matrix": read[0].matrix, "target": treated, "organs": read[1:] or ()}
     structures = [_structure(organ, at, prescription) for at, organ in enumerate(read)]
-    unit = "Gy" if structures[0].reference is None else structures[0].reference.unit
+    unit = getattr(structures[0].reference, "unit", "Gy")
     for one in structures:
-        if one.matrix.beamlets != treated.matrix.beamlets:
-            raise InputError(
-                f"the target has {treated.matrix.beamlets} beamlets and {quoted(one.name)} "
-                f"{one.matrix.beamlets}; all matrices must come from one set of beams"
-            )
         if one.reference is not None and one.reference.unit != unit:
             raise InputError(f"the reference of {quoted(one.name)} is not in the first's dose unit")
-    lower = parse_texts(target_limits, "`target_limits`", prescription, unit, target=True)
-    structures.append(Structure(treated.matrix.name or "Target", treated.matrix, lower))
-    request = Request(tuple(structures), *ends)
-    outcome = solve_request(request, solver, time_limit - (time.monotonic() - began))
-    call = Call.of(
-        plan, given | {"matrix": read[0].matrix, "target": treated, "organs": read[1:] or ()}
-    )
-    return plan_result(request, outcome, unit, time.monotonic() - began, call)
+    target = Structure.target(treated.matrix, *ends, unit)
+    units = Units(prescription, treated.matrix.total_volume, normalised=unit is None)
+    lower = parse_limits(given["target_limits"], "`target_limits`", units)
+    for limit in lower:
+        _require_room(limit, "`target_limits`")
+    protocol = Protocol((*structures, replace(target, limits=(*target.limits, *lower))))
+    if not treated.matrix.nonzeros:
+        raise InputError("no beamlet reaches the target: its matrix is all zero")
+    return protocol
 
 
 def _structure(organ: Organ, number: int, prescription: float | None) -> Structure:
@@ -120,18 +173,27 @@ def _structure(organ: Organ, number: int, prescription: float | None) -> Structu
         raise InputError("`dose_volume` takes doses above 0, and its volumes from a reference DVH")
     if curve is None and not (organ.limits or named):
         if organ.max_dose is None:
-            return Structure(name, matrix, ())
+            return Structure(name, matrix)
         organ = replace(organ, limits=f"Dmax<={organ.max_dose}Gy")
-    asked = ask(
-        curve, named, organ.limits, (), organ.max_dose, "upper", prescription, dose_volume=True
-    )
+    units = Units(prescription, matrix.total_volume if organ.volume is None else organ.volume)
+    asked = ask(curve, named, organ.limits, (), organ.max_dose, "upper", units, dose_volume=True)
     if curve is not None and doses:
-        points = [rule("volume", at, float(curve.volume_at(at)), asked.unit) for at in doses]
+        points = (Limit.spelt(VolumeAt(at), float(curve.volume_at(at)), asked.unit) for at in doses)
         asked = replace(asked, typed=(*asked.typed, *points))
-    rules = asked.rules(asked.cap or 1.0)
-    for one in rules:
-        if one.point is not None and (not one.point[0] or (one.strict and not one.limit)):
-            raise InputError(f"`limits`: {quoted(one.text)} leaves no room. Use a value above 0")
-    if asked.cap is not None:
-        rules.append(rule("max", None, asked.cap, asked.unit))
-    return Structure(name, matrix, tuple(dict.fromkeys(rules)), curve)
+    limits = asked.limits(asked.cap or 1.0, capped=asked.cap is not None)
+    for limit in limits:
+        _require_room(limit, "`limits`")
+    return Structure(name, matrix, tuple(dict.fromkeys(limits)), reference=curve)
+
+
+def _require_room(limit: Limit, place: str) -> None:
+    point = limit.point
+    if point is None and limit.form is None:
+        raise InputError(
+            f"{place}: {quoted(limit.text)} is neither convex nor a point of the DVH. Write a "
+            "limit such as gEUD(8)<=40Gy or gEUD(-10)>=48Gy"
+        )
+    if point is None or limit.form is not None:
+        return
+    if (not point.dose and point.side != UNDER) or (point.strict and not point.volume):
+        raise InputError(f"{place}: {quoted(limit.text)} leaves no room. Use a value above 0")

@@ -7,21 +7,23 @@ from numpy.typing import ArrayLike
 from fastdvh._api.comparison import (
     FormulationLike,
     Progress,
-    Question,
+    compared_question,
     measured_rows,
-    target_matrix,
     variants,
 )
-from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_matrix, as_reference
-from fastdvh._core.budgets import resolve_max_dose
+from fastdvh._api.inputs import MatrixLike, ReferenceLike
 from fastdvh._formulations.options import ModelOptions
+from fastdvh._io.protocol.reading import ProtocolLike
 from fastdvh._report.profile import ProfileResult
 
 
 def profile(
     matrix: MatrixLike,
-    reference: ReferenceLike,
+    reference: ReferenceLike | None = None,
     *,
+    protocol: ProtocolLike | None = None,
+    side: str = "over",
+    prescription: float | None = None,
     formulations: Sequence[FormulationLike] | None = None,
     assignments: Sequence[str] = ("big-m",),
     solvers: Sequence[str] = ("highs",),
@@ -56,16 +58,15 @@ def profile(
     >>> [(row.formulation, row.binaries, round(row.bound, 3)) for row in result.rows]
     [('threshold', 3, 0.333), ('frequency', 60, 0.333)]
     """
+    given = dict(locals())
     shared = ModelOptions(bins=bins, relative_edges=relative_edges, tail_form=tail_form)
-    chosen = variants(formulations, assignments, solvers, shared, reading)
-    organ, curve = as_matrix(matrix, structure), as_reference(reference, structure)
-    limits = {"moments": moments, "shifts": shifts, "mean_tails": mean_tails, "cvars": cvars}
-    treated = target_matrix(matrix, target, target_structure)
-    question = Question(
-        curve, resolve_max_dose(curve, max_dose), reading, limits, treated, target_dose
+    if protocol is not None and formulations is None:
+        formulations = ["threshold"]
+    chosen, question = (
+        variants(formulations, assignments, solvers, shared, reading),
+        compared_question(given),
     )
-    taus = question.thresholds(tau)
     rows = measured_rows(
-        organ, question, chosen, taus, time_limit=time_limit, gap=gap, progress=progress
+        question, chosen, reading, time_limit=time_limit, gap=gap, progress=progress
     )
     return ProfileResult(tuple(rows))

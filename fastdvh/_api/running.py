@@ -1,4 +1,4 @@
-"""Running a sweep whose input has been read."""
+"""Running a sweep, or an audit, whose input has been read."""
 
 import hashlib
 import inspect
@@ -6,144 +6,177 @@ import math
 import os
 import sys
 import threading
-import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
+from functools import partial
 from importlib import import_module
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from fastdvh._api.checkpoints import Checkpoints
 from fastdvh._api.inputs import PathLike
+from fastdvh._core.clock import clock
 from fastdvh._core.cpus import usable_cores
 from fastdvh._core.errors import InputError
-from fastdvh._core.problem import build_problem
+from fastdvh._core.meter import metered
+from fastdvh._core.normalising import normalise
+from fastdvh._core.run_options import MOST_WORKERS, RunOptions
 from fastdvh._formulations.base import Formulation
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import BUILT_IN, resolve
-from fastdvh._report.sweep import SweepInterrupted, SweepResult, sweep_result
+from fastdvh._planning.answers import answers, open_stakes
+from fastdvh._planning.means import mean_brackets, open_means
+from fastdvh._planning.request import Deadline, Request
+from fastdvh._report.run import RunResult, RunState, SweepInterrupted
 from fastdvh._report.sweep_progress import watching
-from fastdvh._sweep.agenda import is_tiny
 from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.cluster import Cluster, connected
+from fastdvh._sweep.compiling import compile_kernels
 from fastdvh._sweep.folder import SweepFolder, claimed
 from fastdvh._sweep.interrupts import polite_interrupt
 from fastdvh._sweep.job import Job
+from fastdvh._sweep.lines import is_tiny
 from fastdvh._sweep.pool import Pool, ThreadPool
 from fastdvh._sweep.record import Question
 from fastdvh._sweep.saved import SavedSweep
 from fastdvh._sweep.scheduler import Progress, Scheduler
 
 ProgressLike: TypeAlias = bool | Callable[[Progress], None]
-DEFAULT_GAP = 0.001
-DEFAULT_TIME_LIMIT = 60.0
-_MOST_WORKERS = 1024
+Result = TypeVar("Result", bound=RunResult)
 _BRIEF_SWEEP = 0.5
+_SHARE_FOR_MEANS = 0.4
+_SECONDS_FOR_ADVICE = 3.0
 _PLOTTING = threading.Lock()  # Matplotlib is not thread-safe, and a batch runs sweeps in threads.
 
 
 class SweepNotSavedError(InputError):
-    """A sweep ran, but its last save failed. `result` has it, to save elsewhere."""
+    """A run ended, but its last save failed. `result` has it, to save elsewhere."""
 
-    def __init__(self, cause: InputError, result: SweepResult) -> None:
+    def __init__(self, cause: InputError, result: RunResult) -> None:
         super().__init__(f"{cause}. The last checkpoint is whole, and the same command resumes it")
         self.result = result
 
 
-def run_sweep(
+def run_question(
     question: Question,
     options: ModelOptions,
+    running: RunOptions,
+    result_of: Callable[[RunState], Result],
     *,
-    time_limit: float = DEFAULT_TIME_LIMIT,
-    gap: float = DEFAULT_GAP,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    seed: int = 0,
     out: PathLike | None = None,
     progress: ProgressLike = False,
     began: float | None = None,
-) -> SweepResult:
-    """`sweep` for a question that has been read. The time counts from `began`, or from now."""
-    began = time.monotonic() if began is None else began
-    read = time.monotonic() - began
-    check_run(time_limit, gap, workers, seed)
-    model = resolve(options)
-    model.check_reading(question.limits.reading)
-    if model.exact and question.limits.functions:
+) -> Result:
+    """Sweep and answer a question. The time counts from `began`, or from now."""
+    began = clock() if began is None else began
+    read, model = clock() - began, resolve(options)
+    model._check(moments := question.organ.moments, question.side)
+    if model.exact and moments is not None and moments.functions:
         raise InputError("your own moment functions need a binned formulation, such as frequency")
-    if workers is not None or scheduler is None:
-        workers = usable_cores() if workers is None else int(workers)
-    run = {"time_limit": float(time_limit), "gap": float(gap), "workers": workers}
-    question = replace(question, options=_recorded(options, model) | run | {"seed": int(seed)})
+    if running.workers is not None or running.scheduler is None:
+        running = replace(running, workers=int(running.workers or usable_cores()))
+    recorded = _recorded(options, model) | running.record()
+    question = replace(question, formulation=model.name, options=recorded)
     with ExitStack() as stack:
-        cluster = None if scheduler is None else stack.enter_context(connected(scheduler))
+        cluster = (
+            None if running.scheduler is None else stack.enter_context(connected(running.scheduler))
+        )
         folder = None if out is None else stack.enter_context(claimed(Path(out), question))
         saved = None if folder is None else folder.saved
-        earlier_runs = _runs_so_far(saved)
-        question = replace(question, options=question.options | {"runs": earlier_runs + 1})
-        if earlier_runs:  # The same stream would only find the same plans again.
-            seed = int(np.random.SeedSequence([int(seed), earlier_runs]).generate_state(1)[0])
-        problem = build_problem(
-            question.organ.matrix,
-            question.limits,
-            question.max_dose,
-            target=None if question.target is None else question.target.matrix,
-            target_dose=question.target_dose,
-            merge=model.merges_rows,
-        )
-        taus = question.doses / question.max_dose
-        job = Job(problem, taus, options, model.exact, float(gap), float(time_limit), int(seed))
+        question = replace(question, options=recorded | {"runs": _runs_so_far(saved) + 1})
+        job = _job(question, options, model, running)
+        if job.exact and not is_tiny(job):
+            compile_kernels()
         with watching(progress, job) as watch:
             sweeping = Scheduler(job, began, watch)
             if saved is not None:
                 _resume(saved, job, sweeping.brackets, aloud=progress is True)
 
-            def state() -> SweepResult:
-                total = time.monotonic() - began
-                return sweep_result(question, job, sweeping, read=read, total=total)
+            def state() -> RunState:
+                return RunState.of(question, job, sweeping, read, clock() - began)
 
-            _work(sweeping, lambda: _open_pool(job, workers, cluster), folder, state)
-        result = state()
+            def open_pool() -> Pool:
+                return _open_pool(job, running.workers, cluster)
+
+            _work(sweeping, open_pool, folder, lambda: result_of(state()))
+        final = state()
+        try:
+            if not final.interrupted:
+                final = _finished(final, job, running, began)
+        except KeyboardInterrupt:
+            final = replace(final, interrupted=True)
+        result = result_of(final)
         if folder is not None:
-            _save(result, folder, interrupted=sweeping.interrupted)
-    if sweeping.interrupted:
+            _save(result, folder, interrupted=final.interrupted)
+    if final.interrupted:
         raise SweepInterrupted(result)
     return result
 
 
-def check_run(time_limit: object, gap: object, workers: object, seed: object) -> None:
-    """Raise InputError for a value that no sweep takes."""
-    if not (isinstance(time_limit, Real) and 0 < float(time_limit) < math.inf):
-        raise InputError(f"`time_limit` must be a positive number of seconds, not {time_limit}")
-    if not (isinstance(gap, Real) and 0 <= float(gap) <= 1):
-        raise InputError(f"`gap` must be a volume fraction from 0 to 1, not {gap}")
-    fair = isinstance(workers, Integral) and 1 <= int(workers) <= _MOST_WORKERS
-    if not (fair or workers is None):
-        raise InputError(f"`workers` must be a whole number from 1 to {_MOST_WORKERS}: {workers}")
-    if not (isinstance(seed, Integral) and int(seed) >= 0):
-        raise InputError(f"`seed` must be a whole number, 0 or more, not {seed}")
+def _job(question: Question, options: ModelOptions, model: Formulation, running: RunOptions) -> Job:
+    seed, earlier_runs = int(running.seed), question.options["runs"] - 1
+    if earlier_runs:  # The same stream would only find the same plans again.
+        seed = int(np.random.SeedSequence([seed, earlier_runs]).generate_state(1)[0])
+    top, goals = question.max_dose, question.staked[0]
+    problem = normalise(question.protocol, top, side=question.side, merge=model.merges_rows)
+    return Job(
+        problem,
+        replace(goals, taus=goals.taus / top),
+        options,
+        model.exact,
+        float(running.gap),
+        running.budget * (1 - _SHARE_FOR_MEANS * bool(open_means(question))),
+        seed,
+        open_stakes(question),
+        goals.size - question.doses.size,
+        running.work_limit is not None,
+    )
+
+
+def _finished(state: RunState, job: Job, running: RunOptions, began: float) -> RunState:
+    """With what needs no workers: a conflict, criteria on means, and the test of any advice."""
+    question, deadline = state.question, Deadline(began + running.budget)
+    if job.counts_work:
+        deadline = Deadline(clock() + running.budget)
+    if state.points[0].proven is None and question.organ.moments is None:
+        from fastdvh._planning.conflict import find_conflict
+        from fastdvh._planning.planner import interruptible
+
+        request = Request(question.protocol, question.max_dose)
+        search = partial(find_conflict, request, job.options.solver, deadline)
+        state = replace(
+            state, conflict=interruptible(search, deadline.stop).texts(question.protocol)
+        )
+    elif state.points[0].proven is not None and open_means(question):
+        seconds = _SHARE_FOR_MEANS * running.budget
+        with metered() as meter:
+            expired = meter.timer(seconds) if job.counts_work else deadline.expired
+            state = replace(state, means=mean_brackets(question, job.problem, seconds, expired))
+    advising = Deadline(clock() + _SECONDS_FOR_ADVICE)
+    checks = answers(question, state.points, state.means, advising)
+    return replace(state, checks=checks, seconds=state.seconds | {"total": clock() - began})
 
 
 def _work(
     sweeping: Scheduler,
     open_pool: Callable[[], Pool],
     folder: SweepFolder | None,
-    state: Callable[[], SweepResult],
+    result: Callable[[], RunResult],
 ) -> None:
     if folder is None:
         sweeping.run(open_pool, lambda: None)
         return
-    checkpoints = Checkpoints(folder, sweeping.brackets, state)
-    load_plotting_at = time.monotonic() + _BRIEF_SWEEP
+    checkpoints = Checkpoints(folder, sweeping.brackets, result)
+    load_plotting_at = clock() + _BRIEF_SWEEP
 
     def checkpoint() -> None:
         nonlocal load_plotting_at
         checkpoints.offer()
-        if sweeping.working and time.monotonic() > load_plotting_at:
+        if sweeping.working and clock() > load_plotting_at:
             load_plotting_at = math.inf  # Now, so that the last save is quick, also after Ctrl-C.
             with _PLOTTING:
                 import_module("fastdvh._report.sweep_plot")
@@ -161,7 +194,7 @@ def _open_pool(job: Job, workers: int | None, cluster: Cluster | None) -> Pool:
     if cluster is not None:
         from fastdvh._sweep.dask_pool import DaskPool
 
-        return DaskPool(job, cluster, workers or _MOST_WORKERS)
+        return DaskPool(job, cluster, workers or MOST_WORKERS)
     assert workers is not None
     if is_tiny(job):
         return ThreadPool(job, workers)
@@ -174,13 +207,13 @@ def _open_pool(job: Job, workers: int | None, cluster: Cluster | None) -> Pool:
         raise InputError(f"cannot share the matrix with the workers: {error.strerror}") from None
 
 
-def _save(result: SweepResult, folder: SweepFolder, *, interrupted: bool) -> None:
+def _save(result: RunResult, folder: SweepFolder, *, interrupted: bool) -> None:
     pressed = threading.Event()
     try:
         with polite_interrupt(pressed.set):
             if interrupted and threading.current_thread() is not threading.main_thread():
                 # A batch stops many sweeps at once, and has no time for all their plots.
-                folder.write(result.to_dict(), result._question, result._evidence)
+                folder.write(*result._stored())
             else:
                 with _PLOTTING:
                     result.save(folder.path)
@@ -200,7 +233,7 @@ def _resume(saved: SavedSweep, job: Job, brackets: Brackets, *, aloud: bool) -> 
     if aloud:
         print(
             f"Resuming {saved.folder}: {len(found.plans)} plans and {len(found.bounds)} bounds, "
-            f"{brackets.closed.sum()} of {job.taus.size} thresholds done, widest gap "
+            f"{brackets.closed.sum()} of {job.goals.size} thresholds done, widest gap "
             f"{brackets.gaps.max():.1%}.",
             file=sys.stderr,
         )

@@ -9,14 +9,13 @@ from numpy.typing import ArrayLike
 from fastdvh._api.comparison import (
     FormulationLike,
     Progress,
-    Question,
+    compared_question,
     measured_rows,
-    target_matrix,
     variants,
 )
 from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_matrix, as_reference
+from fastdvh._api.sources import as_source
 from fastdvh._core.arrays import finite_vector
-from fastdvh._core.budgets import resolve_max_dose
 from fastdvh._core.bundled import PAPER_REFERENCE
 from fastdvh._core.cpus import usable_memory
 from fastdvh._core.errors import InputError
@@ -71,6 +70,7 @@ def scale(
     """
     if formulations is None and reading in (None, "dominated"):
         formulations = ("threshold", "frequency", "voxel")
+    given = dict(locals())
     shared = ModelOptions(bins=bins, relative_edges=relative_edges, tail_form=tail_form)
     chosen = variants(formulations, assignments, solvers, shared, reading)
     if not isinstance(seed, Integral) or seed < 0:
@@ -86,20 +86,20 @@ def scale(
     curve = (
         as_reference(PAPER_REFERENCE) if reference is None else as_reference(reference, structure)
     )
-    limits = {"moments": moments, "shifts": shifts, "mean_tails": mean_tails, "cvars": cvars}
-    treated = target_matrix(matrix, target, target_structure)
-    question = Question(
-        curve, resolve_max_dose(curve, max_dose), reading, limits, treated, target_dose
-    )
-    taus = question.thresholds(tau)
+    if target is None and target_structure is not None:
+        target = matrix
+    treated = None if target is None else as_source(target, target_structure)
     rows: list[ProfileRow] = []
     for count in counts:
         if whole is None:
             organ = phantom(count, beamlets=beamlets or 0, seed=seed)
         else:
             organ = sample(whole, count, seed)
+        question = compared_question(
+            given | {"matrix": organ, "reference": curve, "target": treated}
+        )
         rows += measured_rows(
-            organ, question, chosen, taus, time_limit=time_limit, gap=gap, progress=progress
+            question, chosen, reading, time_limit=time_limit, gap=gap, progress=progress
         )
     return ScaleResult(
         tuple(rows), "phantom" if whole is None else "sample", int(seed), reference is None

@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from fastdvh._api.inputs import MatrixLike, PathLike, ReferenceLike, as_reference
-from fastdvh._api.running import DEFAULT_GAP, DEFAULT_TIME_LIMIT, ProgressLike
+from fastdvh._api.running import ProgressLike
 from fastdvh._api.sources import as_source
 from fastdvh._api.sweep import sweep
 from fastdvh._core.arrays import Floats, finite_vector
 from fastdvh._core.budgets import limits_from_reference, resolve_max_dose
 from fastdvh._core.errors import InputError
-from fastdvh._planning.rules import rounded, rule, rules_of
+from fastdvh._core.limits import Limit, rounded
+from fastdvh._core.run_options import RunOptions
 from fastdvh._planning.selection import CELLS, MIDPOINTS, best_choices, floor_curve
 from fastdvh._report.repeat import Call
 from fastdvh._report.select import SelectPoint, SelectResult
@@ -34,8 +35,8 @@ def select(
     target: MatrixLike | None = None,
     target_structure: str | None = None,
     target_dose: tuple[float, float] | None = None,
-    time_limit: float = DEFAULT_TIME_LIMIT,
-    gap: float = DEFAULT_GAP,
+    time_limit: float = RunOptions.time_limit,
+    gap: float = RunOptions.gap,
     workers: int | None = None,
     scheduler: str | None = None,
     seed: int = 0,
@@ -93,8 +94,8 @@ def select(
     )
     # Rounded up, so that the reference itself obeys what is typed.
     typed = [
-        rule(kind, at, rounded(limit, up=True), curve.unit).text
-        for kind, at, limit, *_ in rules_of(chosen, top, curve.unit, capped=chosen.mean >= 1)
+        Limit.spelt(limit.quantity, rounded(limit.budget, up=True), curve.unit).text
+        for limit in chosen.as_typed(top, curve.unit, capped=chosen.mean >= 1)
     ]
     rows = np.transpose([MIDPOINTS * top, volumes, floor, upper]).tolist()
     weighted = len(weights) > 0

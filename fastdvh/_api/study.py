@@ -16,9 +16,9 @@ from typing import Any
 from fastdvh._api.sweep import sweep
 from fastdvh._core.errors import InputError
 from fastdvh._core.text import quoted
+from fastdvh._io.matrix_file import MATRIX_KEYS
 
 FORMAT_VERSION = 1
-MATRIX_KEYS = ("beams", "full_matrix", "remove_overlaps")
 DVH_KEYS = (
     "reference_plan",
     "dose_unit",

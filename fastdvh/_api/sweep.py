@@ -1,23 +1,24 @@
-"""The worst-case DVH for one organ's geometry."""
+"""The worst-case DVH for a patient's geometry."""
 
-import time
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from fastdvh._api.inputs import MatrixLike, PathLike, ReferenceLike, as_reference
-from fastdvh._api.running import DEFAULT_GAP, DEFAULT_TIME_LIMIT, ProgressLike, run_sweep
-from fastdvh._api.sources import as_source
-from fastdvh._core.arrays import finite_vector
-from fastdvh._core.errors import InputError
+from fastdvh._api.inputs import MatrixLike, PathLike, ReferenceLike
+from fastdvh._api.questions import question_of
+from fastdvh._api.running import ProgressLike, run_question
+from fastdvh._core.case import Source
+from fastdvh._core.clock import clock
+from fastdvh._core.grammar import Texts
 from fastdvh._core.moment_function import MomentFunction
+from fastdvh._core.run_options import RunOptions
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import resolve
-from fastdvh._planning.asking import FromReference, Texts, ask
+from fastdvh._io.protocol.reading import ProtocolLike
 from fastdvh._report.repeat import Call
-from fastdvh._report.sweep import AskedQuestion, SweepResult
-from fastdvh._sweep.record import Source
+from fastdvh._report.sweep import SweepResult, sweep_result
 
 if TYPE_CHECKING:
     from fastdvh._formulations.base import Formulation
@@ -27,9 +28,12 @@ def sweep(
     matrix: MatrixLike,
     reference: ReferenceLike | None = None,
     *,
+    protocol: ProtocolLike | None = None,
+    side: str = "over",
     limits: Texts = (),
     checks: Texts = (),
     prescription: float | None = None,
+    volume: float | None = None,
     structure: str | None = None,
     tau: ArrayLike | None = None,
     max_dose: float | None = None,
@@ -48,8 +52,9 @@ def sweep(
     tail_form: str = "voxel",
     assignment: str = "big-m",
     solver: str = "highs",
-    time_limit: float = DEFAULT_TIME_LIMIT,
-    gap: float = DEFAULT_GAP,
+    time_limit: float = RunOptions.time_limit,
+    work_limit: float | None = None,
+    gap: float = RunOptions.gap,
     workers: int | None = None,
     scheduler: str | None = None,
     seed: int = 0,
@@ -67,6 +72,9 @@ def sweep(
     answered in the result's `checks`. Both use the upper reading. Doses in percent are of
     `prescription`.
 
+    With a `protocol`, `matrix` is a whole case, and plans obey every limit on every structure.
+    `side` under brackets how low the DVH of `structure` can fall.
+
     The sweep ends after `time_limit` seconds, or once proven − attained ≤ `gap` everywhere. `out`
     is a folder to save in. `progress` shows a bar, or is called with each `Progress`. Ctrl-C raises
     `SweepInterrupted`, whose `result` holds the brackets so far.
@@ -77,50 +85,11 @@ def sweep(
     (0.5, 0.5, 'optimal')
     """
     given = dict(locals())
-    began = time.monotonic() - sum(m.seconds for m in (matrix, target) if isinstance(m, Source))
+    began = clock() - sum(m.seconds for m in (matrix, target) if isinstance(m, Source))
     options = ModelOptions(formulation, bins, tail_form, solver, assignment, relative_edges)
-    model = resolve(options)
-    curve = None if reference is None else as_reference(reference, structure)
-    named = FromReference(moments, shifts, mean_tails, cvars, functions)
-    asked = ask(curve, named, limits, checks, max_dose, reading, prescription)
-    if target is None and target_structure is not None:
-        target = matrix
-    organ = as_source(matrix, structure)
-    treated = None if target is None else as_source(target, target_structure)
-    top = asked.cap_for(organ.matrix)
-    question = AskedQuestion(
-        organ=organ,
-        target=treated,
-        target_dose=dose_range(target_dose),
-        reference=curve,
-        limits=asked.limits(top, model.readings[0]),
-        max_dose=top,
-        unit=asked.unit,
-        doses=asked.thresholds(tau, top),
-        formulation=model.name,
-        options={},
-        criteria=asked.criteria,
-        call=Call.of(sweep, given | {"matrix": organ, "target": treated}),
+    running = RunOptions(time_limit, gap, workers, scheduler, seed, work_limit)
+    question = question_of(given, resolve(options).readings[0])
+    result_of = partial(sweep_result, call=Call.of(sweep, given))
+    return run_question(
+        question, options, running, result_of, out=out, progress=progress, began=began
     )
-    return run_sweep(
-        question,
-        options,
-        time_limit=time_limit,
-        gap=gap,
-        workers=workers,
-        scheduler=scheduler,
-        seed=seed,
-        out=out,
-        progress=progress,
-        began=began,
-    )
-
-
-def dose_range(given: tuple[float, float] | None) -> tuple[float, float] | None:
-    """The two ends of ``--target-dose``."""
-    if given is None:
-        return None
-    ends = finite_vector(given, "`target_dose`")
-    if ends.size != 2:
-        raise InputError("`target_dose` takes two doses, the lowest and the highest")
-    return float(ends[0]), float(ends[1])

@@ -2,6 +2,7 @@
 
 import errno
 import importlib
+import logging
 import pkgutil
 import re
 import sys
@@ -14,6 +15,7 @@ from fastdvh._cli import commands
 from fastdvh._cli.flags import with_flags
 from fastdvh._cli.groups import with_option_groups
 from fastdvh._cli.streams import spell_out_missing_characters
+from fastdvh._core.clock import LOG as COMPILING
 from fastdvh._core.errors import FastDVHError, InputError
 
 # What loading a library or starting a thread says when there is no room for it.
@@ -71,6 +73,8 @@ def _is_out_of_memory(error: BaseException | None) -> bool:
 def main(arguments: list[str] | None = None) -> None:
     """Run the program. It always ends in SystemExit."""
     spell_out_missing_characters()
+    COMPILING.setLevel(logging.INFO)
+    COMPILING.handlers[:] = [logging.StreamHandler()]
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

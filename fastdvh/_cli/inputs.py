@@ -4,11 +4,12 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from fastdvh._core.errors import InputError
 
 if TYPE_CHECKING:
+    from fastdvh._api.cases import CaseFile
     from fastdvh._core.dvh import DVH
     from fastdvh._core.matrix import DoseMatrix
 
@@ -25,6 +26,17 @@ Structure = Annotated[
     str | None,
     Option("--structure", metavar="NAME", help="The structure, where a file holds several."),
 ]
+CaseArgument = Annotated[Path, Argument(metavar="CASE", help="A case with every structure.")]
+_PROTOCOL = Option(
+    metavar="FILE", help="Limits and criteria by structure: TOML, CSV, xlsx or JSON."
+)
+ProtocolFile = Annotated[Path, _PROTOCOL]
+AnyProtocol = Annotated[Path | None, _PROTOCOL]
+Side = Annotated[
+    str, Option(metavar="NAME", help="over: how high the DVH can rise. under: how low it can fall.")
+]
+_PRESCRIPTION = "The dose that 100% stands for, for doses in percent."
+Prescription = Annotated[float | None, Option(metavar="GY", help=_PRESCRIPTION)]
 
 
 @dataclass(frozen=True)
@@ -36,9 +48,7 @@ class DVHFileOptions:
     ] = None
     dose_unit: Annotated[str | None, _dvh_option("UNIT", "Gy, cGy, percent or normalised.")] = None
     volume_unit: Annotated[str | None, _dvh_option("UNIT", "percent, fraction or cm3.")] = None
-    prescription: Annotated[
-        float | None, _dvh_option("GY", "The dose that 100% stands for, for doses in percent.")
-    ] = None
+    prescription: Annotated[float | None, _dvh_option("GY", _PRESCRIPTION)] = None
     dvh_type: Annotated[str | None, _dvh_option("TYPE", "cumulative or differential.")] = None
     columns: Annotated[
         str | None, _dvh_option("D,V", "The dose and volume columns' numbers, as 1,2.")
@@ -76,6 +86,9 @@ class ReferenceOptions(DVHFileOptions):
         str | None,
         Option(metavar="NAME", help="The structure in the reference file. Default: --structure."),
     ] = None
+    volume: Annotated[
+        float | None, Option(metavar="CC", help="The structure's volume, for volumes in cc.")
+    ] = None
     points: Annotated[
         str | None,
         Option(
@@ -95,9 +108,11 @@ class ReferenceOptions(DVHFileOptions):
         if self.reference_structure is not None:
             structure = self.reference_structure
         if self.points is not None:
-            from fastdvh._core.clinic import reference_from_points
+            from fastdvh._core.points import reference_from_points
 
-            return reference_from_points(self.points, prescription=self.prescription)
+            return reference_from_points(
+                self.points, prescription=self.prescription, volume=self.volume
+            )
         if self.reference is None:
             raise InputError(
                 'no reference DVH: give --reference FILE or --points "V20Gy<=35%, Dmax<=50Gy"'
@@ -146,12 +161,33 @@ class MatrixFileOptions:
         """The keyword arguments of `read_matrix`."""
         return {choice.name: getattr(self, choice.name) for choice in fields(MatrixFileOptions)}
 
+    def case(self, path: Path) -> "CaseFile":
+        """A whole case, to be read with these choices."""
+        from fastdvh._api.cases import CaseFile
+
+        return CaseFile(path, self.file_keywords())
+
 
 @dataclass(frozen=True)
 class MatrixOptions(MatrixFileOptions):
     """One structure's dose matrix."""
 
     structure: Structure = None
+
+    def studied(
+        self, path: Path, source: ReferenceOptions, protocol: Path | None, *, typed: bool = False
+    ) -> dict[str, Any]:
+        """The keywords that say what is studied. With `typed` limits, a reference is optional."""
+        from fastdvh._api.sources import as_source
+
+        keywords = {"prescription": source.prescription, "protocol": protocol}
+        if protocol is not None:
+            if source.given:
+                raise InputError("a --protocol holds every limit, so leave out the reference")
+            return keywords | {"matrix": self.case(path), "structure": self.structure}
+        reference = source.read(self.structure) if source.given or not typed else None
+        organ = as_source(path, self.structure, **self.file_keywords())
+        return keywords | {"matrix": organ, "reference": reference}
 
     def read(self, path: Path | str, structure: str | None = None) -> "DoseMatrix":
         """The matrix in `path`. `structure` overrides --structure."""

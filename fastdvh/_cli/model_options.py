@@ -12,6 +12,7 @@ FORMULATION_HELP = (
     "threshold, frequency, voxel or geometry, or your own as FILE.py or FILE.py:NAME."
 )
 ASSIGNMENT_HELP = "How a binned model puts voxels in bins: big-m, aggregated or incremental."
+SolverName = Annotated[str, Option(metavar="NAME", help="highs or gurobi.", rich_help_panel=PANEL)]
 
 
 @dataclass(frozen=True)
@@ -68,9 +69,7 @@ class VariantFlags(BinFlags):
 class ModelFlags(VariantFlags):
     """One model and its solver."""
 
-    solver: Annotated[
-        str, Option(metavar="NAME", help="highs or gurobi.", rich_help_panel=PANEL)
-    ] = "highs"
+    solver: SolverName = "highs"
 
     def keywords(self) -> dict[str, Any]:
         """The keyword arguments of the public functions, and of ModelOptions."""

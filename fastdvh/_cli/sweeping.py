@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Exit, Option
 
 from fastdvh._cli.inputs import MatrixOptions
-from fastdvh._cli.options import parse_range, print_json
+from fastdvh._cli.options import parse_range, show
+from fastdvh._core.run_options import RunOptions
 
 if TYPE_CHECKING:
-    from fastdvh._report.sweep import SweepResult
+    from fastdvh._report.run import RunResult
 
 _RUN, _TARGET = "Running", "Target"
 
 TimeLimit = Annotated[
-    float, Option(metavar="S", help="Wall time for the whole sweep.", rich_help_panel=_RUN)
+    float, Option(metavar="S", help="Wall time for the whole run.", rich_help_panel=_RUN)
 ]
 Workers = Annotated[
     int | None,
@@ -38,23 +39,34 @@ SchedulerAddress = Annotated[
 Seed = Annotated[int, Option(metavar="N", help="The search's seed.", rich_help_panel=_RUN)]
 
 
+Gap = Annotated[
+    float,
+    Option(
+        metavar="G",
+        help="Stop at a threshold once proven − attained ≤ G, as a volume fraction. "
+        "0 asks for the optimum.",
+        rich_help_panel=_RUN,
+    ),
+]
+WorkLimit = Annotated[
+    float | None,
+    Option(
+        metavar="N",
+        help="In place of --time-limit: units of work, each about a second on one core. "
+        "The result then repeats exactly, with any number of workers.",
+        rich_help_panel=_RUN,
+    ),
+]
+
+
 @dataclass(frozen=True)
-class RunOptions:
+class RunFlags:
     """How long and how wide to run."""
 
-    time_limit: TimeLimit = 60.0
-    gap: Annotated[
-        float,
-        Option(
-            metavar="G",
-            help="Stop at a threshold once proven − attained ≤ G, as a volume fraction. "
-            "0 asks for the optimum.",
-            rich_help_panel=_RUN,
-        ),
-    ] = 0.001
-    workers: Workers = None
-    scheduler: SchedulerAddress = None
-    seed: Seed = 0
+    time_limit: TimeLimit = RunOptions.time_limit
+    workers: Workers = RunOptions.workers
+    scheduler: SchedulerAddress = RunOptions.scheduler
+    seed: Seed = RunOptions.seed
 
     def keywords(self) -> dict[str, Any]:
         """The keyword arguments of `sweep`."""
@@ -97,31 +109,20 @@ class TargetOptions:
         return keywords
 
 
-def show_sweep(run: Callable[[], "SweepResult"], *, as_json: bool) -> None:
-    """Run a sweep and print it, also after Ctrl-C or a failed save.
+def show_run(run: Callable[[], "RunResult"], *, as_json: bool) -> None:
+    """Run a sweep, or an audit, and print it, also after Ctrl-C or a failed save.
 
     Exit 130 after Ctrl-C, and 1 if a threshold failed.
     """
     from fastdvh._api.running import SweepNotSavedError
-    from fastdvh._report.sweep import SweepInterrupted
+    from fastdvh._report.run import SweepInterrupted
 
     try:
         result, status = run(), 0
     except SweepInterrupted as interrupted:
         result, status = interrupted.result, 130
     except SweepNotSavedError as error:
-        _print(error.result, as_json=as_json)
+        show(error.result, as_json=as_json)
         raise
-    _print(result, as_json=as_json)
+    show(result, as_json=as_json)
     raise Exit(status or int(any(point.status == "failed" for point in result.points)))
-
-
-def _print(result: "SweepResult", *, as_json: bool) -> None:
-    if as_json:
-        print_json(result.to_dict())
-    else:
-        from rich.console import Console
-
-        from fastdvh._report.sweep_text import print_sweep
-
-        print_sweep(result, Console())

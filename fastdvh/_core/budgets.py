@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from fastdvh._core.arrays import Floats, finite_vector
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
-from fastdvh._core.limits import FunctionLimit, Limit, Limits, Reading
 from fastdvh._core.moment_function import MomentFunction
+from fastdvh._core.moments import FunctionLimit, Moments, Pair, Reading
+from fastdvh._core.quantities.geud import MAX_ORDER
 
 DEFAULT_ORDERS = (1.0, 2.0)
 DEFAULT_SHIFTS = (0.35, 0.5)
 DEFAULT_THRESHOLDS = 20
-MAX_ORDER = 100.0
 _ROUNDING = 1e-9  # A typed dose may pass the maximum by this share, as 0.1 + 0.2 passes 0.3.
 
 
@@ -68,7 +68,7 @@ def limits_from_reference(
     mean_tails: ArrayLike = (),
     cvars: ArrayLike = (),
     functions: Sequence[MomentFunction] = (),
-) -> Limits:
+) -> Moments:
     """Limits whose budgets are the reference's own values.
 
     Doses, and the doses that `functions` take, are in the reference's unit.
@@ -90,17 +90,17 @@ def limits_from_reference(
             raise InputError(f"`cvars` {level:g} is out of range: at least 0 and below 1")
     curve = normalised(reference, max_dose)
 
-    def tails(doses: ArrayLike, flag: str) -> tuple[Limit, ...]:
+    def tails(doses: ArrayLike, flag: str) -> tuple[Pair, ...]:
         shares = (_doses(doses, flag, max_dose) / max_dose).tolist()
-        return tuple(Limit(share, curve.mean_tail(share)) for share in shares)
+        return tuple(Pair(share, curve.mean_tail(share)) for share in shares)
 
-    return Limits(
+    return Moments(
         reading=resolve_reading(reading),
         mean=curve.mean_dose,
-        moments=tuple(Limit(order, curve.moment(order)) for order in orders.tolist() if order > 1),
+        moments=tuple(Pair(order, curve.moment(order)) for order in orders.tolist() if order > 1),
         shifts=tails(() if shifts is None else shifts, "`shifts`"),
         mean_tails=tails(mean_tails, "`mean_tails`"),
-        cvars=tuple(Limit(level, curve.cvar(level)) for level in levels.tolist()),
+        cvars=tuple(Pair(level, curve.cvar(level)) for level in levels.tolist()),
         functions=tuple(FunctionLimit(f, f.expectation(curve)) for f in scaled),
     )
 

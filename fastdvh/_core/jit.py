@@ -8,8 +8,30 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+from fastdvh._core.clock import clock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class _StopsTheClock(event.Listener):  # type: ignore[misc]
+    def on_start(self, _: object) -> None:
+        clock.pause()
+
+    def on_end(self, _: object) -> None:
+        clock.resume()
+
+
+event.register("numba:compile", _StopsTheClock())
+
+
+def awaits_compiling(function: Any) -> bool:
+    """Whether a kernel has a cache for other processes to load, and that is still empty."""
+    try:
+        return not function._cache._cache_file._load_index() and not function.signatures
+    except (AttributeError, OSError):  # Numba has no public way to ask.
+        return False
 
 
 def _compile(function: Function, **options: object) -> Function:

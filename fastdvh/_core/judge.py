@@ -1,9 +1,10 @@
-"""Judging a normalised dose against the true limits, with no solver."""
+"""Counting the voxels of a normalised dose."""
 
 import numpy as np
 
-from fastdvh._core.arrays import Floats
-from fastdvh._core.limits import TOLERANCE, Limits
+from fastdvh._core.arrays import Bools, Floats
+from fastdvh._core.forms import OVER
+from fastdvh._core.limits import TOLERANCE, Limit
 
 
 def dvh_of(dose: Floats, shares: Floats, taus: Floats) -> Floats:
@@ -11,6 +12,21 @@ def dvh_of(dose: Floats, shares: Floats, taus: Floats) -> Floats:
     reached = np.searchsorted(taus - TOLERANCE, dose, side="right")
     between = np.bincount(reached, weights=shares, minlength=taus.size + 1)
     return np.minimum(np.cumsum(between[::-1])[::-1][1:], 1.0)
+
+
+def beyond(dose: Floats, tau: float, side: int) -> Bools:
+    """The voxels that count on one side of a threshold."""
+    return np.equal(dose >= tau - TOLERANCE, side == OVER)
+
+
+def meets(point: Limit, dose: Floats, shares: Floats) -> bool:
+    """Whether a dose meets a point of the DVH, with room for the rounding of a change of unit."""
+    return point.holds(dose, shares, -1e-12)
+
+
+def covered(tau: float, side: int) -> float:
+    """A proof covers voxels at this dose or beyond: those that count, and those truly beyond τ."""
+    return tau - TOLERANCE if side == OVER else tau
 
 
 def dominating_level(dose: Floats, shares: Floats, mean: float) -> float:
@@ -22,38 +38,3 @@ def dominating_level(dose: Floats, shares: Floats, mean: float) -> float:
     dose_below = np.cumsum(shares[order] * dose[order])
     # The mean of max(dose, c) is the largest of these lines in c, so c is the least of their roots.
     return float(np.min((mean - (dose_below[-1] - dose_below)) / below))
-
-
-def cvar_of(dose: Floats, shares: Floats, level: float) -> float:
-    """The mean dose of the hottest 1 − `level` of the volume."""
-    order = np.argsort(dose)[::-1]
-    taken = np.diff(np.minimum(np.cumsum(shares[order]), 1 - level), prepend=0.0)
-    return float(taken @ dose[order] / (1 - level))
-
-
-def broken_limit(dose: Floats, shares: Floats, limits: Limits) -> str | None:
-    """The name of a limit that the dose passes, or None. Widen `limits` to allow a tolerance."""
-    if not np.isfinite(dose).all() or dose.max() > limits.cap:
-        return "maximum dose"
-    mean = shares @ dose
-    if mean > limits.mean_high or (limits.reading != "dominated" and mean < limits.mean_low):
-        return "mean dose"
-    bound = dose
-    if limits.reading == "dominated":
-        bound = np.maximum(dose, dominating_level(dose, shares, limits.mean_low))
-    for order, budget in limits.moments:
-        if shares @ bound**order > budget:
-            return f"moment of order {order:g}"
-    for shift, budget in limits.shifts:
-        if shares @ np.maximum(bound - shift, 0) > budget:
-            return "shifted moment"
-    for function, budget in limits.functions:
-        if shares @ function(np.minimum(bound, 1.0)) > budget:
-            return "own moment function"
-    for start, budget in limits.mean_tails:
-        if shares @ np.maximum(dose - start, 0) > budget:
-            return "mean tail"
-    for level, budget in limits.cvars:
-        if cvar_of(dose, shares, level) > budget:
-            return f"CVaR at {level:g}"
-    return None

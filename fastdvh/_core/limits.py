@@ -1,101 +1,118 @@
-"""The convex limits and their readings, in normalised dose."""
+"""A limit or a criterion: a quantity, a direction and a budget."""
 
-from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, Protocol, Self
+from dataclasses import dataclass, field, replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from functools import cached_property
+from typing import Any, Self
 
 from fastdvh._core.arrays import Floats
-from fastdvh._core.dvh import DVH
-
-Reading = Literal["equal", "relaxed", "dominated", "upper"]
+from fastdvh._core.forms import OVER, UNDER, Form
+from fastdvh._core.quantities import KINDS
+from fastdvh._core.quantities.base import Point, Quantity
 
 # A voxel counts from τ − TOLERANCE, and a limit may be passed by as much. Proofs allow for both.
 TOLERANCE = 1e-6
 # Plans use a quarter, since E |D − ψ| adds up the slack of the mean and twice that of the tail.
 PLAN_TOLERANCE = TOLERANCE / 4
-# A high raw moment can be far below the tolerance, so its slack is also capped as a gEUD.
-_GEUD_SLACK_PER_TOLERANCE = 100
-
-
-class Limit(NamedTuple):
-    """A budget on one quantity. `at` is that quantity's order, dose or level."""
-
-    at: float
-    budget: float
-
-
-class DoseFunction(Protocol):
-    """A user's own moment function, on normalised dose."""
-
-    def __call__(self, dose: Floats) -> Floats:
-        """Its value at each dose."""
-
-    def minimum(self, low: Floats, high: Floats) -> Floats:
-        """A lower bound on it over each closed interval."""
-
-    def expectation(self, reference: DVH) -> float:
-        """Its mean under a normalised reference."""
-
-
-class FunctionLimit(NamedTuple):
-    """A budget on E function(D). It is read as a raw moment is."""
-
-    function: DoseFunction
-    budget: float
+SAME_SHARE = 1e-12  # Volumes this close differ only by rounding.
+_DIGITS = 4
 
 
 @dataclass(frozen=True)
-class Limits:
-    """What a dose d must obey.
+class Limit:
+    """The quantity is at most, or else at least, the budget."""
 
-    The *moment limits* are the mean, `moments`, `shifts` and `functions`. The `reading` says what
-    they bind: d itself, or under ``dominated`` some e with d ≤ e ≤ cap. The *tail limits*,
-    `mean_tails` and `cvars`, are always "at most" and always bind d.
-    """
+    quantity: Quantity
+    budget: float
+    at_most: bool = True
+    strict: bool = False  # typed with < or >; an optimiser cannot tell, but a criterion does
+    text: str = field(default="", compare=False)  # as it was typed
 
-    reading: Reading
-    mean: float
-    moments: tuple[Limit, ...] = ()  # E D^at, for orders above 1
-    shifts: tuple[Limit, ...] = ()  # E (D − at)⁺; `absolute_budget` gives the paper's E |D − at|
-    mean_tails: tuple[Limit, ...] = ()  # E (D − at)⁺
-    cvars: tuple[Limit, ...] = ()  # the mean of the hottest 1 − at of the volume
-    functions: tuple[FunctionLimit, ...] = ()
-    slack: float = 0.0  # how far `widened` has moved the mean and the cap
+    @classmethod
+    def spelt(
+        cls, quantity: Quantity, budget: float, unit: str | None, at_most: bool = True
+    ) -> Self:
+        """A limit with the text that reads back as it."""
+        limit = cls(quantity, budget, at_most)
+        return replace(limit, text=limit.spelling(unit))
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        """The inverse of `record`."""
+        kind = {kind.kind: kind for kind in KINDS}[record["kind"]]
+        flags = bool(record["at_most"]), bool(record["strict"])
+        return cls(kind(float(record["at"])), float(record["budget"]), *flags, str(record["text"]))
+
+    def record(self) -> dict[str, Any]:
+        """As JSON."""
+        rest = {name: getattr(self, name) for name in ("budget", "at_most", "strict", "text")}
+        return {"kind": self.quantity.kind, "at": self.quantity.at} | rest
+
+    def spelling(self, unit: str | None) -> str:
+        """What was understood, in Gy and percent."""
+        sign = ("<" if self.at_most else ">") + ("" if self.strict else "=")
+        volume = self.quantity.is_volume
+        budget = f"{100 * self.budget:.6g}%" if volume else f"{self.budget:.6g}{unit or ''}"
+        return f"{self.quantity.spelling(unit or '')}{sign}{budget}"
+
+    @cached_property
+    def form(self) -> Form | None:
+        """The doses that obey it, if they are a convex set."""
+        return self.quantity.form(self.at_most, self.budget)
+
+    @cached_property
+    def point(self) -> Point | None:
+        """It as a demand on one point of the DVH, if it is one."""
+        return self.quantity.point(self.at_most, self.budget, self.strict)
 
     @property
-    def cap(self) -> float:
-        """The highest dose of any voxel."""
-        return 1 + self.slack
+    def side(self) -> int:
+        """OVER if high doses break it, and UNDER if low ones do."""
+        shape = self.point or self.form
+        return (OVER if self.at_most else UNDER) if shape is None else shape.side
 
     @property
-    def mean_high(self) -> float:
-        """The highest mean."""
-        return self.mean + self.slack
+    def dose(self) -> float:
+        """The size of the doses that it speaks of."""
+        quantity = self.quantity
+        return quantity.at * quantity.at_is_dose + self.budget * (not quantity.is_volume)
 
-    @property
-    def mean_low(self) -> float:
-        """The lowest mean of the dose that the moment limits bind."""
-        return 0.0 if self.reading == "upper" else max(self.mean - self.slack, 0.0)
+    def in_unit(self, unit: float) -> Self:
+        """The same limit, when doses are measured in this unit."""
+        quantity, budget = self.quantity.rescaled(unit, self.budget)
+        return replace(self, quantity=quantity, budget=budget)
 
-    def absolute_budget(self, shift: Limit) -> float:
-        """A shift's budget as E |D − ψ|, at the lowest mean that an equality allows."""
-        return 2 * shift.budget - (self.mean - self.slack) + shift.at
+    def widened(self, tolerance: float) -> Self:
+        """A normalised limit with its budget eased."""
+        return replace(self, budget=self.quantity.eased(self.at_most, self.budget, tolerance))
 
-    def widened(self, tolerance: float = TOLERANCE) -> Self:
-        """These limits with every budget, the mean and the cap eased by `tolerance`."""
+    def excess(self, dose: Floats, shares: Floats) -> float:
+        """By how much a dose passes the budget."""
+        value = self.quantity.value(dose, shares)
+        return value - self.budget if self.at_most else self.budget - value
 
-        def eased(limits: tuple[Limit, ...]) -> tuple[Limit, ...]:
-            return tuple(Limit(at, budget + tolerance) for at, budget in limits)
+    def holds(self, dose: Floats, shares: Floats, slack: float = 0.0) -> bool:
+        """Whether a dose meets it, or would if each voxel were moved by `slack`."""
+        if (point := self.point) is None:
+            excess = self.excess(dose, shares)
+            return excess < slack if self.strict else excess <= slack
+        return allows(point, volume_beyond(point, dose - point.side * slack, shares))
 
-        def eased_moment(order: float, budget: float) -> Limit:
-            geud = min(budget ** (1 / order) + _GEUD_SLACK_PER_TOLERANCE * tolerance, 1.0)
-            return Limit(order, min(budget + tolerance, geud**order if geud < 1 else 2.0))
 
-        return replace(
-            self,
-            moments=tuple(eased_moment(*limit) for limit in self.moments),
-            shifts=eased(self.shifts),
-            mean_tails=eased(self.mean_tails),
-            cvars=eased(self.cvars),
-            functions=tuple(FunctionLimit(f, budget + tolerance) for f, budget in self.functions),
-            slack=self.slack + tolerance,
-        )
+def volume_beyond(point: Point, dose: Floats, shares: Floats) -> float:
+    """The volume beyond a point's dose."""
+    beyond = point.side * (dose - point.dose)
+    return min(float(shares[beyond >= 0 if point.closed else beyond > 0].sum()), 1.0)
+
+
+def allows(point: Point, volume: float) -> bool:
+    """Whether this much volume may be beyond a point."""
+    if point.strict:
+        return volume < point.volume * (1 - SAME_SHARE)
+    return volume <= point.volume * (1 + SAME_SHARE)
+
+
+def rounded(value: float, *, up: bool = False) -> float:
+    """`value` cut to the digits that a planner would type."""
+    context = Context(prec=_DIGITS, rounding=ROUND_CEILING if up else ROUND_FLOOR)
+    return float(context.create_decimal(f"{value:.14g}"))

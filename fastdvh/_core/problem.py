@@ -1,22 +1,23 @@
 """The normalised problem that every formulation, search and proof works on."""
 
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from fractions import Fraction
-from math import lcm
-from typing import Self
+from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from fastdvh._core.arrays import Bools, Floats, Ints, Sparse
-from fastdvh._core.errors import InputError
-from fastdvh._core.judge import broken_limit
-from fastdvh._core.limits import PLAN_TOLERANCE, TOLERANCE, Limits
-from fastdvh._core.matrix import DoseMatrix
-from fastdvh._core.rows import column_maxima, equal_rows, rescaled, times
+from fastdvh._core.block import Block
+from fastdvh._core.forms import OVER, UNDER
+from fastdvh._core.limits import PLAN_TOLERANCE, TOLERANCE, Limit
+from fastdvh._core.moments import Moments
+
+Item = tuple[int, int]  # a block's number, and that of one of its limits
+_ROOT_STEPS = 60
 
 
-@dataclass(frozen=True)
-class Target:
+class Target(NamedTuple):
     """Rows whose dose must stay between `low` and `high`, on the organ's normalised scale."""
 
     rows: Sparse
@@ -26,149 +27,193 @@ class Target:
 
 @dataclass(frozen=True)
 class Problem:
-    """An organ, its limits and perhaps a target, scaled so that the maximum dose is 1.
+    """Blocks of rows under their limits, scaled so that the highest dose named is 1.
 
+    The first block is the organ under study, and `side` is 1 for over-dose and −1 for under-dose.
     A plan is a vector x ≥ 0 with one entry per kept column, and its dose is ``organ @ x``.
     Columns are scaled by powers of two, which is exact, so that each `weight_limits` entry is
-    between 1 and 2 whatever the input's unit. The matrices hold no stored zeros.
+    between 1 and 2 whatever the input's unit.
     """
 
-    organ: Sparse  # float32 or float64, as the user gave it
-    shares: Floats  # each row's volume; they sum to 1
-    volume_step: float  # every DVH value is a multiple of this; 0 if there is no such step
-    limits: Limits
-    target: Target | None
-    weight_limits: Floats  # no plan has a larger weight
+    blocks: tuple[Block, ...]
+    moments: Moments | None  # the organ's, if its limits were given as the paper's system
+    side: int
+    weight_limits: Floats  # no larger weight is allowed, or of any use
     columns: Ints  # the user's column of each kept one
     column_scales: Floats  # the user's weight per unit of x
     beamlets: int  # the user's number of columns
+    max_weight: float = np.inf  # in the user's unit
+
+    @property
+    def organ(self) -> Sparse:
+        """The organ's rows."""
+        return self.blocks[0].matrix
+
+    @property
+    def shares(self) -> Floats:
+        """Each of the organ's rows' volume. They sum to 1."""
+        return self.blocks[0].shares
+
+    @property
+    def volume_step(self) -> float:
+        """Every value of the organ's DVH is a multiple of this. 0 if there is no such step."""
+        return self.blocks[0].volume_step
 
     @property
     def reached(self) -> Bools:
-        """Which rows some beamlet reaches."""
-        return np.diff(self.organ.indptr) > 0
+        """Which of the organ's rows some beamlet reaches."""
+        return self.blocks[0].reached
+
+    @cached_property
+    def limits(self) -> Moments:
+        """The organ's limits that the paper's system can state. `add_dose` adds all others."""
+        if self.moments is not None:
+            return self.moments
+        # The system's cap is 1, so what a protocol allows beyond that goes into its slack.
+        slack = max(float(self.voxel_ranges[0][1].max()) - 1, 0.0)
+        within = [limit for limit in self.blocks[0].limits if limit.dose < 1]
+        return replace(Moments.of(within, 1.0), slack=slack)
+
+    @property
+    def target(self) -> Target | None:
+        """The second block and its range, if there is one."""
+        if len(self.blocks) < 2:
+            return None
+        low, high = self.blocks[1].span
+        return Target(self.blocks[1].matrix, low, min(high, float(self.blocks[1].reach.max()) + 1))
 
     @property
     def matrices(self) -> list[Sparse]:
-        """The organ's rows, and the target's if there is one."""
-        return [self.organ, *([] if self.target is None else [self.target.rows])]
+        """Each block's rows."""
+        return [block.matrix for block in self.blocks]
 
     @property
     def rows(self) -> int:
-        """The rows of the organ and the target together."""
+        """The rows of all blocks together."""
         return sum(matrix.shape[0] for matrix in self.matrices)
 
     @property
     def entries(self) -> int:
-        """The non-zeros of the organ and the target together."""
+        """The non-zeros of all blocks together."""
         return sum(matrix.nnz for matrix in self.matrices)
 
+    @property
+    def items(self) -> list[Item]:
+        """Every limit."""
+        return [(b, n) for b, block in enumerate(self.blocks) for n in range(len(block.limits))]
+
+    @cached_property
+    def voxel_ranges(self) -> list[tuple[Floats, Floats]]:
+        """Each block's floors and caps, with those that its parts set."""
+        ranges = [block.voxel_range for block in self.blocks]
+        for part, (own_floors, own_caps) in zip(self.blocks, list(ranges), strict=True):
+            if part.parent_rows is not None:
+                at = [block.name for block in self.blocks].index(part.parent or "")
+                floors, caps = (array.copy() for array in ranges[at])
+                np.maximum.at(floors, part.parent_rows, own_floors)
+                np.minimum.at(caps, part.parent_rows, own_caps)
+                ranges[at] = floors, caps
+        return ranges
+
+    @cached_property
+    def tolerant(self) -> Self:
+        """The problem that a reported plan must obey."""
+        return self.widened(PLAN_TOLERANCE)
+
     def widened(self, tolerance: float = TOLERANCE) -> Self:
-        """The problem with every limit eased. Proofs work on it, at τ − TOLERANCE."""
-        target, growth = self.target, tolerance
-        if target is not None:
-            growth = max(growth, tolerance / target.high)
-            target = Target(target.rows, max(target.low - tolerance, 0.0), target.high + tolerance)
+        """The problem with every limit eased. Proofs work on it."""
+        blocks = tuple(block.widened(tolerance) for block in self.blocks)
         return replace(
-            self,
-            limits=self.limits.widened(tolerance),
-            target=target,
-            weight_limits=self.weight_limits * (1 + growth),
+            self, blocks=blocks, moments=self.moments and self.moments.widened(tolerance)
         )
+
+    def studying(self, number: int, side: int) -> Self:
+        """The same plans, with this block first."""
+        if (number, side) == (0, self.side):
+            return self
+        blocks = (self.blocks[number], *self.blocks[:number], *self.blocks[number + 1 :])
+        return replace(self, blocks=blocks, side=side, moments=None if number else self.moments)
+
+    def keeping(self, items: Collection[Item]) -> Self:
+        """The problem with only these limits. The weights' limits stay."""
+        blocks = tuple(
+            replace(block, limits=tuple(x for n, x in enumerate(block.limits) if (b, n) in items))
+            for b, block in enumerate(self.blocks)
+        )
+        return replace(self, blocks=blocks, moments=None)
 
     def dose(self, plan: Floats) -> Floats:
         """The organ's dose, in double precision."""
-        return times(self.organ, plan)
+        return self.blocks[0].dose(plan)
+
+    def doses(self, plan: Floats) -> list[Floats]:
+        """Each block's dose."""
+        return [block.dose(plan) for block in self.blocks]
+
+    def broken(self, doses: Sequence[Floats]) -> Iterator[tuple[Block, Limit]]:
+        """The limits that these doses of the blocks pass."""
+        for block, dose in zip(self.blocks, doses, strict=True):
+            yield from ((block, limit) for limit in block.broken(dose))
 
     def broken_limit(self, plan: Floats, dose: Floats | None = None) -> str | None:
         """The name of a limit that the plan passes, or None. Give its `dose` if that is known."""
         if not np.isfinite(plan).all() or (plan < 0).any():
             return "non-negative weights"
-        if self.target is not None:
-            treated = times(self.target.rows, plan)
-            if treated.min() < self.target.low or treated.max() > self.target.high:
-                return "target's dose range"
-        return broken_limit(self.dose(plan) if dose is None else dose, self.shares, self.limits)
+        if (plan * self.column_scales > self.max_weight * (1 + 1e-12)).any():
+            return "maximum weight"
+        doses = [self.dose(plan) if dose is None else dose]
+        for block, limit in self.broken(doses + [other.dose(plan) for other in self.blocks[1:]]):
+            return limit.text if block is self.blocks[0] else f"{block.name} {limit.text}"
+        return None
 
     def admits(self, plan: Floats, dose: Floats | None = None) -> bool:
         """Whether the plan may be reported: it obeys every limit within a plan's tolerance."""
-        return self.widened(PLAN_TOLERANCE).broken_limit(plan, dose) is None
+        return self.tolerant.broken_limit(plan, dose) is None
+
+    def farthest(self, origin: Floats, plan: Floats, *, past: bool = False) -> Floats | None:
+        """The last plan that is admitted on the line from `origin` to `plan`, or on `past` it."""
+        eased = self.widened(PLAN_TOLERANCE / 2)
+        step = np.maximum(plan, 0.0, dtype=np.float64) - origin
+        starts, rises = eased.doses(origin), eased.doses(step)
+        ends = np.where(step > 0, self.weight_limits - origin, -origin)[step != 0] / step[step != 0]
+        share = float(ends.min(initial=np.inf if past and ends.size else 1.0))
+        for block, start, rise in zip(eased.blocks, starts, rises, strict=True):
+            for limit in block.limits:
+                share = _last_inside(partial(_excess_along, block, limit, start, rise), share)
+        found = np.clip(origin + max(share, 0.0) * step, 0.0, self.weight_limits)
+        return found if self.admits(found) else None
 
     def user_weights(self, plan: Floats) -> Floats:
         """The weights that give this plan's dose, in the user's unit, from the user's matrix."""
         weights = np.zeros(self.beamlets)
         weights[self.columns] = plan * self.column_scales
-        return weights
+        hair = (weights > self.max_weight) & (weights <= self.max_weight * (1 + 1e-12))
+        return np.where(hair, self.max_weight, weights)
 
     def plan_from(self, weights: Floats) -> Floats:
         """The inverse of `user_weights`."""
         return weights[self.columns] / self.column_scales
 
 
-def build_problem(
-    organ: DoseMatrix,
-    limits: Limits,
-    max_dose: float,
-    *,
-    target: DoseMatrix | None = None,
-    target_dose: tuple[float, float] | None = None,
-    merge: bool = True,
-) -> Problem:
-    """Normalise the input. With `merge`, equal rows become one with their volumes added."""
-    if (target is None) != (target_dose is None):
-        raise InputError("`target` and `target_dose` go together")
-    steepest = column_maxima(organ.csr)
-    if target is not None and target_dose is not None:
-        _check_target(organ, target, *target_dose)
-        steepest = np.maximum(steepest, column_maxima(target.csr) * max_dose / target_dose[1])
-    columns = np.flatnonzero(steepest)
-    fractions, exponents = np.frexp(steepest[columns])
-    if exponents.size and np.abs(exponents).max() > 900:
-        raise InputError("the dose matrix has a beamlet whose doses are too extreme to rescale")
-    scales = np.ldexp(1.0, -exponents)
-
-    volumes = np.ones(organ.voxels) if organ.volumes is None else organ.volumes
-    volumes = volumes / volumes.max()
-    rows: Ints = np.arange(organ.voxels)
-    if merge:
-        rows, sets = equal_rows(organ.csr)
-    step = _common_step(volumes) / volumes.sum()
-    shares = (np.bincount(sets, weights=volumes) if merge else volumes) / volumes.sum()
-
-    treated = None
-    if target is not None and target_dose is not None:
-        distinct = rescaled(target.csr, equal_rows(target.csr)[0], columns, scales)
-        treated = Target(distinct, target_dose[0] / max_dose, target_dose[1] / max_dose)
-    return Problem(
-        organ=rescaled(organ.csr, rows, columns, scales),
-        shares=shares,
-        volume_step=float(step),
-        limits=limits,
-        target=treated,
-        weight_limits=1 / fractions,
-        columns=columns,
-        column_scales=scales * max_dose,
-        beamlets=organ.beamlets,
-    )
+SIDES = {"over": OVER, "under": UNDER}
 
 
-def _check_target(organ: DoseMatrix, target: DoseMatrix, low: float, high: float) -> None:
-    if target.beamlets != organ.beamlets:
-        raise InputError(
-            f"the target has {target.beamlets} beamlets and the organ {organ.beamlets}; "
-            "both matrices must come from one set of beams"
-        )
-    if not (0 <= low <= high < np.inf and high > 0):
-        raise InputError(f"`target_dose` {low:g}:{high:g} must have 0 ≤ LO ≤ HI and HI above 0")
+def _excess_along(block: Block, limit: Limit, start: Floats, rise: Floats, share: float) -> float:
+    return block.excess(limit, np.maximum(start + share * rise, 0.0))
 
 
-def _common_step(volumes: Floats) -> float:
-    """A volume of which all are whole multiples, to rounding error, or 0."""
-    smallest = float(volumes.min())
-    if smallest == volumes.max():
-        return smallest
-    ratios = np.unique(volumes) / smallest
-    parts = lcm(*(Fraction(ratio).limit_denominator(64).denominator for ratio in ratios[:32]))
-    counts = ratios * parts
-    whole = parts <= 4096 and np.allclose(counts, np.round(counts), rtol=1e-13, atol=0)
-    return smallest / parts if whole else 0.0
+def _last_inside(excess: Callable[[float], float], outside: float) -> float:
+    """The last point up to `outside` at which a convex excess is at most 0, if it is so at 0."""
+    inside = 0.0
+    if (over := excess(outside)) <= 0 or (room := excess(inside)) > 0:
+        return outside
+    close = 1e-12 * room
+    for step in range(_ROOT_STEPS):  # False position, in the Illinois manner.
+        middle = inside + (outside - inside) * (0.5 if step % 3 == 2 else room / (room - over))
+        if (value := excess(middle)) <= 0:
+            inside, room, over = middle, value, over / 2
+        else:
+            outside, over, room = middle, value, room / 2
+        if outside - inside <= 1e-12 * outside or close <= value <= 0:
+            break
+    return inside

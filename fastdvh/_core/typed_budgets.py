@@ -1,29 +1,39 @@
 """Limits from budgets that are typed directly, with no reference."""
 
 import math
-import re
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from fastdvh._core.budgets import MAX_ORDER, resolve_reading
+from fastdvh._core.budgets import resolve_reading
 from fastdvh._core.errors import InputError
-from fastdvh._core.limits import FunctionLimit, Limit, Limits
+from fastdvh._core.grammar import kind_of
 from fastdvh._core.moment_function import MomentFunction
+from fastdvh._core.moments import FunctionLimit, Moments, Pair
+from fastdvh._core.quantities.geud import MAX_ORDER, Geud, Moment
+from fastdvh._core.quantities.hottest_mean import CVaR
+from fastdvh._core.quantities.mean import Mean
+from fastdvh._core.quantities.mean_tail import MeanTail
 from fastdvh._core.text import quoted
 
 Budgets: TypeAlias = Mapping[Any, float]  # by name, or by MomentFunction
 
-_NAME = re.compile(r"\s*(?:mean|(moment|geud|shift|tail|cvar)\s*\(([^()]*)\))\s*", re.IGNORECASE)
 _SPELLINGS = "mean, moment(ORDER), gEUD(ORDER), shift(DOSE), tail(DOSE) or CVaR(BETA)"
 
 
-def limits_from_budgets(budgets: Budgets, max_dose: float, reading: str) -> Limits:
+class _Shift(MeanTail):
+    """Only a spelling: the paper's E |D − at|, which the mean turns into a mean tail."""
+
+    kind, pattern = "shift", r"shift\((.*)\)"
+
+
+def limits_from_budgets(budgets: Budgets, max_dose: float, reading: str) -> Moments:
     """Normalised limits, each budget in range. Whether they fit together is not checked."""
     if not isinstance(budgets, Mapping):
         raise InputError('budgets must be a dictionary, as {"mean": 20, "gEUD(2)": 23}')
-    found: dict[str, dict[float, float]] = {k: {} for k in ("moment", "shift", "tail", "cvar")}
+    kinds = "moment", "shift", "mean_tail", "cvar"
+    found: dict[str, dict[float, float]] = {kind: {} for kind in kinds}
     functions = []
     for name, given in budgets.items():
         if isinstance(name, MomentFunction):
@@ -43,9 +53,9 @@ def limits_from_budgets(budgets: Budgets, max_dose: float, reading: str) -> Limi
     tails = {at: (budget + mean - at) / 2 for at, budget in found["shift"].items()}
     found["shift"] = {at: 0.0 if abs(t) <= np.spacing(at) else t for at, t in tails.items()}
     moments, shifts, mean_tails, cvars = (
-        tuple(Limit(*pair) for pair in sorted(group.items())) for group in found.values()
+        tuple(Pair(*pair) for pair in sorted(group.items())) for group in found.values()
     )
-    return Limits(
+    return Moments(
         resolve_reading(reading), mean, moments, shifts, mean_tails, cvars, tuple(functions)
     )
 
@@ -53,12 +63,16 @@ def limits_from_budgets(budgets: Budgets, max_dose: float, reading: str) -> Limi
 def _normalised(name: object, given: object, max_dose: float) -> tuple[str, float, float]:
     """The kind of limit, its order, dose or level, and its budget."""
     flag = f"`budgets` {quoted(str(name))}"
-    spelt = _NAME.fullmatch(name) if isinstance(name, str) else None
+    spelt = (
+        kind_of(name, (Mean, Moment, Geud, _Shift, MeanTail, CVaR))
+        if isinstance(name, str)
+        else None
+    )
     if spelt is None:
         raise InputError(f"{flag} is no quantity that fastdvh knows. Use {_SPELLINGS}")
-    kind = (spelt[1] or "geud").lower()
-    at, budget = 1.0 if spelt[1] is None else _number(spelt[2], flag), _number(given, flag)
-    if kind in ("shift", "tail") and not 0 <= at <= max_dose:
+    kind, argument = ("geud", "1") if spelt[0] is Mean else (spelt[0].kind, spelt[1])
+    at, budget = _number(argument, flag), _number(given, flag)
+    if kind in ("shift", "mean_tail") and not 0 <= at <= max_dose:
         raise InputError(f"{flag}: the dose must lie between 0 and the maximum, {max_dose:g}")
     if kind == "cvar" and not 0 <= at < 1:
         raise InputError(f"{flag}: the level must be at least 0 and below 1")

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import InputError
-from fastdvh._core.limits import Reading
+from fastdvh._core.forms import OVER
+from fastdvh._core.moments import Moments, Reading
 from fastdvh._core.problem import Problem
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._model.builder import Model
@@ -51,6 +52,15 @@ class Formulation(ABC):
 
         The limits and thresholds arrive already eased by the tolerance that plans get.
         """
+
+    def _check(self, moments: Moments | None, side: int) -> None:
+        """Raise InputError unless the model can bound this side under these limits.
+
+        A protocol has no `moments`. Its reading is ``upper``.
+        """
+        if side != OVER and not self.exact:
+            raise InputError(f"`side` under needs `formulation` threshold, not {self.name}")
+        self.check_reading("upper" if moments is None else moments.reading)
 
     def check_reading(self, reading: str) -> None:
         """Raise InputError unless the model has this reading."""

@@ -8,8 +8,7 @@ from fastdvh._core.arrays import Floats
 from fastdvh._core.problem import Problem
 from fastdvh._formulations.base import Formulation, Layout, Start
 from fastdvh._formulations.bins import Bins, Histogram, add_frequency, add_histogram
-from fastdvh._formulations.convex import bound_dose
-from fastdvh._formulations.dose import add_cvars, add_dose, add_mean_tails, quantile
+from fastdvh._formulations.dose import add_beside_moments, add_tails
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._model.builder import Model
 from fastdvh._model.sparse_model import Variables
@@ -21,38 +20,30 @@ _MAX_COST = 1e7
 class _Binned(Formulation):
     def build(self, model: Model, problem: Problem, options: ModelOptions) -> Layout:
         bins = Bins.of(problem, options)
-        weights, dose = add_dose(model, problem)
+        beside = add_beside_moments(model, problem)
+        weights, dose = beside.weights, beside.doses[0]
         real = add_histogram(model, "", dose, problem.shares, bins)
         bound, spurious = self.bound_histogram(model, problem, real)
         add_moment_limits(model, problem, bins, bound)
 
-        excesses = []
-        if options.tail_form == "frequency":
-            for number, (at, budget) in enumerate(problem.limits.mean_tails):
-                tail = np.maximum(bins.low - at, 0) @ real.frequency
-                model.constrain(f"mean_tail{number}", tail <= budget)
-        else:
-            excesses += add_mean_tails(model, problem, dose, problem.limits.mean_tails)
-        excesses += add_cvars(model, problem, dose)
+        tails, by_voxel = problem.limits.mean_tails, options.tail_form != "frequency"
+        for number, (at, budget) in enumerate(() if by_voxel else tails):
+            tail = np.maximum(bins.low - at, 0) @ real.frequency
+            model.constrain(f"mean_tail{number}_binned", tail <= budget)
+        excesses = add_tails(model, problem, dose, tails if by_voxel else ())
 
         def at_threshold(model: Model, tau: float) -> None:
             model.maximise(real.frequency[int(bins.holding(tau)) :].sum())
 
         def start(plan: Floats, _tau: float) -> Start:
             given, shares = problem.dose(plan), problem.shares
-            values: Start = [(weights, plan), *_histogram_values(real, given, shares)]
-            above = bound_dose(problem, given)
+            values: Start = [*beside.values(plan), *_histogram_values(real, given, shares)]
+            above = problem.blocks[0].dominating(given)
             if spurious is not None:
                 values += _histogram_values(spurious, above, shares)
             elif bound is not real.frequency:
                 values.append((bound, _volumes(bins, above, shares)))
-            for variables, begins, limit in excesses:
-                at = limit.at
-                if isinstance(begins, Variables):
-                    at = quantile(given, shares, limit.at)
-                    values.append((begins, at))
-                values.append((variables, np.maximum(given - at, 0.0)))
-            return values
+            return values + [pair for one in excesses for pair in one.values(given, shares)]
 
         return Layout(weights, at_threshold, start)
 

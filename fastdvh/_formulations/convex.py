@@ -1,103 +1,160 @@
-"""The true, unbinned limits as blocks, under any convex reading."""
+"""The true, unbinned limits of every block, under any convex reading."""
+
+from collections import Counter
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from fastdvh._core.arrays import Floats
+from fastdvh._core.block import span_of
 from fastdvh._core.errors import InputError
-from fastdvh._core.judge import dominating_level
-from fastdvh._core.problem import Problem
+from fastdvh._core.forms import OVER, UNDER, Bound, Hinge, Linear, Pivot
+from fastdvh._core.problem import Item, Problem
 from fastdvh._formulations.base import Start
-from fastdvh._formulations.dose import Room, add_cvars, add_mean_tails, quantile, row_scale
-from fastdvh._formulations.tangents import Tangents
+from fastdvh._formulations.excess import Excess, Room, add_excess, row_scale
+from fastdvh._formulations.tangents import Tangents, bound_dose
 from fastdvh._model.builder import Model
 from fastdvh._model.expressions import Constraint, Expression
 from fastdvh._model.sparse_model import Variables
 
 
-def tangents_for(problem: Problem) -> list[Tangents]:
-    """The first tangents of each raw moment. They also serve any tighter problem."""
-    return [Tangents(limit, problem.shares, problem.limits.cap) for limit in problem.limits.moments]
+class Rooms(NamedTuple):
+    """The share to leave unused: of each voxel's range, of linear budgets, and of curved ones."""
+
+    bounds: Room = 0.0
+    linear: Room = 0.0
+    curves: Room = 0.0
 
 
-def bound_dose(problem: Problem, dose: Floats) -> Floats:
-    """The dose that the moment limits bind: under ``dominated``, the best one above `dose`."""
-    if problem.limits.reading != "dominated":
-        return dose
-    return np.maximum(dose, dominating_level(dose, problem.shares, problem.limits.mean_low))
+class Curved(NamedTuple):
+    """A curved limit's variables. The rows of its tangents grow, so they are left to the caller."""
 
+    name: str
+    lines: Tangents
+    dose: Variables
+    terms: Variables
 
-def refine_tangents(tangents: list[Tangents], problem: Problem, plan: Floats) -> bool:
-    """Make the tangents exact at this plan, and say if any was added."""
-    dose = bound_dose(problem, problem.dose(plan))
-    added = [lines.refine(dose) for lines in tangents]
-    return any(added)
+    def rows(self, first: int = 0, lift: Room = 0.0) -> Constraint:
+        """The tangents from number `first` on, each raised by `lift`."""
+        voxels = self.lines.voxels[first:]
+        line = self.lines.slopes[first:] * self.dose[voxels] + self.lines.intercepts[first:]
+        return self.terms[voxels] >= line + lift
 
 
 class ConvexLimits:
-    """Every limit on a dose but the tangents' rows, which grow and so are left to the caller.
-
-    `room` is the share of the linear budgets to leave unused, and `moment_room` that of the rest.
-    """
+    """The weights, the doses and the limits on them."""
 
     def __init__(
         self,
         model: Model,
         problem: Problem,
-        dose: Variables,
         tangents: list[Tangents],
+        rooms: Rooms = Rooms(),  # noqa: B008
         *,
-        room: Room = 0.0,
-        moment_room: Room = 0.0,
+        doses: Collection[int] = (0,),
+        left_out: Collection[Item] = (),
     ) -> None:
-        limits, shares = problem.limits, problem.shares
-        if limits.functions:
+        """The blocks in `doses` get variables for their dose, as do those that need them."""
+        self._model, self._problem, self._rooms = model, problem, rooms
+        self._tangents = {lines.item: lines for lines in tangents}
+        self._dominating: Variables | None = None
+        self.weights = model.variables("weight", problem.columns.size, upper=problem.weight_limits)
+        self.doses: dict[int, Variables] = {}
+        self.excesses: list[tuple[int, Excess]] = []  # with the block's number
+        self.curves: list[Curved] = []
+        for number, block in enumerate(problem.blocks):
+            kept = [at for at in range(len(block.limits)) if (number, at) not in left_out]
+            self._add_block(number, kept, explicit=number in doses)
+
+    def values(self, plan: Floats) -> Start:
+        """The value of every variable here."""
+        blocks = self._problem.blocks
+        doses = {number: blocks[number].dose(plan) for number in self.doses}
+        values: Start = [(self.weights, plan), *((self.doses[at], doses[at]) for at in doses)]
+        if self._dominating is not None:
+            values.append((self._dominating, blocks[0].dominating(doses[0])))
+        for _, lines, _, terms in self.curves:
+            values.append((terms, lines.terms(bound_dose(self._problem, lines, plan))))
+        for number, excess in self.excesses:
+            values += excess.values(doses[number], blocks[number].shares)
+        return values
+
+    def _add_block(self, number: int, kept: list[int], *, explicit: bool) -> None:
+        model, block = self._model, self._problem.blocks[number]
+        prefix = (f"s{number}_" if self._problem.moments is None else "target_") * bool(number)
+        forms = [block.limits[at].form for at in kept]
+        if None in forms:
             raise InputError(
                 "an own moment function needs a binned formulation: frequency, voxel or geometry"
             )
-        self._problem, self._dose, self.tangents = problem, dose, tangents
-        self.bound = dose
-        if limits.reading == "dominated":
-            self.bound = model.variables("dominating_dose", dose.shape, upper=limits.cap)
-            model.constrain("dominance", self.bound >= dose)
+        cap, (low, high) = float(block.reach.max()) * (1 + 1e-9), span_of(filter(None, forms))
+        if not number and self._problem.moments is not None:  # Whose cap no model leaves out.
+            low, high = block.span
+        cap = max(cap, low) if high == np.inf else high
+        means = [form for form in forms if isinstance(form, Linear)]
+        dose: Expression = block.matrix @ self.weights
+        if explicit or not all(isinstance(form, Bound | Linear) for form in forms):
+            rows = dose
+            dose = model.variables(f"{prefix}dose", rows.shape, lower=min(low, cap), upper=cap)
+            model.constrain(f"{prefix}deposition", rows == dose)
+            self.doses[number] = dose
+        roomy = isinstance(self._rooms.bounds, Expression)
+        if any(isinstance(form, Bound) for form in forms) and (
+            roomy or low > high or number not in self.doses
+        ):
+            self._add_range(f"{prefix}range", dose, low, high, self._rooms.bounds)
+        if means:
+            self._add_means(number, prefix, dose, means, cap)
+        counts = Counter[str]()
+        for at, form in zip(kept, forms, strict=True):
+            quantity = block.limits[at].quantity
+            name = f"{prefix}{quantity.kind}{counts[quantity.kind]}"
+            counts[quantity.kind] += 1
+            if isinstance(form, Hinge | Pivot):
+                own, room = self.doses[number], self._rooms.linear
+                excess = add_excess(model, name, own, block.shares, form, cap, room)
+                self.excesses.append((number, excess))
+            elif (lines := self._tangents.get((number, at))) is not None:
+                raised = self._dominating if quantity.binds_dominating_dose else None
+                self._add_curve(name, lines, self.doses[number] if raised is None else raised)
 
-        scale = row_scale(shares)
-        mean = (scale * shares) @ self.bound
-        model.constrain("mean", mean.between(scale * limits.mean_low, scale * limits.mean_high))
-        if isinstance(room, Expression) and limits.reading != "relaxed":
-            model.constrain("mean_room", shares @ dose <= limits.mean_high * (1 - room))
+    def _add_range(self, name: str, rows: Expression, low: float, high: float, room: Room) -> None:
+        if not isinstance(room, Expression) and low <= high:
+            self._model.constrain(name, rows.between(low, high))
+            return
+        width = max(high - low if high < np.inf else low, 0.0)
+        if low > 0:
+            self._model.constrain(f"{name}_low", rows >= low + width * room)
+        if high < np.inf:
+            self._model.constrain(f"{name}_high", rows <= high - width * room)
 
-        self.terms: list[Variables] = []
-        for number, (limit, lines) in enumerate(zip(limits.moments, tangents, strict=True)):
-            total = shares.size * limit.budget / lines.budget
-            terms = model.variables(f"moment{number}_term", dose.shape, upper=2 * shares.size)
-            model.constrain(f"moment{number}", terms.sum() <= total * (1 - moment_room))
-            self.terms.append(terms)
+    def _add_means(
+        self, number: int, prefix: str, dose: Expression, means: list[Linear], cap: float
+    ) -> None:
+        model, block = self._model, self._problem.blocks[number]
+        scale, room = row_scale(block.shares), self._rooms.linear
+        high = scale * min((f.budget for f in means if f.side == OVER), default=np.inf)
+        low = scale * max((-f.budget for f in means if f.side == UNDER), default=0.0)
+        mean: Expression = self.weights @ (scale * block.shares @ block.matrix)
+        if number in self.doses:
+            mean = (scale * block.shares) @ dose
+        if block.raised_to:
+            above = self._dominating = model.variables("dominating_dose", dose.shape, upper=cap)
+            model.constrain("dominance", above >= dose)
+            ends = scale * block.raised_to, high
+            model.constrain("mean", ((scale * block.shares) @ above).between(*ends))
+            if isinstance(room, Expression):
+                self._add_range("mean_room", mean, low, high, room)
+        else:
+            self._add_range(f"{prefix}mean", mean, low, high, room)
 
-        self.shifts = add_mean_tails(
-            model, problem, self.bound, limits.shifts, name="shift", room=room
-        )
-        self.mean_tails = add_mean_tails(model, problem, dose, limits.mean_tails, room=room)
-        self.cvars = add_cvars(model, problem, dose, room=room)
-
-    def tangent_rows(self, moment: int, first: int = 0, lift: Room = 0.0) -> Constraint:
-        """The rows of one moment's tangents from number `first` on, each raised by `lift`."""
-        lines = self.tangents[moment]
-        voxels = lines.voxels[first:]
-        line = lines.slopes[first:] * self.bound[voxels] + lines.intercepts[first:]
-        return self.terms[moment][voxels] >= line + lift
-
-    def values(self, dose: Floats) -> Start:
-        """The value of each of these blocks' variables at a dose."""
-        bound = bound_dose(self._problem, dose)
-        values: Start = [] if self.bound is self._dose else [(self.bound, bound)]
-        values += [
-            (t, lines.terms(bound)) for t, lines in zip(self.terms, self.tangents, strict=True)
-        ]
-        for excesses, of in ((self.shifts, bound), (self.mean_tails, dose), (self.cvars, dose)):
-            for variables, start, limit in excesses:
-                at = limit.at
-                if isinstance(start, Variables):
-                    at = quantile(dose, self._problem.shares, limit.at)
-                    values.append((start, at))
-                values.append((variables, np.maximum(of - at, 0.0)))
-        return values
+    def _add_curve(self, name: str, lines: Tangents, dose: Variables) -> None:
+        block, own = self._problem.blocks[lines.item[0]], lines.curve
+        form = block.limits[lines.item[1]].form
+        assert isinstance(form, type(own))
+        # The tangents may be those of a wider limit, so this one is measured on their scale.
+        share = float(own.value(form.dose_at(np.array(form.budget)))) / own.budget
+        terms = self._model.variables(f"{name}_term", dose.shape, upper=2 * dose.size)
+        self._model.constrain(name, terms.sum() <= dose.size * share * (1 - self._rooms.curves))
+        self.curves.append(Curved(name, lines, dose, terms))

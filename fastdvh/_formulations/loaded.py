@@ -7,19 +7,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from threading import Event
-from typing import Literal
 
 import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import SolverError
-from fastdvh._core.judge import dvh_of
-from fastdvh._core.limits import TOLERANCE
+from fastdvh._core.judge import beyond, covered
 from fastdvh._core.problem import Problem
-from fastdvh._formulations.convex import refine_tangents
+from fastdvh._core.status import Status
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.polish import PolishLP
 from fastdvh._formulations.registry import own_code, resolve
+from fastdvh._formulations.tangents import refine_tangents
 from fastdvh._formulations.threshold import ThresholdLayout
 from fastdvh._formulations.writing import WrittenModel
 from fastdvh._model.capacity import check_capacity
@@ -38,7 +37,7 @@ _CHECKING_SHARE = 0.1  # Of the time, kept for the LP that turns the MIP's last 
 class Outcome:
     """The end of a solve at one threshold."""
 
-    status: Literal["optimal", "limit", "infeasible"]
+    status: Status
     bound: float | None  # on the DVH of every plan within tolerance
     plans: list[Floats]  # `threshold`'s obey the limits; the others' are only candidates
     seconds: dict[str, float]  # assemble, load and solve, since the last outcome
@@ -103,7 +102,7 @@ class LoadedModel:
 
         The solve may end once a plan reaches `known_bound`, a proven bound, or is within `gap` of
         the model's. For `threshold`, "optimal" means that a plan in `plans` reaches `bound`, so a
-        stop within `gap` is a "limit". For the rest it means solved to within `gap`.
+        stop within `gap` is a "time_limit". For the rest it means solved to within `gap`.
         """
         deadline = time.monotonic() + seconds
         if isinstance(self._layout, ThresholdLayout):
@@ -116,11 +115,11 @@ class LoadedModel:
             return self._outcome("infeasible", None, [], None)
         plans = [] if found.values is None else [np.maximum(found[self._layout.weights], 0.0)]
         bound = None if found.bound is None else min(self._proven(found.bound), known_bound)
-        if found.status in ("optimal", "target"):
+        if found.status in ("optimal", "gap_reached"):
             return self._outcome(
                 "optimal", known_bound if bound is None else bound, plans, found.objective
             )
-        return self._outcome("limit", bound, plans, found.objective)
+        return self._outcome("time_limit", bound, plans, found.objective)
 
     def _solve_exactly(
         self,
@@ -132,12 +131,12 @@ class LoadedModel:
         bound: float,
         stop: Event | None,
     ) -> Outcome:
-        """Let the MIP propose hot sets, and an LP confirm each with a plan or refute it."""
+        """Let the MIP propose bad sets, and an LP confirm each with a plan or refute it."""
         problem, best = self._problem, None
         if start is not None and self._checker.obeys(start):
             best = start
         value = -np.inf if best is None else self._volume(best, tau)
-        set_aside = -np.inf  # The most that hot sets which were cut off unrefuted could give.
+        set_aside = -np.inf  # The most that bad sets which were cut off unrefuted could give.
         cuts: list[Constraint] = []
         for lines in layout.tangents:
             lines.prune()
@@ -156,38 +155,39 @@ class LoadedModel:
                 bound = min(bound, max(self._proven(found.bound), set_aside))
             if found.values is None:
                 break
-            chosen = found[layout.hot] > 0.5
-            hot = problem.reached
-            hot[hot] = chosen
-            volume = 1.0 if tau <= TOLERANCE else float(problem.shares[hot].sum())
+            chosen = found[layout.held] > 0.5
+            bad = problem.reached
+            bad[bad] = chosen
+            always = ~problem.reached & beyond(np.zeros(1), tau, problem.side)
+            volume = float(problem.shares[bad | always].sum())
             plan: Floats | str | None = best
             with self._timed("solve"):
                 if volume > value + _SAME_VOLUME:
                     left = deadline - time.monotonic()
-                    plan = self._checker.reach(tau, hot, seconds=left, stop=stop)
+                    plan = self._checker.reach(tau, bad, seconds=left, stop=stop)
                 if isinstance(plan, np.ndarray):
                     # Within its integrality tolerance, the MIP may claim a hair more than this set.
-                    cuts.append(layout.hot @ ~chosen >= 1)
+                    cuts.append(layout.held @ ~chosen >= 1)
                     set_aside = max(set_aside, volume)
                 else:
-                    cuts.append(layout.hot @ chosen <= chosen.sum() - 1)
+                    cuts.append(layout.held @ chosen <= chosen.sum() - 1)
                     set_aside = bound if plan is None else set_aside
                     proposed = np.maximum(found[layout.weights], 0.0)
                     refine_tangents(layout.tangents, problem, proposed)
                     plan = self._checker.retreat(proposed)
             if plan is not None and (reached := self._volume(plan, tau)) > value:
                 best, value = plan, reached
-            if found.status not in ("optimal", "target") or (
+            if found.status not in ("optimal", "gap_reached") or (
                 volume <= value + _SAME_VOLUME < set_aside
             ):
                 break
         if value > bound + 1e-9:
             raise SolverError(f"the solver's bound, {bound:g}, is below a plan's DVH, {value:g}")
         if best is None:
-            return self._outcome("limit", bound, [], None)
+            return self._outcome("time_limit", bound, [], None)
         if bound - value <= _SAME_VOLUME:
             return self._outcome("optimal", value, [best], value)
-        return self._outcome("limit", bound, [best], value)
+        return self._outcome("time_limit", bound, [best], value)
 
     @cached_property
     def _checker(self) -> PolishLP:
@@ -206,7 +206,9 @@ class LoadedModel:
         with self._timed("solve"):
             if start is not None and self._layout.start is not None:
                 with own_code(self.formulation.name):
-                    self._solver.set_start(self._layout.start(start, max(tau - TOLERANCE, 0.0)))
+                    self._solver.set_start(
+                        self._layout.start(start, max(covered(tau, self._problem.side), 0.0))
+                    )
             found = self._solver.solve(
                 seconds=deadline - time.monotonic(),
                 # Volumes come in steps, so anything short of the next one is no gap at all.
@@ -228,11 +230,12 @@ class LoadedModel:
         return min(max(bound, 0.0), 1.0)
 
     def _volume(self, plan: Floats, tau: float) -> float:
-        return float(dvh_of(self._problem.dose(plan), self._problem.shares, np.array([tau]))[0])
+        counted = beyond(self._problem.dose(plan), tau, self._problem.side)
+        return min(float(self._problem.shares[counted].sum()), 1.0)
 
     def _outcome(
         self,
-        status: Literal["optimal", "limit", "infeasible"],
+        status: Status,
         bound: float | None,
         plans: list[Floats],
         value: float | None,

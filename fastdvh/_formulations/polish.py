@@ -1,4 +1,4 @@
-"""LPs over the true limits with the hot set fixed. Tangents are added until the plan obeys them."""
+"""LPs over the true limits with the bad set fixed. Tangents are added until the plan obeys them."""
 
 import time
 from collections.abc import Iterator
@@ -9,11 +9,11 @@ from typing import Literal
 import numpy as np
 
 from fastdvh._core.arrays import Bools, Floats
+from fastdvh._core.judge import beyond, covered
 from fastdvh._core.limits import PLAN_TOLERANCE, TOLERANCE
 from fastdvh._core.problem import Problem
-from fastdvh._formulations.convex import ConvexLimits, refine_tangents, tangents_for
-from fastdvh._formulations.dose import add_dose, add_organ_dose
-from fastdvh._formulations.tangents import Tangents
+from fastdvh._formulations.convex import ConvexLimits, Rooms
+from fastdvh._formulations.tangents import Tangents, refine_tangents, tangents_for
 from fastdvh._model.builder import Model
 from fastdvh._model.sparse_model import Variables
 from fastdvh._solvers.base import Solution, cold_method
@@ -28,25 +28,25 @@ _DEEP_ENOUGH = 0.1
 _ROOM_REWARD = 1e-5
 
 
-class _TangentLP:
+class TangentLP:
     """An LP whose rows follow a shared set of tangents."""
 
     def __init__(self, model: Model, limits: ConvexLimits, solver: str) -> None:
         self.solver = load(model, solver, tolerance=_FEASIBILITY)
         self._no_rows, self._limits = model.extension(), limits
-        self._loaded = [0] * len(limits.tangents)
-        self._generations = [lines.generation for lines in limits.tangents]
+        self._loaded = [0] * len(limits.curves)
+        self._generations = [curved.lines.generation for curved in limits.curves]
         self._method = cold_method(model.size)
 
     def solve(self, deadline: float, stop: Event | None) -> Solution:
-        generations = [lines.generation for lines in self._limits.tangents]
+        generations = [curved.lines.generation for curved in self._limits.curves]
         if generations != self._generations:
             self.solver.extend(self._no_rows)
             self._loaded, self._generations = [0] * len(generations), generations
-        for moment, lines in enumerate(self._limits.tangents):
-            if self._loaded[moment] < lines.voxels.size:
-                self.solver.add_rows(self._limits.tangent_rows(moment, self._loaded[moment]))
-                self._loaded[moment] = lines.voxels.size
+        for number, curved in enumerate(self._limits.curves):
+            if self._loaded[number] < curved.lines.voxels.size:
+                self.solver.add_rows(curved.rows(self._loaded[number]))
+                self._loaded[number] = curved.lines.voxels.size
         found = self.solver.solve(
             seconds=deadline - time.monotonic(), method=self._method, stop=stop
         )
@@ -55,44 +55,46 @@ class _TangentLP:
         return found
 
 
-class _HotSetLP(_TangentLP):
+class _BadSetLP(TangentLP):
     """Hold some voxels at a dose: at a price for any shortfall, or strictly."""
 
     def __init__(
         self, problem: Problem, tangents: list[Tangents], solver: str, *, strict: bool
     ) -> None:
         model, voxels = Model(), problem.shares.size
-        self.weights, dose = add_dose(model, problem)
         room = model.variables("moment_room", upper=_DEEP_ENOUGH)
-        limits = ConvexLimits(model, problem, dose, tangents, moment_room=room)
+        limits = ConvexLimits(model, problem, tangents, Rooms(curves=room))
+        self.weights, dose = limits.weights, problem.side * limits.doses[0]
         if strict:
             self._reach = model.constrain("reach", dose >= 0)
             model.maximise(room)
         else:
-            shortfall = model.variables("shortfall", voxels, upper=2.0)
+            shortfall = model.variables("shortfall", voxels)
             self._reach = model.constrain("reach", dose + shortfall >= 0)
             model.minimise(voxels * (problem.shares @ shortfall - _ROOM_REWARD * room))
         self._problem, self._tangents = problem, tangents
         super().__init__(model, limits, solver)
 
     def plans(
-        self, aim: float, hot: Bools, deadline: float, stop: Event | None
+        self, aim: float, bad: Bools, deadline: float, stop: Event | None
     ) -> Iterator[Floats | Literal["infeasible"]]:
         """The LP's plan after each round of tangents, until none is wanting."""
-        self.solver.set_row_bounds(self._reach, np.where(hot, aim, 0.0), np.inf)
+        self.solver.set_row_bounds(
+            self._reach, np.where(bad, self._problem.side * aim, -np.inf), np.inf
+        )
         for _ in range(_MAX_ROUNDS):
             found = self.solve(deadline, stop)
             if found.status == "infeasible":
                 yield "infeasible"
             if found.values is None:
                 return
-            yield (plan := np.maximum(found[self.weights], 0.0))
+            yield (plan := np.clip(found[self.weights], 0.0, self._problem.weight_limits))
             if not refine_tangents(self._tangents, self._problem, plan):
                 return
 
 
 class PolishLP:
-    """Plans for given hot sets. Each LP is loaded when it is first needed, and then kept.
+    """Plans for given bad sets. Each LP is loaded when it is first needed, and then kept.
 
     Every plan that it returns passes ``problem.widened(PLAN_TOLERANCE)``.
     """
@@ -102,7 +104,7 @@ class PolishLP:
     ) -> None:
         self._solver = solver
         self._inner = problem.widened(_LP_SHARE * PLAN_TOLERANCE)
-        self._judge = problem.widened(PLAN_TOLERANCE)
+        self._problem, self._judge = problem, problem.tolerant
         self._outer = problem.widened()
         self._tangents = tangents_for(self._outer) if tangents is None else tangents
         nothing = np.zeros(problem.organ.shape[1])
@@ -113,19 +115,21 @@ class PolishLP:
         return self._judge.broken_limit(plan) is None
 
     def solve(
-        self, tau: float, hot: Bools, *, seconds: float, stop: Event | None = None
+        self, tau: float, bad: Bools, *, seconds: float, stop: Event | None = None
     ) -> Floats | None:
-        """The plan with the least shortfall of `hot` below `tau`, by volume, as time allows."""
+        """The plan with the least shortfall of `bad` from `tau`, by volume, as time allows."""
         deadline = time.monotonic() + seconds
         for lines in self._tangents:
             lines.prune()
-        shares = self._judge.shares[hot]
+        shares, side = self._judge.shares[bad], self._problem.side
+        aim = _aims(tau, side)[0]
 
         def shortfall(plan: Floats) -> float:
-            return float(shares @ np.maximum(tau - TOLERANCE / 2 - self._judge.dose(plan)[hot], 0))
+            short = side * (aim - self._judge.dose(plan)[bad]) - TOLERANCE / 2
+            return float(shares @ np.maximum(short, 0))
 
         best, least = None, np.inf
-        for plan in self._shortfall_lp.plans(tau, hot, deadline, stop):
+        for plan in self._shortfall_lp.plans(aim, bad, deadline, stop):
             if isinstance(plan, str):
                 break
             if self.obeys(plan):
@@ -150,7 +154,7 @@ class PolishLP:
             found = lp.solve(deadline, stop)
             if found.values is None:
                 break
-            if self.obeys(plan := np.maximum(found[weights], 0.0)):
+            if self.obeys(plan := np.clip(found[weights], 0.0, self._inner.weight_limits)):
                 self._anchor = plan
                 return plan.copy()
             if not refine_tangents(self._tangents, self._inner, plan):
@@ -159,42 +163,31 @@ class PolishLP:
         return "infeasible" if self._refutes(0.0, nobody, deadline, stop) else None
 
     def reach(
-        self, tau: float, hot: Bools, *, seconds: float, stop: Event | None = None
+        self, tau: float, bad: Bools, *, seconds: float, stop: Event | None = None
     ) -> Floats | Literal["infeasible"] | None:
-        """A plan in which every hot voxel counts at `tau`.
+        """A plan in which every bad voxel counts at `tau`.
 
         "infeasible" means that there is none even within the tolerance. None means that time ran
         out, or that the answer lies between a plan's tolerance and a proof's.
         """
         deadline = time.monotonic() + seconds
-        for aim in (tau + 2 * _FEASIBILITY, tau - 0.98 * TOLERANCE):
-            for plan in self._strict_lp.plans(aim, hot, deadline, stop):
+        side = self._problem.side
+        for tried, aim in enumerate(_aims(tau, side)):
+            for plan in self._strict_lp.plans(aim, bad, deadline, stop):
                 if isinstance(plan, str):
                     break
-                if self.obeys(plan) and (self._judge.dose(plan)[hot] >= tau - TOLERANCE).all():
+                if self.obeys(plan) and beyond(self._judge.dose(plan)[bad], tau, side).all():
                     return plan
-            if aim > tau and self._refutes(tau - TOLERANCE, hot, deadline, stop):
+            if not tried and self._refutes(covered(tau, side), bad, deadline, stop):
                 return "infeasible"
         return None
 
     def retreat(self, plan: Floats) -> Floats | None:
         """The last plan within the limits on the way to `plan` from one known to be."""
-        if (anchor := self._anchor) is None:
-            return None
-        near, far = self._judge.dose(anchor), self._judge.dose(plan)
-        inside, outside = 0.0, 1.0
-        for _ in range(28):
-            share = (inside + outside) / 2
-            blend, dose = anchor + share * (plan - anchor), near + share * (far - near)
-            if self._judge.broken_limit(blend, dose) is None:
-                inside = share
-            else:
-                outside = share
-        blend = anchor + inside * (1 - 1e-10) * (plan - anchor)
-        return blend if self.obeys(blend) else None
+        return None if self._anchor is None else self._problem.farthest(self._anchor, plan)
 
-    def _refutes(self, aim: float, hot: Bools, deadline: float, stop: Event | None) -> bool:
-        for plan in self._refuting_lp.plans(aim, hot, deadline, stop):
+    def _refutes(self, aim: float, bad: Bools, deadline: float, stop: Event | None) -> bool:
+        for plan in self._refuting_lp.plans(aim, bad, deadline, stop):
             if isinstance(plan, str):
                 return True
             if self._outer.broken_limit(plan) is None:
@@ -202,34 +195,31 @@ class PolishLP:
         return False
 
     @cached_property
-    def _shortfall_lp(self) -> _HotSetLP:
-        return _HotSetLP(self._inner, self._tangents, self._solver, strict=False)
+    def _shortfall_lp(self) -> _BadSetLP:
+        return _BadSetLP(self._inner, self._tangents, self._solver, strict=False)
 
     @cached_property
-    def _strict_lp(self) -> _HotSetLP:
-        return _HotSetLP(self._inner, self._tangents, self._solver, strict=True)
+    def _strict_lp(self) -> _BadSetLP:
+        return _BadSetLP(self._inner, self._tangents, self._solver, strict=True)
 
     @cached_property
-    def _refuting_lp(self) -> _HotSetLP:
-        return _HotSetLP(self._outer, self._tangents, self._solver, strict=True)
+    def _refuting_lp(self) -> _BadSetLP:
+        return _BadSetLP(self._outer, self._tangents, self._solver, strict=True)
 
     @cached_property
-    def _deepest_lp(self) -> tuple[_TangentLP, Variables]:
-        model, problem = Model(), self._inner
-        weights, dose = add_organ_dose(model, problem)
+    def _deepest_lp(self) -> tuple[TangentLP, Variables]:
+        model = Model()
         # One limit may have no room to give, so each kind has its own, and the least counts most.
-        room = model.variables("room", 4, upper=_DEEP_ENOUGH)
+        room = model.variables("room", len(Rooms._fields), upper=_DEEP_ENOUGH)
         least = model.variables("least_room", upper=_DEEP_ENOUGH)
         model.constrain("least_room", least <= room)
-        model.constrain("cap", dose <= problem.limits.cap * (1 - room[0]))
-        limits = ConvexLimits(
-            model, problem, dose, self._tangents, room=room[1], moment_room=room[2]
-        )
-        if (target := problem.target) is not None:
-            treated = model.variables("target_dose", target.rows.shape[0], upper=target.high)
-            margin = (target.high - target.low) * room[3]
-            model.constrain("target_deposition", target.rows @ weights == treated)
-            model.constrain("target_low", treated >= target.low + margin)
-            model.constrain("target_high", treated <= target.high - margin)
+        rooms, every = Rooms(room[0], room[1], room[2]), range(len(self._inner.blocks))
+        limits = ConvexLimits(model, self._inner, self._tangents, rooms, doses=every)
         model.maximise(10 * least + room.sum())
-        return _TangentLP(model, limits, self._solver), weights
+        return TangentLP(model, limits, self._solver), limits.weights
+
+
+def _aims(tau: float, side: int) -> tuple[float, float]:
+    """Where to hold a voxel so that it counts: with the tolerance to spare, and with little."""
+    edge = tau - TOLERANCE
+    return edge + side * (TOLERANCE + 2 * _FEASIBILITY), edge + side * 0.02 * TOLERANCE

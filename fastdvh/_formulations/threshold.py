@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse
 
 from fastdvh._core.arrays import Floats
+from fastdvh._core.forms import OVER
 from fastdvh._core.problem import Problem
 from fastdvh._formulations.base import Formulation, Layout, Start
-from fastdvh._formulations.convex import ConvexLimits, tangents_for
-from fastdvh._formulations.dose import add_dose
+from fastdvh._formulations.convex import ConvexLimits
 from fastdvh._formulations.options import ModelOptions
-from fastdvh._formulations.tangents import Tangents
+from fastdvh._formulations.tangents import Tangents, tangents_for
 from fastdvh._model.builder import Model
 from fastdvh._model.sparse_model import Variables
 
@@ -20,12 +20,12 @@ from fastdvh._model.sparse_model import Variables
 class ThresholdLayout(Layout):
     """With the parts that the tangent loop needs."""
 
-    hot: Variables
+    held: Variables
     tangents: list[Tangents]
 
 
 class Threshold(Formulation):
-    """Maximise the volume of the voxels that are held at τ or above."""
+    """Maximise the volume of the voxels that are held at τ or beyond: above it, or else below."""
 
     name = "threshold"
     readings = ("dominated", "relaxed", "upper")
@@ -33,56 +33,46 @@ class Threshold(Formulation):
     exact = True
 
     def build(self, model: Model, problem: Problem, options: ModelOptions) -> ThresholdLayout:
-        shares, reached = problem.shares, np.flatnonzero(problem.reached)
-        weights, dose = add_dose(model, problem)
-        limits = ConvexLimits(model, problem, dose, tangents_for(problem))
-        hot = model.binaries("hot", reached.size)
+        shares, reached, side = problem.shares, np.flatnonzero(problem.reached), problem.side
+        tangents = tangents_for(problem)
+        limits = ConvexLimits(model, problem, tangents)
+        held = model.binaries("hot" if side == OVER else "cold", reached.size)
         # One expression per row of the organ: its binary, or 0 if it has none.
         starts = np.concatenate([[0], np.cumsum(problem.reached)])
         picker = (np.ones(reached.size), np.arange(reached.size), starts)
-        is_hot = scipy.sparse.csr_array(picker, shape=(shares.size, reached.size)) @ hot
+        is_held = scipy.sparse.csr_array(picker, shape=(shares.size, reached.size)) @ held
 
-        # These rows stay loaded, and each threshold gives them their terms in `hot`.
-        reach = model.constrain("reach", dose[reached] >= 0)
+        # These rows stay loaded, and each threshold gives them their terms in `held`.
+        lenient = problem.voxel_ranges[0][side != OVER][reached]
+        reach = model.constrain("reach", side * limits.doses[0][reached] >= side * lenient)
         floors = [
-            (model.constrain(f"{excess.name}_hot", excess[reached] >= 0), start, limit)
-            for excess, start, limit in (*limits.shifts, *limits.mean_tails, *limits.cvars)
+            (model.constrain(f"{one.variables.name}_held", one.variables[reached] >= 0), one)
+            for block, one in limits.excesses
+            if block == 0
         ]
-        first_tangents = [
-            (
-                model.constrain(f"moment{number}_tangent", limits.tangent_rows(number)),
-                is_hot[lines.voxels],
-            )
-            for number, lines in enumerate(limits.tangents)
-        ]
-        volume = shares[reached] @ hot
+        first_tangents = [model.constrain(f"{c.name}_tangent", c.rows()) for c in limits.curves]
+        owners = [is_held[lines.voxels] if not lines.item[0] else None for lines in tangents]
+        volume = shares[reached] @ held
 
         def at_threshold(model: Model, tau: float) -> None:
-            if tau > 1e-8:  # A solver would drop less, and that only relaxes.
-                model.add_terms(reach, -tau * hot)
-            # A hot voxel uses at least what a dose of τ does. That is implied for whole binaries,
+            way = side * (tau - lenient)  # A solver would drop a short one, which only relaxes.
+            model.add_terms(reach, np.where(way > 1e-8, -way, 0.0) * held)
+            # A held voxel uses at least what a dose of τ does. That is implied for whole binaries,
             # and lifts the relaxation to the geometry-free bound.
-            for rows, start, limit in floors:
-                least = tau - (limit.budget if isinstance(start, Variables) else limit.at)
-                if least > 1e-5:
-                    model.add_terms(rows, -least * hot)
-            for number, (rows, owners) in enumerate(first_tangents):
-                lines, first = limits.tangents[number], rows.size
-                lifts = lines.lifts(tau)
-                model.add_terms(rows, -lifts[:first] * owners)
+            for rows, excess in floors:
+                if (least := excess.least(tau, side)) > 1e-5:
+                    model.add_terms(rows, -least * held)
+            for curved, rows, own in zip(limits.curves, first_tangents, owners, strict=True):
+                lines, first, lifts = curved.lines, rows.size, curved.lines.lifts(tau, side)
+                if own is not None:
+                    model.add_terms(rows, -lifts[:first] * own)
                 if lifts.size > first:
-                    lift = lifts[first:] * is_hot[lines.voxels[first:]]
-                    model.constrain(f"moment{number}_cut", limits.tangent_rows(number, first, lift))
-            unreached = shares[~problem.reached].sum() if tau <= 0 else 0.0
+                    lift = 0.0 if own is None else lifts[first:] * is_held[lines.voxels[first:]]
+                    model.constrain(f"{curved.name}_cut", curved.rows(first, lift))
+            unreached = shares[~problem.reached].sum() if side * tau <= 0 else 0.0
             model.maximise(volume + unreached)
 
         def start(plan: Floats, tau: float) -> Start:
-            given = problem.dose(plan)
-            return [
-                (weights, plan),
-                (dose, given),
-                (hot, given[reached] >= tau),
-                *limits.values(given),
-            ]
+            return [*limits.values(plan), (held, side * (problem.dose(plan)[reached] - tau) >= 0)]
 
-        return ThresholdLayout(weights, at_threshold, start, hot=hot, tangents=limits.tangents)
+        return ThresholdLayout(limits.weights, at_threshold, start, held=held, tangents=tangents)

@@ -1,7 +1,7 @@
 """Running a formulation's own code, with its mistakes reported as bad input."""
 
 from fastdvh._core.errors import InputError
-from fastdvh._core.limits import TOLERANCE
+from fastdvh._core.judge import covered
 from fastdvh._core.problem import Problem
 from fastdvh._formulations.base import Formulation, Layout
 from fastdvh._formulations.options import ModelOptions
@@ -14,8 +14,8 @@ class WrittenModel:
     """The blocks that do not depend on the threshold, on the widened problem. Nothing is built."""
 
     def __init__(self, formulation: Formulation, problem: Problem, options: ModelOptions) -> None:
-        formulation.check_reading(problem.limits.reading)
-        self.name, self.model = formulation.name, Model()
+        formulation._check(problem.moments, problem.side)
+        self.name, self.model, self._side = formulation.name, Model(), problem.side
         self.model.maximises = True
         with own_code(self.name):
             self.layout = formulation.build(self.model, problem.widened(), options)
@@ -35,7 +35,7 @@ class WrittenModel:
 
     def _at(self, model: Model, tau: float) -> Model:
         with own_code(self.name):
-            self.layout.at_threshold(model, max(tau - TOLERANCE, 0.0))
+            self.layout.at_threshold(model, max(covered(tau, self._side), 0.0))
         stated = [part for part in (self.model, model) if part.objective is not None]
         if not stated or not all(part.maximises for part in stated):
             raise InputError(f"formulation {self.name} must maximise the volume at or above τ")

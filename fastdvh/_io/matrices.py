@@ -49,7 +49,7 @@ def read_matrix(
     """
     choices = matrix_choices(beams, full_matrix, remove_overlaps, scenario, cst_grid, physical_dose)
     with open_matrices(as_path(path), choices) as case:
-        return case.load(_position(case, structure))
+        return case.load(position(case, structure))
 
 
 def matrix_choices(
@@ -112,7 +112,7 @@ def load_structures(
     path: Path, case: MatrixFile, structures: Sequence[str] | None
 ) -> Iterator[DoseMatrix]:
     """The named structures one by one, or all that are not empty."""
-    named = list(dict.fromkeys(_position(case, structure) for structure in structures or ()))
+    named = list(dict.fromkeys(position(case, structure) for structure in structures or ()))
     if case.prepare is not None:
         case.prepare(named or range(len(case.names)))
     if named:
@@ -138,11 +138,12 @@ def load_grid(case: MatrixFile, structures: Sequence[str] | None = None) -> Dose
     """The dose grid with the named structures, or all. None if the file has no grid."""
     if case.grid is None:
         return None
-    named = [_position(case, structure) for structure in structures or ()]
+    named = [position(case, structure) for structure in structures or ()]
     return case.grid(named or range(len(case.names)))
 
 
-def _position(case: MatrixFile, structure: str | None) -> int:
+def position(case: MatrixFile, structure: str | None) -> int:
+    """Where a structure is among a file's names."""
     if isinstance(structure, str) and structure not in case.names:
         structure = case.aliases.get(structure, structure)
     if isinstance(structure, str) and structure in case.left_out and structure not in case.names:

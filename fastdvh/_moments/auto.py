@@ -6,7 +6,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.dvh import DVH
-from fastdvh._core.limits import Limits
+from fastdvh._core.moments import Moments
 from fastdvh._moments import convex
 from fastdvh._moments.closed_form import mean_and_shifts
 from fastdvh._moments.cvar_search import maximise_under
@@ -17,7 +17,7 @@ _TIE = 1e-6
 
 
 def tight_proofs(
-    limits: Limits, taus: Floats, side: Side, reference: DVH | None = None
+    limits: Moments, taus: Floats, side: Side, reference: DVH | None = None
 ) -> list[Proof]:
     """One side's bound at each τ, for feasible limits with no slack.
 
@@ -35,7 +35,7 @@ def tight_proofs(
 
 
 def pinned_proofs(
-    limits: Limits, taus: Floats, side: Side, reference: DVH | None
+    limits: Moments, taus: Floats, side: Side, reference: DVH | None
 ) -> list[Proof] | None:
     """The bounds where only one distribution obeys the limits, which no solver would see."""
     held = limits.reading in ("equal", "relaxed")
@@ -47,7 +47,7 @@ def pinned_proofs(
     return None if atoms is None else [Proof(min(atoms.volume_at(tau), 1.0), atoms) for tau in taus]
 
 
-def sharpened(limits: Limits, taus: Floats, side: Side, proofs: list[Proof]) -> list[Proof]:
+def sharpened(limits: Moments, taus: Floats, side: Side, proofs: list[Proof]) -> list[Proof]:
     """`proofs`, or a bound from fewer limits where that is better, as at an atom pinned at τ."""
     simple = (convex.upper_proofs if side == "upper" else convex.lower_proofs)(limits, taus)
     if limits.reading == "equal" and side == "lower":
@@ -71,7 +71,7 @@ def sharpened(limits: Limits, taus: Floats, side: Side, proofs: list[Proof]) -> 
     return best
 
 
-def _general(limits: Limits, tau: float, side: Side, reference: DVH | None) -> Proof:
+def _general(limits: Moments, tau: float, side: Side, reference: DVH | None) -> Proof:
     found = maximise_under(limits, objective_of(side, tau), reference)
     value, dual = as_dvh_bound(side, found.bound, found.dual)
     if found.atoms is None:
@@ -80,7 +80,7 @@ def _general(limits: Limits, tau: float, side: Side, reference: DVH | None) -> P
     return Proof(value, found.atoms, dual, gap=max(excess if side == "upper" else -excess, 0.0))
 
 
-def _dominated(limits: Limits, taus: Floats, side: Side, reference: DVH | None) -> list[Proof]:
+def _dominated(limits: Moments, taus: Floats, side: Side, reference: DVH | None) -> list[Proof]:
     """d is τ on some of e's hot part and 0 elsewhere, so e's limits and d's cap v separately."""
     of_e = replace(limits, reading="relaxed", mean_tails=(), cvars=())
     if side == "lower":
@@ -110,7 +110,7 @@ def _under(dominating: Atoms, tau: float, volume: float) -> Atoms:
     return Atoms(np.repeat([0.0, tau], doses.size)[kept], split[kept], np.tile(doses, 2)[kept])
 
 
-def _only_distribution(limits: Limits, reference: DVH | None) -> Atoms | None:
+def _only_distribution(limits: Moments, reference: DVH | None) -> Atoms | None:
     """Powers are a Chebyshev system: n equal moments pin any distribution with n zeros or fewer.
 
     An atom inside the range counts as two zeros, and one at an end as one.

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastdvh._core.arrays import Floats
-from fastdvh._core.judge import broken_limit, dvh_of
+from fastdvh._core.judge import dvh_of
 from fastdvh._core.limits import PLAN_TOLERANCE
 from fastdvh._core.problem import Problem
 
@@ -28,7 +28,8 @@ def worst_plans(problem: Problem, taus: Floats) -> Floats | None:
     held = limits.reading == "relaxed"
     if not beams.size or (held and limits.mean == 0):
         return None if held and limits.mean_low > 0 else np.zeros((taus.size, beams.shape[1]))
-    at_most = replace(limits, reading="upper") if held else limits
+    organ = problem.tolerant.blocks[0]
+    at_most = replace(organ, limits=tuple(limit for limit in organ.limits if limit.at_most))
 
     def shrinkage(plan: Floats) -> float:
         """What the plan must be divided by to just obey the limits, the mean as "at most"."""
@@ -39,7 +40,7 @@ def worst_plans(problem: Problem, taus: Floats) -> Floats | None:
         )
         for _ in range(_BISECTIONS):
             middle = (fitting + too_much) / 2
-            if broken_limit(middle * dose, shares, at_most) is None:
+            if not any(at_most.broken(middle * dose)):
                 fitting = middle
             else:
                 too_much = middle

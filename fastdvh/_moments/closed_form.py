@@ -11,7 +11,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import InputError
-from fastdvh._core.limits import Limit, Limits
+from fastdvh._core.moments import Moments, Pair
 from fastdvh._moments import convex
 from fastdvh._moments.two_point import upper_bound
 
@@ -27,7 +27,7 @@ class Envelope(NamedTuple):
     upper: Floats
 
 
-def require_closed_form(limits: Limits) -> None:
+def require_closed_form(limits: Moments) -> None:
     """Raise unless the limits are one of the paper's four sets."""
     orders = [order for order, _ in limits.moments]
     shifts_only = not orders and len(limits.shifts) <= 2
@@ -39,7 +39,7 @@ def require_closed_form(limits: Limits) -> None:
         )
 
 
-def closed_form(limits: Limits, taus: Floats) -> Envelope:
+def closed_form(limits: Moments, taus: Floats) -> Envelope:
     """The bounds for one of the paper's four sets, under any reading."""
     require_closed_form(limits)
     if limits.reading != "equal":
@@ -50,7 +50,7 @@ def closed_form(limits: Limits, taus: Floats) -> Envelope:
     return mean_and_shifts(taus, limits.mean, limits.shifts)
 
 
-def mean_and_shifts(taus: Floats, mean: float, shifts: Sequence[Limit]) -> Envelope:
+def mean_and_shifts(taus: Floats, mean: float, shifts: Sequence[Pair]) -> Envelope:
     """(3.1) to (3.6), for any number of shifts given as E (D − ψ)⁺.
 
     The tails fix the DVH's area between neighbouring shifts. A DVH never rises, so on each such

@@ -7,7 +7,7 @@ step at τ, is the dual. It is convex, so that it clears the step on the whole i
 import numpy as np
 
 from fastdvh._core.arrays import Floats
-from fastdvh._core.limits import Limits
+from fastdvh._core.moments import Moments
 from fastdvh._moments.proof import Atoms, Dual, Proof, constant_dual, just_below, point_mass
 from fastdvh._moments.terms import VOLUME, Hinge, Power, Term, mean_term
 from fastdvh._moments.two_point import Cap, cold_level, hot_level, lower_caps, upper_caps
@@ -15,7 +15,7 @@ from fastdvh._moments.two_point import Cap, cold_level, hot_level, lower_caps, u
 _SMALLEST_RISE = 1e-9  # as a share of the function's size; below it a tangent is rounding error
 
 
-def upper_proofs(limits: Limits, taus: Floats) -> list[Proof]:
+def upper_proofs(limits: Moments, taus: Floats) -> list[Proof]:
     """The upper bound at each τ. Own functions are left out, and `equal` is read as `relaxed`."""
     caps = list(upper_caps(limits, taus))
     volumes = np.array([cap.volumes for cap in caps])
@@ -35,7 +35,7 @@ def upper_proofs(limits: Limits, taus: Floats) -> list[Proof]:
     return proofs
 
 
-def lower_proofs(limits: Limits, taus: Floats) -> list[Proof]:
+def lower_proofs(limits: Moments, taus: Floats) -> list[Proof]:
     """The lower bound at each τ. Own functions are left out, and `equal` is read as `relaxed`."""
     mean = limits.mean
     if limits.reading in ("dominated", "upper"):  # No dose at all obeys these limits.
@@ -60,7 +60,7 @@ def lower_proofs(limits: Limits, taus: Floats) -> list[Proof]:
     return proofs
 
 
-def is_point_mass(limits: Limits) -> bool:
+def is_point_mass(limits: Moments) -> bool:
     """Whether, with the mean held, the convex limits leave no spread at all."""
     mean, rounding = limits.mean, 1 + 8 * np.finfo(np.float64).eps
     return (
@@ -82,7 +82,7 @@ def _pair(
     )
 
 
-def _above(limits: Limits, cap: Cap, tau: float, cold: float) -> Dual | None:
+def _above(limits: Moments, cap: Cap, tau: float, cold: float) -> Dual | None:
     at, budget = cap.limit
     if cap.kind == "mean":
         return ((1 / tau, mean_term(limits)),)
@@ -91,7 +91,7 @@ def _above(limits: Limits, cap: Cap, tau: float, cold: float) -> Dual | None:
     return ((1 / (tau - at), Term(Hinge(at), budget)),)
 
 
-def _below(limits: Limits, cap: Cap, tau: float, level: float) -> Dual | None:
+def _below(limits: Moments, cap: Cap, tau: float, level: float) -> Dual | None:
     at, budget = cap.limit
     if cap.kind == "moment":
         bowl = _less_tangent(limits, Term(Power(at), budget), level, tau)
@@ -107,7 +107,7 @@ def _below(limits: Limits, cap: Cap, tau: float, level: float) -> Dual | None:
     return ((1 - bowl[0][0], VOLUME), *((-weight, term) for weight, term in bowl[1:]))
 
 
-def _less_tangent(limits: Limits, term: Term, touch: float, tau: float) -> Dual | None:
+def _less_tangent(limits: Moments, term: Term, touch: float, tau: float) -> Dual | None:
     """The power less its tangent at `touch`, scaled to be 1 at τ."""
     assert isinstance(term.shape, Power)
     order = term.shape.order

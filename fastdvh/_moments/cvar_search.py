@@ -12,8 +12,8 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.dvh import DVH
-from fastdvh._core.judge import cvar_of
-from fastdvh._core.limits import Limit, Limits
+from fastdvh._core.moments import Moments, Pair
+from fastdvh._core.quantities.hottest_mean import CVaR
 from fastdvh._moments.exchange import Maximum, maximise
 from fastdvh._moments.proof import Atoms
 from fastdvh._moments.system import Objective, System
@@ -27,7 +27,7 @@ _MOST_SEEDS = 64
 Box: TypeAlias = tuple[tuple[float, float], ...]  # a range of g for each CVaR
 
 
-def maximise_under(limits: Limits, objective: Objective, reference: DVH | None = None) -> Maximum:
+def maximise_under(limits: Moments, objective: Objective, reference: DVH | None = None) -> Maximum:
     """The bound over every g. Its dual is that of the range of g with the largest bound."""
     terms, cvars = terms_of(limits, reference), limits.cvars
     corners = np.empty(0) if reference is None else reference.dose
@@ -39,7 +39,7 @@ def maximise_under(limits: Limits, objective: Objective, reference: DVH | None =
         return [
             index
             for index, (level, budget) in enumerate(cvars)
-            if cvar_of(atoms.doses, atoms.masses, level) > budget + _MISFIT
+            if CVaR(level).value(atoms.doses, atoms.masses) > budget + _MISFIT
         ]
 
     def solve(box: Box, near: Floats) -> Maximum:
@@ -77,7 +77,7 @@ def maximise_under(limits: Limits, objective: Objective, reference: DVH | None =
     return queue[0][3]._replace(atoms=best)
 
 
-def _implied_tail(limit: Limit, low: float, high: float) -> Term:
+def _implied_tail(limit: Pair, low: float, high: float) -> Term:
     """A tail limit that holds if the CVaR's does for any g in the range.
 
     (1 − β) g + E (D − g)⁺ has a slope between −β and 1 − β, which limits it at a point between.
@@ -86,7 +86,7 @@ def _implied_tail(limit: Limit, low: float, high: float) -> Term:
     return Term(Hinge(low + level * (high - low)), (1 - level) * max(budget - low, 0.0))
 
 
-def _quantiles(atoms: Atoms, cvars: tuple[Limit, ...]) -> Box:
+def _quantiles(atoms: Atoms, cvars: tuple[Pair, ...]) -> Box:
     """The best g of each CVaR for this distribution, as a range of one point."""
     below = np.cumsum(atoms.masses)[:-1]
     pivots = [min(atoms.doses[np.searchsorted(below, level)], budget) for level, budget in cvars]

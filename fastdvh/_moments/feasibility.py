@@ -4,14 +4,14 @@ from dataclasses import replace
 from itertools import pairwise
 
 from fastdvh._core.errors import InputError
-from fastdvh._core.limits import Limits
+from fastdvh._core.moments import Moments
 from fastdvh._moments.cvar_search import maximise_under
 from fastdvh._moments.system import NOTHING
 
 _ROUNDING = 1e-13
 
 
-def require_feasible(limits: Limits, max_dose: float) -> None:
+def require_feasible(limits: Moments, max_dose: float) -> None:
     """Raise, naming the cause in the user's unit, if no dose in range obeys the limits."""
     cause = _too_small(limits, max_dose)
     if cause is None and limits.reading == "equal":
@@ -22,7 +22,7 @@ def require_feasible(limits: Limits, max_dose: float) -> None:
         raise InputError(f"no dose between 0 and {max_dose:g} has these budgets: {cause}")
 
 
-def _too_small(limits: Limits, max_dose: float) -> str | None:
+def _too_small(limits: Moments, max_dose: float) -> str | None:
     """An even dose at the mean makes every convex quantity as small as it can be."""
     mean = limits.mean_low
     real = 0.0 if limits.reading == "dominated" else mean
@@ -45,7 +45,7 @@ def _too_small(limits: Limits, max_dose: float) -> str | None:
     return None
 
 
-def _too_large(limits: Limits, max_dose: float) -> str | None:
+def _too_large(limits: Moments, max_dose: float) -> str | None:
     mean = limits.mean
     uses = [
         *((f"the moment of order {at:g}", mean, budget) for at, budget in limits.moments),
@@ -65,10 +65,10 @@ def _too_large(limits: Limits, max_dose: float) -> str | None:
     return None
 
 
-def _conflict(limits: Limits, max_dose: float) -> str | None:
+def _conflict(limits: Moments, max_dose: float) -> str | None:
     """Add the limits one by one, and name the first that the earlier ones rule out."""
 
-    def impossible(some: Limits) -> bool:
+    def impossible(some: Moments) -> bool:
         return maximise_under(some, NOTHING).bound < 0
 
     if limits.reading == "dominated":
@@ -82,7 +82,7 @@ def _conflict(limits: Limits, max_dose: float) -> str | None:
         "mean_tails": [f"the mean tail above {at * max_dose:g}" for at, _ in limits.mean_tails],
         "cvars": [f"the CVaR at {at:g}" for at, _ in limits.cvars],
     }
-    some, earlier = Limits(limits.reading, limits.mean), ["the mean"]
+    some, earlier = Moments(limits.reading, limits.mean), ["the mean"]
     for field, labels in names.items():
         for count, label in enumerate(labels, 1):
             some = replace(some, **{field: getattr(limits, field)[:count]})

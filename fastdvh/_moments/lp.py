@@ -10,7 +10,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import InputError, SolverError
-from fastdvh._core.limits import Limits
+from fastdvh._core.moments import Moments
 from fastdvh._model.builder import Model
 from fastdvh._model.sparse_model import Variables
 from fastdvh._moments.closed_form import Envelope
@@ -24,7 +24,7 @@ _STEEPEST = 1e8  # A bin whose charge is this many budgets can hold no volume to
 _MOST_BINS_WITH_CVAR = 1000
 
 
-def lp_bounds(limits: Limits, taus: Floats, edges: Floats, form: Form) -> Envelope | None:
+def lp_bounds(limits: Moments, taus: Floats, edges: Floats, form: Form) -> Envelope | None:
     """The LP's least and greatest DVH at each τ, or None if it is infeasible."""
     if limits.reading not in ("relaxed", "upper"):
         raise InputError(
@@ -61,7 +61,7 @@ def lp_bounds(limits: Limits, taus: Floats, edges: Floats, form: Form) -> Envelo
     return Envelope(np.clip(lower, 0.0, 1.0) + 0.0, np.clip(upper, 0.0, 1.0))
 
 
-def _build(limits: Limits, low: Floats, high: Floats, form: Form) -> tuple[Model, Variables]:
+def _build(limits: Moments, low: Floats, high: Floats, form: Form) -> tuple[Model, Variables]:
     inner, held = form == "inner", limits.reading == "relaxed"
     dose = high if inner else low  # where a rising function is charged
     rows = [(dose**order, budget) for order, budget in limits.moments]

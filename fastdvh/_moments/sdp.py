@@ -17,7 +17,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 from fastdvh._core.arrays import Floats
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
-from fastdvh._core.limits import Limits
+from fastdvh._core.moments import Moments
 from fastdvh._moments import convex
 from fastdvh._moments.auto import pinned_proofs, sharpened
 from fastdvh._moments.proof import Proof, Side
@@ -31,7 +31,7 @@ _CONFIRMED = 2e-5
 
 
 def sdp_proofs(
-    limits: Limits, taus: Floats, side: Side, reference: DVH | None = None
+    limits: Moments, taus: Floats, side: Side, reference: DVH | None = None
 ) -> list[Proof]:
     """One side's bound at each τ. The solver's answer is checked, so each is valid."""
     degree = _degree(limits)
@@ -66,7 +66,7 @@ def _proof(system: System, side: Side, tau: float, degree: int) -> Proof:
     return Proof(value, None, dual, gap=abs(min(bound, 1.0) - min(estimate, 1.0)))
 
 
-def _degree(limits: Limits) -> int:
+def _degree(limits: Moments) -> int:
     functions = [own(function) for function, _ in limits.functions]
     orders = [1, *(at for at, _ in limits.moments)]
     orders += [piece.degree() for function in functions for piece in function.numerators]

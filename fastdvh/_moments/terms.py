@@ -12,8 +12,8 @@ from numpy.polynomial.legendre import leggauss
 from fastdvh._core.arrays import Floats
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
-from fastdvh._core.limits import DoseFunction, Limits
 from fastdvh._core.moment_function import MomentFunction
+from fastdvh._core.moments import DoseFunction, Moments
 
 DEGREE = 6  # of the Taylor models
 _RESPELT_ORDERS = range(4, 31)
@@ -166,12 +166,12 @@ class Term(NamedTuple):
 VOLUME = Term(Power(0.0), 1.0, equality=True)
 
 
-def mean_term(limits: Limits) -> Term:
+def mean_term(limits: Moments) -> Term:
     """The limit on the mean."""
     return Term(Power(1.0), limits.mean, equality=limits.reading != "upper")
 
 
-def terms_of(limits: Limits, reference: DVH | None = None) -> list[Term]:
+def terms_of(limits: Moments, reference: DVH | None = None) -> list[Term]:
     """Every limit that is linear in the distribution: all but CVaR. The volume comes first.
 
     Give the normalised `reference` only if the budgets are its own.
@@ -200,7 +200,7 @@ def own(function: DoseFunction) -> MomentFunction:
     return function
 
 
-def _respelt(limits: Limits, reference: DVH) -> list[Term]:
+def _respelt(limits: Moments, reference: DVH) -> list[Term]:
     """Equal moments of orders 2 to n, as the same limits on Chebyshev polynomials.
 
     In powers, most of what ten moments say about a narrow DVH lies beyond their 16th digit.

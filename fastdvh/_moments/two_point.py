@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from fastdvh._core.arrays import Bools, Floats
-from fastdvh._core.limits import Limit, Limits
+from fastdvh._core.moments import Moments, Pair
 
 _BISECTIONS = 46
 _ROUNDING = 1e-13  # Budgets are eased by this share, so that rounding errs outward.
@@ -26,11 +26,11 @@ class Cap(NamedTuple):
     """The bound at each τ from the mean and one more limit. A CVaR's `limit` is as a tail."""
 
     kind: Literal["mean", "moment", "shift", "mean_tail", "cvar"]
-    limit: Limit
+    limit: Pair
     volumes: Floats
 
 
-def upper_bound(limits: Limits, taus: Floats) -> Floats:
+def upper_bound(limits: Moments, taus: Floats) -> Floats:
     """The largest DVH at each τ under the `relaxed`, `dominated` or `upper` reading.
 
     It is tight for convex limits. `limits.functions` are left out and `equal` is read as
@@ -39,14 +39,14 @@ def upper_bound(limits: Limits, taus: Floats) -> Floats:
     return np.asarray(np.min([cap.volumes for cap in upper_caps(limits, taus)], axis=0))
 
 
-def upper_caps(limits: Limits, taus: Floats) -> Iterator[Cap]:
+def upper_caps(limits: Moments, taus: Floats) -> Iterator[Cap]:
     """The largest volume at each τ that each limit allows. The mean's comes first."""
     doses = np.maximum(taus, 0.0)
 
     def markov(start: float, budget: float) -> Floats:
         return _share(_eased(budget), doses - start)
 
-    yield Cap("mean", Limit(1.0, limits.mean_high), markov(0.0, limits.mean_high))
+    yield Cap("mean", Pair(1.0, limits.mean_high), markov(0.0, limits.mean_high))
     for limit in limits.moments:
         yield Cap("moment", limit, _most_under_moment(limits, doses, *limit))
     for limit in limits.shifts:
@@ -55,16 +55,16 @@ def upper_caps(limits: Limits, taus: Floats) -> Iterator[Cap]:
         yield Cap("mean_tail", limit, markov(*limit))
     for level, budget in limits.cvars:
         if level == 0:  # It is the mean of the real dose.
-            yield Cap("mean_tail", Limit(0.0, budget), markov(0.0, budget))
+            yield Cap("mean_tail", Pair(0.0, budget), markov(0.0, budget))
             continue
         held = limits.mean_low if limits.reading in ("relaxed", "equal") else 0.0
         most = _eased(budget)
         pivot = _cvar_pivot(held, level, most)
-        tail = Limit(pivot, (1 - level) * (most - pivot))
+        tail = Pair(pivot, (1 - level) * (most - pivot))
         yield Cap("cvar", tail, np.where(doses > most, markov(*tail), 1.0))
 
 
-def lower_caps(limits: Limits, taus: Floats) -> Iterator[Cap]:
+def lower_caps(limits: Moments, taus: Floats) -> Iterator[Cap]:
     """The least volume at each τ that each limit allows under `relaxed`, with no slack."""
     mean = limits.mean
 
@@ -74,7 +74,7 @@ def lower_caps(limits: Limits, taus: Floats) -> Iterator[Cap]:
             return (taus <= start).astype(np.float64)
         return 1 - _share(room + _ROUNDING * (budget + mean), start - taus)
 
-    yield Cap("mean", Limit(1.0, mean), markov(1.0, 0.0))
+    yield Cap("mean", Pair(1.0, mean), markov(1.0, 0.0))
     for limit in limits.moments:
         yield Cap("moment", limit, _least_under_moment(mean, taus, *limit))
     for limit in limits.shifts:
@@ -84,10 +84,10 @@ def lower_caps(limits: Limits, taus: Floats) -> Iterator[Cap]:
     for level, budget in limits.cvars:
         if level > 0:
             binds = taus < _cvar_pivot(mean, level, _eased(budget))
-            yield Cap("cvar", Limit(budget, 0.0), np.where(binds, markov(budget, 0.0), 0.0))
+            yield Cap("cvar", Pair(budget, 0.0), np.where(binds, markov(budget, 0.0), 0.0))
 
 
-def cold_level(limits: Limits, taus: Floats, hot: Floats) -> Floats:
+def cold_level(limits: Moments, taus: Floats, hot: Floats) -> Floats:
     """The dose of the other 1 − `hot` of the volume in the two-point dose."""
     missing = np.maximum(limits.mean_low - hot * taus, 0.0)
     level = np.divide(missing, 1 - hot, out=np.zeros_like(missing), where=hot < 1)
@@ -116,7 +116,7 @@ def _cvar_pivot(mean: float, level: float, budget: float) -> float:
     return min(max((mean - (1 - level) * budget) / level, 0.0), mean)
 
 
-def _most_under_moment(limits: Limits, taus: Floats, order: float, budget: float) -> Floats:
+def _most_under_moment(limits: Moments, taus: Floats, order: float, budget: float) -> Floats:
     most, mean, top = _eased(budget) + _UNDERFLOW, limits.mean_low, taus**order
     alone = _share(most, top)  # With the cold part at 0, which is right if it fills the mean.
     if order == 2:  # Cantelli's inequality

@@ -1,25 +1,28 @@
-"""From a reference, typed limits and criteria to what a command must work on."""
+"""From one organ's reference, typed limits and criteria to what a command must work on."""
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastdvh._core.arrays import Floats, finite_vector
+from fastdvh._core.block import farthest, forms_of
 from fastdvh._core.budgets import limits_from_reference, resolve_max_dose, resolve_thresholds
-from fastdvh._core.clinic import Constraint, parse_constraints
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import FastDVHWarning, InputError
-from fastdvh._core.limits import Limits
+from fastdvh._core.forms import OVER
+from fastdvh._core.grammar import Texts, parse_limits, require_convex, require_possible
+from fastdvh._core.limits import Limit, rounded
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.moment_function import MomentFunction
+from fastdvh._core.moments import Moments
+from fastdvh._core.protocol import Structure
+from fastdvh._core.quantities.extremes import Maximum
 from fastdvh._core.text import quoted
-from fastdvh._planning.rules import DOSE_VOLUME, limits_of, rounded, rules_of
+from fastdvh._core.words import Units
 
-Texts: TypeAlias = str | Sequence[str]
 # The tolerance is a share of the cap, so a cap far above the typed doses would blur them.
 _WIDEST_CAP = 200
 
@@ -46,27 +49,32 @@ class Asked:
 
     reference: DVH | None
     named: FromReference
-    typed: tuple[Constraint, ...]
-    criteria: tuple[Constraint, ...]
+    typed: tuple[Limit, ...]
+    criteria: tuple[Limit, ...]
     cap: float | None
     cap_assumed: bool  # whether the cap is only where the reference ends
     reading: str | None
     unit: str | None
 
+    @property
+    def capped(self) -> bool:
+        """Whether the cap is one of the limits."""
+        return self.cap is not None and not (self.typed and self.cap_assumed)
+
     def span(self, tau: ArrayLike | None = None) -> float:
         """The end of the dose axis. No geometry-free ``upper`` bound below it depends on it."""
-        if self.cap is not None and not (self.typed and self.cap_assumed):
+        if self.cap is not None and self.capped:
             return self.cap
-        doses = [c.point[0] for c in self.criteria if c.point]
+        doses = [criterion.dose for criterion in self.criteria]
         doses += [] if tau is None else finite_vector(tau, "`tau`").tolist()
         # Above every typed dose, since a budget past the end of the axis would be cut down to it.
-        typed = max(map(_reach, self.typed))
+        typed = max(limit.dose for limit in self.typed)
         end = self.cap if self.cap is not None and self.cap > typed else 2 * typed
         return max([end or 1.0, *doses])
 
     def cap_for(self, organ: DoseMatrix) -> float:
         """A cap on any voxel: the user's, or else one that the typed limits imply."""
-        if self.cap is not None and not (self.typed and self.cap_assumed):
+        if self.cap is not None and self.capped:
             return self.cap
         if self.cap is not None and not self.criteria:  # A guarantee must rest on no assumed cap.
             cap = self.span()
@@ -75,40 +83,51 @@ class Asked:
                 "Set your own with `limits` Dmax<=DOSE or `max_dose`"
             )
             return cap
-        volumes = organ.volumes
-        share = 1 / organ.voxels if volumes is None else float(volumes.min() / volumes.sum())
-        implied = min(reach_of(one, share) for one in self.typed)
+        least = Structure("", organ).shares.min(keepdims=True)
+        implied = float(farthest(forms_of(self.typed), OVER, least, 0.0)[0])
         if implied > _WIDEST_CAP * self.span():
+            reach = f"{implied:.3g} Gy" if implied < np.inf else "any dose"
             raise InputError(
-                f"these limits let one voxel reach {implied:.3g} Gy. Add the maximum dose, as "
+                f"these limits let one voxel reach {reach}. Add the maximum dose, as "
                 '`limits` "Dmax<=50Gy"'
             )
         return rounded(max(implied, self.span()), up=True)
 
-    def limits(self, max_dose: float, default_reading: str) -> Limits:
-        """The normalised limits."""
+    def moments(self, max_dose: float, default_reading: str) -> Moments:
+        """The limits that the paper's system can state, normalised."""
         if self.typed:
-            return limits_of(self.rules(max_dose), max_dose)
+            return Moments.of(self.limits(max_dose, capped=False), max_dose)
         assert self.reference is not None
         reading = default_reading if self.reading is None else self.reading
         return limits_from_reference(self.reference, max_dose, reading, **vars(self.named))
 
-    def rules(self, max_dose: float) -> list[Constraint]:
-        """The typed limits but Dmax, and those of the reference that go with them."""
-        rules = [one for one in self.typed if one.kind != "max"]
-        if self.reference is None or (self.typed and not self.named):
-            return rules
-        named = vars(self.named)
-        if self.typed and self.named.moments is None:
-            named = named | {"moments": [1]}
-        own = limits_from_reference(self.reference, max_dose, "upper", **named)
-        return rules_of(own, max_dose, self.unit, capped=False) + rules
+    def limits(self, max_dose: float, *, capped: bool) -> tuple[Limit, ...]:
+        """Under ``upper``: the reference's limits, the typed ones, and perhaps the cap."""
+        limits = [limit for limit in self.typed if not _is_cap(limit)]
+        if self.reference is not None and (self.named or not self.typed):
+            named = vars(self.named)
+            if self.typed and self.named.moments is None:
+                named = named | {"moments": [1]}
+            own = limits_from_reference(self.reference, max_dose, "upper", **named)
+            limits[:0] = own.as_typed(max_dose, self.unit, capped=False)
+        return (*limits, *[Limit.spelt(Maximum(), max_dose, self.unit)] * capped)
+
+    def structure(self, matrix: DoseMatrix, max_dose: float, default_reading: str) -> Structure:
+        """The organ, for a sweep."""
+        moments = self.moments(max_dose, default_reading)
+        limits = self.limits(max_dose, capped=True) if moments.reading == "upper" else ()
+        name = matrix.name or (self.reference and self.reference.name) or "Organ"
+        return Structure(name, matrix, limits, reference=self.reference, moments=moments)
 
     def thresholds(self, tau: ArrayLike | None, max_dose: float) -> Floats:
         """The thresholds, with those of the criteria."""
         end = max_dose if tau is not None else min(self.span(), max_dose)
-        own = [c.point[0] for c in self.criteria if c.point and c.point[0] <= max_dose]
-        return np.union1d(resolve_thresholds(tau, end), own)
+        return with_criteria(resolve_thresholds(tau, end), self.criteria, max_dose)
+
+
+def with_criteria(doses: Floats, criteria: Sequence[Limit], max_dose: float) -> Floats:
+    """The thresholds, and the dose of each criterion that is a point of the DVH."""
+    return np.union1d(doses, [c.dose for c in criteria if c.point and c.dose <= max_dose])
 
 
 def ask(
@@ -118,28 +137,18 @@ def ask(
     checks: Texts,
     max_dose: float | None,
     reading: str | None,
-    prescription: float | None,
+    units: Units,
     *,
     dose_volume: bool = False,
 ) -> Asked:
     """Read and check what was typed. `dose_volume` allows V and D among the limits."""
     unit = "Gy" if reference is None else reference.unit
-    typed = parse_texts(limits, "`limits`", prescription, unit)
-    criteria = parse_texts(checks, "`checks`", prescription, unit)
-    for one in typed:
-        if one.kind in DOSE_VOLUME and not dose_volume:
-            raise InputError(
-                f"`limits`: {quoted(one.text)} is not convex, and only plan takes it. Ask about it "
-                "with `checks`, or write a limit such as Dmean<=26Gy or gEUD(8)<=40Gy"
-            )
-    for one in criteria:
-        if one.point is None:
-            raise InputError(
-                f"`checks`: {quoted(one.text)} is not a dose-volume criterion. Write it as "
-                "V20Gy<=35%, D2%<=45Gy or Dmax<=50Gy"
-            )
-        if one.strict and not one.limit:
-            raise InputError(f"`checks`: no dose meets {quoted(one.text)}. Write it with <=")
+    volume = units.volume or (reference.total_volume if reference else None)
+    units = Units(units.prescription, volume, normalised=unit is None)
+    typed, criteria = _typed(limits, "`limits`", units), _typed(checks, "`checks`", units)
+    enforced = (limit for limit in typed if not (dose_volume and limit.point))
+    require_convex(enforced, "`limits`", "Only plan takes a DVH point. Ask about it with `checks`")
+    require_possible(criteria, "`checks`")
     if typed or criteria:
         if reading not in (None, "upper"):
             raise InputError(
@@ -154,9 +163,9 @@ def ask(
             if named
             else "give a reference DVH, or limits such as Dmean<=26Gy"
         )
-    if isinstance(max_dose, str):  # As from a study file.
+    if isinstance(max_dose, str):
         raise InputError(f"`max_dose` must be a number, not the text {quoted(max_dose)}")
-    caps = [one.limit for one in typed if one.kind == "max"]
+    caps = [limit.budget for limit in typed if _is_cap(limit)]
     caps += [] if max_dose is None else [max_dose]
     if not all(0 < cap < np.inf for cap in caps):
         raise InputError(f"`max_dose` must be positive and finite, not {min(caps):g}")
@@ -166,48 +175,19 @@ def ask(
     return Asked(reference, named, typed, criteria, cap, not caps, reading, unit)
 
 
-def parse_texts(
-    texts: Texts, flag: str, prescription: float | None, unit: str | None, *, target: bool = False
-) -> tuple[Constraint, ...]:
-    """The constraints in one text or a list of them."""
-    listed: Sequence[Any] = (
-        [] if texts is None else texts if isinstance(texts, list | tuple) else [texts]
-    )
-    found = tuple(
-        one
-        for text in listed
-        for one in parse_constraints(
-            text, flag, prescription=prescription, normalised=unit is None, target=target
-        )
-    )
-    for one in found:
-        if unit is None and "gy" in one.text.lower() and not target:
-            problem = f"{flag}: {quoted(one.text)} is in Gy, but the reference is normalised"
-            if _reach(one) > 1:
+def _typed(texts: Texts, place: str, units: Units) -> tuple[Limit, ...]:
+    limits = tuple(parse_limits(texts, place, units))
+    for limit in limits:
+        if units.normalised and "gy" in limit.text.lower():
+            problem = f"{place}: {quoted(limit.text)} is in Gy, but the reference is normalised"
+            if limit.dose > 1:
                 raise InputError(f"{problem}. Give doses on its scale, as V0.5<=35%")
             _warn(f"{problem}, so it is read on that scale")
-    return found
+    return limits
 
 
-def reach_of(one: Constraint, volume: float) -> float:
-    """The highest dose that a convex rule allows on this volume."""
-    at = one.at or 0.0
-    if one.kind == "max":
-        return one.limit
-    if not volume:
-        return np.inf
-    if one.kind == "cvar":
-        return one.limit * max((1 - at) / volume, 1.0)
-    if one.kind == "geud":
-        return float(one.limit / volume ** (1 / at))
-    return at + one.limit / volume
-
-
-def _reach(one: Constraint) -> float:
-    """The size of the doses that a constraint speaks of."""
-    if one.point is not None:
-        return one.point[0]
-    return one.limit + ((one.at or 0.0) if one.kind == "tail" else 0.0)
+def _is_cap(limit: Limit) -> bool:
+    return isinstance(limit.quantity, Maximum) and limit.at_most
 
 
 def _warn(message: str) -> None:

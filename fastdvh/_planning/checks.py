@@ -1,52 +1,47 @@
-"""Whether limits guarantee a dose-volume criterion, and what would."""
+"""Whether limits guarantee a criterion: the answer, from the plans and proofs at hand."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from fastdvh._core.arrays import Floats
-from fastdvh._core.clinic import Constraint
-from fastdvh._core.limits import TOLERANCE
-from fastdvh._core.matrix import DoseMatrix
-from fastdvh._core.rows import times
-from fastdvh._planning.asking import reach_of
-from fastdvh._planning.rules import SAME_VOLUME, most_volume, obeys, rounded, rule, rules_of
-from fastdvh._sweep.record import Question, SweepPoint
+from fastdvh._core.forms import OVER
+from fastdvh._core.limits import TOLERANCE, Limit, allows, volume_beyond
+from fastdvh._core.protocol import Protocol
+from fastdvh._planning.advice import Tightening, tightening
+from fastdvh._planning.plainly import (
+    breaking_distribution,
+    guarantees,
+    plain_answer,
+    within,
+    worst_case,
+)
+from fastdvh._proofs.certificate import Certificate
+from fastdvh._sweep.record import BREAKING_MARGIN, Question, SweepPoint, mirrored
 
-_JUST_ABOVE = 1e-9  # "D2% ≤ x" is broken only above x, so it is judged this share of x higher.
-_ROUNDING = 1e-11
-_NUDGES = (1.0, 1 - 1e-9)
-
-
-@dataclass(frozen=True)
-class Tightening:
-    """Limits that are proven to guarantee a criterion.
-
-    `limits` has every dose of the present limits times `factor`, rounded down. Each of `alone`
-    suffices by itself, whatever the geometry.
-    """
-
-    factor: float
-    limits: tuple[str, ...]
-    proof: str
-    alone: tuple[str, ...]
+_NUDGES = np.geomspace(1e-12, 1e-4, 17)
 
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """The answer to one criterion, which allows `volume` at the dose `tau`.
+    """The answer to one criterion, which asks for `volume` at the dose `tau`.
 
-    No dose within the limits has more than `proven` there, and `proof` names why. One has
-    `attained`. If it breaks the criterion, it is the plan `weights` or, with no geometry, the
-    distribution of `doses` and `masses`. `proven` is None if no plan obeys the limits.
+    No dose within the limits is worse there than `proven`, and `proof` names why. One has
+    `attained`. Both are DVH values, so worse is higher if `side` is over, and else lower. For a
+    criterion that is no point of the DVH, such as a mean, `volume` is None, `tau` is its budget,
+    and they are values of its quantity.
+
+    A dose that breaks the criterion is the plan `weights` or, with no geometry, the distribution of
+    `doses` and `masses`. `proven` is None if no plan obeys the limits, or if nothing bounds the
+    quantity. `criterion` is as typed, and `understood` is in Gy and percent.
     """
 
     criterion: str
     answer: Literal["guaranteed", "can_be_violated", "undecided"]
     tau: float
-    volume: float
+    volume: float | None
     proven: float | None
     attained: float | None
     proof: str | None
@@ -54,11 +49,17 @@ class Check:
     weights: Floats | None = field(default=None, repr=False)
     doses: tuple[float, ...] | None = None
     masses: tuple[float, ...] | None = None
+    structure: str | None = None
+    side: Literal["over", "under"] = "over"
+    understood: str = ""
 
     @property
     def gap(self) -> float | None:
-        """proven − attained."""
-        return None if self.proven is None else max(self.proven - (self.attained or 0.0), 0.0)
+        """How far `attained` is from `proven`."""
+        if self.proven is None:
+            return None
+        unknown = float(self.side == "under" and self.volume is not None)
+        return abs(self.proven - (unknown if self.attained is None else self.attained))
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON."""
@@ -73,141 +74,113 @@ class Check:
         return plain(vars(self)) | {"gap": self.gap, "tightening": tightening}
 
 
-def check_distributions(
-    criterion: Constraint, rules: Sequence[Constraint], unit: str | None
-) -> Check:
+class MeanBracket(NamedTuple):
+    """A structure's worst mean dose on one side: a bound with its proof, and a plan."""
+
+    proven: float
+    certificate: Certificate | None
+    weights: Floats | None
+
+
+def check_distributions(criterion: Limit, limits: Sequence[Limit], unit: str | None) -> Check:
     """The answer over all dose distributions."""
-    dose, most = _judged_dose(criterion), _most(criterion, rules)
-    found = Check(criterion.text, "guaranteed", *_point(criterion), most, most, "geometry-free")
-    if _allows(criterion, most):
+    worst = worst_case(criterion, limits)
+    found = _undecided(criterion, unit, worst, "geometry-free")
+    if guarantees(limits, criterion):
+        tight = criterion.point is not None and all(x.side == criterion.side for x in limits)
+        return replace(found, answer="guaranteed", attained=found.proven if tight else None)
+    found = replace(found, tightening=tightening(criterion, limits, unit))
+    if (breaking := breaking_distribution(criterion, limits)) is None:
         return found
-    found = replace(found, tightening=_tightening(criterion, rules, unit))
-    doses, masses = np.array([0.0, dose]), np.array([1 - most, most])
-    within = all(obeys(one, doses, masses, _ROUNDING * dose) for one in rules)
-    if not within or obeys(criterion, doses, masses):
-        return replace(found, answer="undecided", attained=None)
-    return replace(found, answer="can_be_violated", doses=(0.0, dose), masses=(1 - most, most))
+    doses, masses = (tuple(array.tolist()) for array in breaking)
+    attained = _shown(criterion, _badness(criterion, *breaking))
+    return replace(found, answer="can_be_violated", attained=attained, doses=doses, masses=masses)
 
 
-def check_sweep(criterion: Constraint, question: Question, points: Sequence[SweepPoint]) -> Check:
-    """The answer over all plans for one geometry."""
-    rules = rules_of(question.limits, question.max_dose, question.unit)
-    dose, volume = _point(criterion)
-    point = next((point for point in points if point.tau == dose), None)
-    free = _most(criterion, rules)
-    if point is None:  # It lies above the cap.
-        return Check(criterion.text, "guaranteed", dose, volume, free, None, "geometry-free")
-    if point.proven is None:
-        return Check(criterion.text, "undecided", dose, volume, None, None, None)
-    proven, proof = point.proven, point.proof
-    if free < proven - TOLERANCE or (_allows(criterion, free) and not _allows(criterion, proven)):
-        proven, proof = free, "geometry-free"
-    attained = None if point.attained is None else min(point.attained, proven)
-    found = Check(criterion.text, "guaranteed", dose, volume, proven, attained, proof)
-    if _allows(criterion, proven):
-        return found
-    # A plan scaled up stays a plan for scaled limits, but may leave a target's range.
-    safe = [p for p in points if question.target is None and _allows(criterion, p.proven or 0.0)]
-    tightening = _tightening(criterion, rules, question.unit, safe[0] if safe else None)
-    shares = shares_of(question.organ.matrix)
-    for weights, organ_dose in _plans(question, rules, point, points):
-        # A plan may pass its limits by the tolerance, so a dose must pass the criterion by more.
-        slack = 0.0 if criterion.strict else 2 * TOLERANCE * question.max_dose
-        if not obeys(criterion, organ_dose, shares, slack):
-            reached = min(float(shares[organ_dose >= _judged_dose(criterion)].sum()), proven)
-            found = replace(found, attained=reached, weights=weights)
-            return replace(found, answer="can_be_violated", tightening=tightening)
-    return replace(found, answer="undecided", tightening=tightening)
+def check_plans(
+    question: Question, number: int, points: Sequence[SweepPoint], mean: MeanBracket | None = None
+) -> Check:
+    """The answer to one of a question's criteria over all plans, from the brackets of its goals."""
+    (block, criterion), protocol = question.criteria[number], question.protocol
+    structure, stake = protocol.structures[block], question.staked[1].get(number)
+    kept, worst, proof = plain_answer(protocol, block, criterion)
+    if points[0].proven is None:
+        return replace(_undecided(criterion, question.unit, np.inf, None), structure=structure.name)
+    plans = [point.weights for point in points]
+    if stake is not None:
+        at = points[stake.proof_goal]
+        bound = mirrored(at.proven or 0.0, criterion.side)
+        if not (worst < bound - TOLERANCE or (kept and not allows(stake.point, bound))):
+            kept, worst, proof = allows(stake.point, bound), bound, str(at.proof)
+        plans = [points[stake.plan_goal].weights, at.weights]
+    elif mean is not None:
+        if criterion.side * (mean.proven - worst) < 0:
+            kept, worst, proof = within(criterion, mean.proven), mean.proven, "lagrangian"
+        plans = [mean.weights, *plans]
+    found = replace(_undecided(criterion, question.unit, worst, proof), structure=structure.name)
+    distinct = list({plan.tobytes(): plan for plan in plans if plan is not None}.values())
+    sign = 1 if criterion.point or criterion.at_most else -1
+
+    def badness(weights: Floats) -> float:
+        return min(
+            sign * _badness(criterion, structure.dose(weights), structure.shares), sign * worst
+        )
+
+    distinct.sort(key=lambda weights: -badness(weights))
+    if distinct:
+        found = replace(found, attained=_shown(criterion, sign * badness(distinct[0])))
+    if kept:
+        return replace(found, answer="guaranteed")
+    for weights in (near for plan in distinct[:2] for near in _nudged(question, number, plan)):
+        if breaks(protocol, block, criterion, weights, question.max_dose):
+            attained = _shown(criterion, sign * badness(weights))
+            return replace(found, answer="can_be_violated", attained=attained, weights=weights)
+    return found
 
 
-def shares_of(matrix: DoseMatrix) -> Floats:
-    """Each voxel's share of the volume."""
-    volumes = np.ones(matrix.voxels) if matrix.volumes is None else matrix.volumes
-    return np.asarray(volumes / volumes.sum())
+def breaks(
+    protocol: Protocol, block: int, criterion: Limit, weights: Floats, max_dose: float
+) -> bool:
+    """Whether a plan breaks a criterion and obeys the limits, on the user's own matrices."""
+    structure = protocol.structures[block]
+    closed = criterion.strict if criterion.point is None else criterion.point.closed
+    slack = 0.0 if closed else BREAKING_MARGIN * max_dose
+    if criterion.holds(structure.dose(weights), structure.shares, slack):
+        return False
+    return protocol.obeyed_by(weights, TOLERANCE * max_dose / 2)
 
 
-def _plans(
-    question: Question, rules: Sequence[Constraint], point: SweepPoint, points: Sequence[SweepPoint]
-) -> Iterator[tuple[Floats, Floats]]:
-    """The plans at and just above a threshold, and their doses, rechecked on the user's matrix.
-
-    A plan may end on its threshold, or a rounding error short, so each is also scaled up.
-    """
-    organ, shares = question.organ.matrix.csr, shares_of(question.organ.matrix)
-    slack = TOLERANCE * question.max_dose / 2
-    low, high = question.target_dose or (0.0, np.inf)
-    for weights in [p.weights for p in points if p.tau >= point.tau and p.weights is not None][:2]:
-        dose = times(organ, weights)
-        treated = dose if question.target is None else times(question.target.matrix.csr, weights)
-        for factor in 1 + np.r_[0.0, np.geomspace(1e-12, 1e-4, 17)]:
-            in_range = (
-                low - slack <= factor * treated.min() <= factor * treated.max() <= high + slack
-            )
-            if not (in_range and all(obeys(one, factor * dose, shares, slack) for one in rules)):
-                break
-            yield factor * weights, times(organ, factor * weights)
+def _nudged(question: Question, number: int, weights: Floats) -> Iterator[Floats]:
+    """A plan may end on its threshold, or a rounding error short, so it is also scaled a little."""
+    block, criterion = question.criteria[number]
+    structure = question.protocol.structures[block]
+    dose, factors = structure.dose(weights), 1 + criterion.side * np.r_[0.0, _NUDGES]
+    for factor in factors.tolist():
+        if not criterion.holds(factor * dose, structure.shares):
+            yield np.minimum(factor * weights, question.protocol.max_weight or np.inf)
 
 
-def _point(criterion: Constraint) -> tuple[float, float]:
-    assert criterion.point is not None
-    return criterion.point
+def _undecided(criterion: Limit, unit: str | None, worst: float, proof: str | None) -> Check:
+    point = criterion.point
+    return Check(
+        criterion.text,
+        "undecided",
+        criterion.budget if point is None else point.dose,
+        None if point is None else round(mirrored(point.volume, point.side), 15),
+        _shown(criterion, worst) if np.isfinite(worst) else None,
+        None,
+        proof,
+        side="over" if criterion.side == OVER else "under",
+        understood=criterion.spelling(unit),
+    )
 
 
-def _judged_dose(criterion: Constraint) -> float:
-    dose = _point(criterion)[0]
-    if criterion.kind == "volume" or criterion.strict:
-        return dose
-    return dose * (1 + _JUST_ABOVE) or _JUST_ABOVE
+def _badness(criterion: Limit, dose: Floats, shares: Floats) -> float:
+    """What `worst_case` bounds."""
+    if criterion.point is None:
+        return criterion.quantity.value(dose[shares > 0], shares[shares > 0])
+    return volume_beyond(criterion.point, dose, shares)
 
 
-def _most(criterion: Constraint, rules: Sequence[Constraint]) -> float:
-    return float(most_volume(rules, np.array([_judged_dose(criterion)]))[0])
-
-
-def _allows(criterion: Constraint, most: float) -> bool:
-    """Whether every dose with at most this volume at the judged dose meets the criterion."""
-    volume = _point(criterion)[1]
-    if criterion.kind == "volume" and not criterion.strict:
-        return most <= volume * (1 + SAME_VOLUME)
-    return most == 0 or most < volume * (1 - SAME_VOLUME)
-
-
-def _tightening(
-    criterion: Constraint,
-    rules: Sequence[Constraint],
-    unit: str | None,
-    safe: SweepPoint | None = None,
-) -> Tightening | None:
-    """Scaling every dose in the limits scales the worst case's dose axis by as much."""
-    dose, volume = _point(criterion)
-    if not dose:
-        return None
-
-    def scaled(factor: float) -> list[Constraint]:
-        return [
-            rule(
-                kind,
-                rounded(factor * (at or 0.0)) if kind == "tail" else at,
-                rounded(factor * limit),
-                unit,
-            )
-            for kind, at, limit, *_ in rules
-        ]
-
-    def suffices(some: Sequence[Constraint]) -> bool:
-        return _allows(criterion, _most(criterion, some))
-
-    alone = []
-    for one in rules:
-        start = (one.at or 0.0) if one.kind == "tail" else 0.0
-        budget = (dose - start) / (reach_of(one._replace(limit=1.0), volume) - start)
-        tried = (rule(one.kind, one.at, rounded(budget * nudge), unit) for nudge in _NUDGES)
-        alone += [new.text for new in tried if budget > 0 and suffices([new])][:1]
-    alone = alone or [rule("max", None, rounded(dose * _NUDGES[1]), unit).text]
-    best = dose / (min((reach_of(one, volume) for one in rules), default=np.inf) or np.inf)
-    factors = (rounded(best * nudge) for nudge in _NUDGES)
-    factor, proof = next((f for f in factors if f and suffices(scaled(f))), 0.0), "geometry-free"
-    if safe is not None and safe.tau > dose and rounded(dose / safe.tau) > factor:
-        factor, proof = rounded(dose / safe.tau), f"{safe.proof} at {safe.tau:g}"
-    limits = tuple(one.text for one in scaled(factor)) if factor else (alone[0],)
-    return Tightening(factor, limits, proof, tuple(alone))
+def _shown(criterion: Limit, badness: float) -> float:
+    return badness if criterion.point is None else mirrored(badness, criterion.side)

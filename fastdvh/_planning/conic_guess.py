@@ -14,7 +14,7 @@ import scipy.sparse
 from fastdvh._core.arrays import Floats, Ints
 from fastdvh._model.sparse_model import SparseModel
 
-Power = tuple[Ints, Ints, float, float]  # terms ≥ (doses / limit)^order, by column
+Power = tuple[Ints, Ints, Floats, float]  # terms ≥ (doses / units)^order, by column
 
 
 def conic_guess(
@@ -36,11 +36,11 @@ def conic_guess(
         clarabel.ZeroConeT(int(equal.sum())),
         clarabel.NonnegativeConeT(int(below.sum() + above.sum())),
     ]
-    for terms, doses, limit, order in powers:
+    for terms, doses, units, order in powers:
         # x^α y^(1 − α) ≥ |z| on (term, 1, ratio), or for a negative order on (term, ratio, 1).
         first = 3 * np.arange(terms.size)
         places = np.r_[first, first + (2 if order > 0 else 1)], np.r_[terms, doses]
-        entries = np.repeat([-1.0, -1 / limit], terms.size)
+        entries = np.r_[-np.ones(terms.size), -1 / units]
         blocks.append(scipy.sparse.csr_array((entries, places), (3 * terms.size, width)))
         ends.append(np.tile([0.0, 1.0, 0.0] if order > 0 else [0.0, 0.0, 1.0], terms.size))
         cones += [clarabel.PowerConeT(1 / order if order > 0 else 1 / (1 - order))] * terms.size

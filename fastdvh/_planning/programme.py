@@ -1,259 +1,148 @@
-"""The planning model, with the target's highest dose as its unit.
+"""The planning model: the least mean dose of the first block.
 
-A gEUD enters as tangents under each voxel's term. On a large organ every convex limit enters as
-cuts on the weights, so that the model stays small. Both only relax the model, and are refined
-until the plan obeys the true limits.
+A curved limit enters as tangents under each voxel's term. On a large organ, limits enter as cuts on
+the weights, so that the model stays small. Both only relax the model, and are refined until the
+plan obeys the true limits.
 """
 
-from collections.abc import Collection
+from collections.abc import Sequence
 from threading import Event
 from typing import NamedTuple
 
 import numpy as np
 
-from fastdvh._core.arrays import Bools, Floats, Ints, Sparse
-from fastdvh._core.clinic import Constraint
-from fastdvh._core.errors import InputError
-from fastdvh._core.limits import TOLERANCE
-from fastdvh._core.rows import column_maxima
+from fastdvh._core.arrays import Bools, Floats
+from fastdvh._core.block import Block
+from fastdvh._core.forms import OVER, Bound, Charge, Form, Linear, Pivot, Power
+from fastdvh._core.limits import SAME_SHARE, TOLERANCE, Limit
+from fastdvh._core.problem import Item, Problem
+from fastdvh._formulations.convex import ConvexLimits, Curved, Rooms
+from fastdvh._formulations.tangents import tangents_for
 from fastdvh._model.builder import Model
-from fastdvh._model.expressions import Constraint as Row
+from fastdvh._model.expressions import Constraint
 from fastdvh._model.sparse_model import Variables
-from fastdvh._planning.rules import DOSE_VOLUME, SAME_VOLUME, value_of
-from fastdvh._planning.structures import Item, Request
 
 LARGE_ORGAN = 3000
 _ROW_SCALE = 100.0  # Rows that average over voxels, so that small shares stay well above zero.
 _HOTTEST_AT_ONCE = 300
 _FEW_TERMS = 200
 _ROUND_A_GUESS = (1 - 4e-4, 1 + 4e-4)
-_CURVED_MARGIN = 20  # Tangents close in slowly, so a gEUD keeps more room than a linear limit.
+_CURVED_MARGIN = 20  # Tangents close in slowly, so a curve keeps more room than a linear limit.
 
 
-class Point(NamedTuple):
-    """A dose-volume point: voxels that are not `hot` stay below `dose`."""
+class Choice(NamedTuple):
+    """A point of the DVH: voxels that are not `beyond` stay short of its dose."""
 
-    hot: Variables
-    voxel_doses: Variables
+    beyond: Variables
+    doses: Variables
     shares: Floats
+    side: int
     volume: float
 
-    def hottest(self, dose: Floats) -> Bools:
-        """The hottest voxels that fit in the volume."""
-        order = np.argsort(dose)[::-1]
+    def farthest(self, dose: Floats) -> Bools:
+        """The farthest voxels that fit in the volume."""
+        order = np.argsort(-self.side * dose)
         chosen = np.zeros(dose.size, dtype=bool)
         chosen[order[np.cumsum(self.shares[order]) <= self.volume]] = True
         return chosen
 
 
-class _Curved(NamedTuple):
-    rule: Constraint
-    dose: Variables
-    terms: Variables
-    shares: Floats
-
-    def tangents(self, voxels: Ints, ratios: Floats) -> Row:
-        """Under (dose / limit)^order, touching it at these ratios."""
-        order = self.rule.at or 1.0
-        slopes = order * ratios ** (order - 1) / self.rule.limit
-        return self.terms[voxels] >= slopes * self.dose[voxels] + (1 - order) * ratios**order
-
-    def ratios(self, dose: Floats) -> Floats:
-        """dose / limit, kept where a voxel's term is at most twice the whole budget."""
-        order = self.rule.at or 1.0
-        end = (2 / self.shares) ** (1 / order)
-        ratios = dose / self.rule.limit
-        return np.asarray(np.minimum(ratios, end) if order > 0 else np.maximum(ratios, end))
-
-
 class Programme:
-    """The model for some of a request's limits, each tightened by the share `margin`."""
+    """The model of a problem and some points of the DVH, with `margin` kept in each limit."""
 
-    def __init__(self, request: Request, items: Collection[Item], margin: float) -> None:
-        self.model, self.points = Model(), list[Point]()
-        self._curved, self._lazy = list[_Curved](), list[tuple[Constraint, Sparse, Floats]]()
-        self._margin, self._unit = margin, request.high
-        steepest = column_maxima(request.structures[-1].matrix.csr)
-        self._columns = np.flatnonzero(steepest)  # A beamlet that misses the target only harms.
-        if not self._columns.size:
-            raise InputError("no beamlet reaches the target: its matrix is all zero")
-        self._scales, self._beamlets = 1 / steepest[self._columns], steepest.size
-        self.weights = self.model.variables("weight", self._columns.size, upper=1.0)
-        last = len(request.structures) - 1
-        for s, structure in enumerate(request.structures):
-            rules = [one for r, one in enumerate(structure.rules) if (s, r) in items]
-            if not (rules or s in (0, last)):
-                continue
-            rows = structure.matrix.csr[:, self._columns].astype(np.float64)
-            rows.data *= self._scales[rows.indices]
-            if s == 0:
-                self.model.minimise((structure.shares @ rows) @ self.weights)
-            if s == last:
-                self._add_target(rows, structure.shares, rules, request.low / request.high)
-            else:
-                self._add_organ(f"organ{s}", rows, structure.shares, rules, request.scale(s))
+    def __init__(
+        self, problem: Problem, points: Sequence[tuple[int, Limit]], margin: float
+    ) -> None:
+        self.model, self._inside = Model(), problem.widened(-margin)
+        self._passable = problem.widened(2e-8 - margin / 10)
+        pointed = {number for number, _ in points}
+        self._lazy = [item for item in problem.items if _is_lazy(problem, item, pointed)]
+        tangents = [lines for lines in tangents_for(problem) if lines.item not in self._lazy]
+        orders = (abs(lines.curve.order) for lines in tangents if isinstance(lines.curve, Power))
+        rooms = Rooms(curves=_CURVED_MARGIN * margin * max(orders, default=1.0))
+        limits = ConvexLimits(
+            self.model, self._inside, tangents, rooms, doses=pointed, left_out=self._lazy
+        )
+        self.weights, self._curves = limits.weights, limits.curves
+        for curved in self._curves:
+            self.model.constrain(f"{curved.name}_tangent", curved.rows())
+        self.model.minimise((problem.shares @ problem.organ) @ self.weights)
+        self.choices = [
+            self._add_point(f"point{at}", number, limit, limits.doses[number])
+            for at, (number, limit) in enumerate(points)
+        ]
 
-    def user_weights(self, weights: Floats) -> Floats:
-        """One weight per column of the user's matrices."""
-        full = np.zeros(self._beamlets)
-        full[self._columns] = np.maximum(weights, 0.0) * self._scales * self._unit
-        return full
-
-    def cuts(self, values: Floats) -> list[Row]:
+    def cuts(self, values: Floats) -> list[Constraint]:
         """Rows that rule this point out, where it passes a limit that the model only relaxes."""
-        rows, weights = [], values[self.weights.indices]
-        for curved in self._curved:
-            dose, order = np.maximum(values[curved.dose.indices], 0.0), curved.rule.at or 1.0
-            if self._passes(curved.rule, dose, curved.shares):
-                ratios = curved.ratios(dose)
-                errors = ratios**order - values[curved.terms.indices]
-                voxels = np.flatnonzero(errors > max(0.05 * errors.max() / dose.size, 2e-9))
-                rows += [curved.tangents(voxels, ratios[voxels])] if voxels.size else []
-        for one, matrix, shares in self._lazy:
-            dose = np.maximum(matrix @ weights, 0.0)
-            if self._passes(one, dose, shares):
-                rows.append(self._cut(one, matrix, shares, dose))
+        plan = np.maximum(values[self.weights.indices], 0.0)
+        rows = [row for c in self._passed(values) for row in _refined(c, values[c.dose.indices])]
+        for number, at in self._lazy:
+            block = self._inside.blocks[number]
+            dose, form = block.dose(plan), block.limits[at].form
+            if self._passes((number, at), dose) and form is not None:
+                rows.append(self._cut(block, form, dose))
         return rows
 
-    def guessed_cuts(self, values: Floats, seconds: float, stop: Event) -> list[Row]:
+    def guessed_cuts(self, values: Floats, seconds: float, stop: Event) -> list[Constraint]:
         """Tangents on both sides of a guess at the optimum, if a gEUD of many voxels is passed."""
-        passed = (
-            c.dose.size
-            for c in self._curved
-            if self._passes(c.rule, np.maximum(values[c.dose.indices], 0.0), c.shares)
-        )
-        if sum(passed) <= _FEW_TERMS:
+        if sum(curved.dose.size for curved in self._passed(values)) <= _FEW_TERMS:
             return []
         from fastdvh._planning.conic_guess import conic_guess
 
-        powers = [
-            (c.terms.indices, c.dose.indices, c.rule.limit, c.rule.at or 1.0) for c in self._curved
-        ]
+        powers = []
+        for _, lines, dose, terms in self._curves:
+            if isinstance(curve := lines.curve, Power):
+                units = curve.unit * lines.terms(curve.unit) ** (-1 / curve.order)
+                powers.append((terms.indices, dose.indices, units, curve.order))
         if (guess := conic_guess(self.model.assemble(), powers, seconds, stop)) is None:
             return []
         return [
-            c.tangents(np.arange(c.dose.size), c.ratios(side * np.abs(guess[c.dose.indices])))
-            for c in self._curved
+            row
+            for curved in self._curves
             for side in _ROUND_A_GUESS
+            for row in _refined(curved, side * np.abs(guess[curved.dose.indices]))
         ]
 
-    def _passes(self, one: Constraint, dose: Floats, shares: Floats) -> bool:
-        excess = np.sign(one.at if one.kind == "geud" and one.at else 1) * (
-            value_of(one, dose, shares) - one.limit
-        )
-        room = self._margin * (_CURVED_MARGIN if one.kind == "geud" else 1) * one.limit
-        return bool(excess > max(0.9 * room, 2e-8))
+    def _passed(self, values: Floats) -> list[Curved]:
+        doses = ((c, np.maximum(values[c.dose.indices], 0.0)) for c in self._curves)
+        return [curved for curved, dose in doses if self._passes(curved.lines.item, dose)]
 
-    def _cut(self, one: Constraint, matrix: Sparse, shares: Floats, dose: Floats) -> Row:
-        at, limit = one.at or 0.0, one.limit
-        if one.kind == "max":
+    def _passes(self, item: Item, dose: Floats) -> bool:
+        block = self._passable.blocks[item[0]]
+        return block.excess(block.limits[item[1]], dose) > 0
+
+    def _cut(self, block: Block, form: Form, dose: Floats) -> Constraint:
+        if isinstance(form, Bound):
             hottest = np.argsort(dose)[-_HOTTEST_AT_ONCE:]
-            return matrix[hottest[dose[hottest] > limit]] @ self.weights <= limit
-        if one.kind == "tail":
-            slopes = shares * (dose > at)
-            limit += at * slopes.sum()
-        elif one.kind == "cvar":
-            order, slopes = np.argsort(dose)[::-1], np.zeros(dose.size)
-            taken = np.diff(np.minimum(np.cumsum(shares[order]), 1 - at), prepend=0.0)
-            slopes[order] = taken / (1 - at)
-        else:
-            slopes = shares * (dose / value_of(one, dose, shares)) ** (at - 1)
-        gradient: Floats = _ROW_SCALE * slopes @ matrix
-        return self.weights @ gradient <= _ROW_SCALE * limit
+            return block.matrix[hottest[dose[hottest] > form.dose]] @ self.weights <= form.dose
+        assert isinstance(form, Charge | Pivot)
+        slopes, end = form.cut(dose, block.shares)
+        return self.weights @ (_ROW_SCALE * slopes @ block.matrix) <= _ROW_SCALE * end
 
-    def _scaled(self, one: Constraint) -> Constraint:
-        """A convex rule in the model's unit, less the margin."""
-        at = one.at or 0.0
-        margin = self._margin * (_CURVED_MARGIN * np.sign(at) if one.kind == "geud" else 1)
-        if one.kind == "geud" and at > 0 and (at == 1 or not one.limit):
-            one = one._replace(kind="mean")
-        limit = float(one.limit * (1 - margin) / self._unit)
-        return one._replace(at=at / self._unit if one.kind == "tail" else at, limit=limit)
+    def _add_point(self, name: str, number: int, limit: Limit, dose: Variables) -> Choice:
+        """Lee, Fox and Crocker's rows. The voxels that must stay short keep clear of the dose."""
+        point, shares = limit.point, self._inside.blocks[number].shares
+        assert point is not None
+        side, step = point.side, self._inside.blocks[number].volume_step
+        volume = point.volume * (1 - 2 * SAME_SHARE if point.strict else 1 + SAME_SHARE / 2)
+        if step > 1e-6:  # The solver's tolerance must not admit one more voxel.
+            volume = (np.floor(volume / step) + 0.25) * step
+        edge = max(point.dose - side * 2 * TOLERANCE, 0.0)
+        farthest = self._inside.voxel_ranges[number][side == OVER]
+        beyond = self.model.binaries(name, dose.shape)
+        way = np.maximum(side * (farthest - edge), 0.0)
+        self.model.constrain(f"{name}_short", side * dose <= side * edge + way * beyond)
+        self.model.constrain(name, (shares.size * shares) @ beyond <= shares.size * volume)
+        return Choice(beyond, dose, shares, side, volume)
 
-    def _add_target(
-        self, rows: Sparse, shares: Floats, rules: list[Constraint], low: float
-    ) -> None:
-        room = min(self._margin, (1 - low) / 2)
-        low, high = low and low + room, 1 - room
-        if not (rules := [one for one in rules if one.limit]):
-            self.model.constrain("target", (rows @ self.weights).between(low, high))
-            return
-        dose = self.model.variables("target_dose", rows.shape[0], lower=low, upper=high)
-        self.model.constrain("target", rows @ self.weights == dose)
-        for number, one in enumerate(rules):
-            self._add_geud(f"target_limit{number}", self._scaled(one), dose, shares)
 
-    def _add_organ(
-        self, name: str, rows: Sparse, shares: Floats, rules: list[Constraint], scale: float
-    ) -> None:
-        points = [one for one in rules if one.kind in DOSE_VOLUME]
-        convex = []
-        for number, one in enumerate(self._scaled(one) for one in rules if one not in points):
-            if one.kind == "mean":
-                mean = (_ROW_SCALE * shares @ rows) @ self.weights
-                self.model.constrain(f"{name}_mean{number}", mean <= _ROW_SCALE * one.limit)
-            elif rows.shape[0] > LARGE_ORGAN:
-                self._lazy.append((one, rows, shares))
-            else:
-                convex.append(one)
-        if not (convex or points):
-            return
-        caps = [one.limit for one in convex if one.kind == "max"]
-        reach = np.minimum(np.asarray(rows.sum(axis=1)) * (1 + 1e-9), min(caps, default=np.inf))
-        dose = self.model.variables(f"{name}_dose", rows.shape[0], upper=reach)
-        self.model.constrain(name, rows @ self.weights == dose)
-        for number, one in enumerate(convex):
-            if one.kind == "geud":
-                self._add_geud(f"{name}_limit{number}", one, dose, shares)
-            elif one.kind != "max":
-                self._add_tail(f"{name}_limit{number}", one, dose, shares, reach)
-        for number, one in enumerate(points):
-            self._add_point(f"{name}_point{number}", one, dose, shares, reach, scale)
+def _is_lazy(problem: Problem, item: Item, pointed: set[int]) -> bool:
+    """Whether a limit is left to cuts. On a target, too many voxels would press on it."""
+    block = problem.blocks[item[0]]
+    large = block.shares.size > LARGE_ORGAN and all(form.side == OVER for form in block.forms)
+    return large and item[0] not in pointed and not isinstance(block.limits[item[1]].form, Linear)
 
-    def _add_geud(self, name: str, one: Constraint, dose: Variables, shares: Floats) -> None:
-        terms = self.model.variables(name, dose.shape, upper=1 / shares)
-        self.model.constrain(name, (_ROW_SCALE * shares) @ terms <= _ROW_SCALE)
-        curved = _Curved(one, dose, terms, shares)
-        self.model.constrain(
-            f"{name}_line", curved.tangents(np.arange(dose.size), np.ones(dose.size))
-        )
-        self._curved.append(curved)
 
-    def _add_tail(
-        self, name: str, one: Constraint, dose: Variables, shares: Floats, reach: Floats
-    ) -> None:
-        at, excess = one.at or 0.0, self.model.variables(name, dose.shape, upper=reach)
-        total = (_ROW_SCALE * shares) @ excess
-        if one.kind == "tail":
-            self.model.constrain(f"{name}_above", excess >= dose - at)
-        else:
-            start = self.model.variables(f"{name}_start", upper=one.limit)
-            self.model.constrain(f"{name}_above", excess >= dose - start)
-            total = _ROW_SCALE * start + total / (1 - at)
-        self.model.constrain(name, total <= _ROW_SCALE * one.limit)
-
-    def _add_point(
-        self,
-        name: str,
-        one: Constraint,
-        dose: Variables,
-        shares: Floats,
-        reach: Floats,
-        scale: float,
-    ) -> None:
-        """Lee, Fox and Crocker's rows. A DVH counts a voxel at τ, so the rest are held below it."""
-        assert one.point is not None
-        tau, volume = one.point
-        if one.kind == "volume" and not one.strict:
-            volume *= 1 + SAME_VOLUME / 2
-        else:
-            volume *= 1 - 2 * SAME_VOLUME
-        # The solver's tolerance must not admit one more voxel.
-        if np.ptp(shares) == 0:
-            volume = min(np.floor(volume * shares.size) + 0.25, shares.size) / shares.size
-            volume *= 1 + SAME_VOLUME
-        cold = max(tau - 2 * TOLERANCE * scale, 0.0) / self._unit
-        hot = self.model.binaries(name, dose.shape)
-        self.model.constrain(f"{name}_cold", dose <= cold + np.maximum(reach - cold, 0.0) * hot)
-        self.model.constrain(name, (shares.size * shares) @ hot <= shares.size * volume)
-        self.points.append(Point(hot, dose, shares, volume))
+def _refined(curved: Curved, dose: Floats) -> list[Constraint]:
+    first = curved.lines.voxels.size
+    return [curved.rows(first)] if curved.lines.refine(np.maximum(dose, 0.0)) else []

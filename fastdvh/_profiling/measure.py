@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from fastdvh._core.errors import InputError, SolverError
+from fastdvh._core.matrix import DoseMatrix
+from fastdvh._core.normalising import build_problem
 from fastdvh._core.problem import Problem
 from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.options import ModelOptions
@@ -51,7 +53,7 @@ def measure(run: Run) -> Iterator[dict[str, Any]]:
     gap = None
     if outcome.bound is not None and outcome.value is not None:
         gap = max(round(outcome.bound - outcome.value, 9), 0.0)
-    status: str = "time_limit" if outcome.status == "limit" else outcome.status
+    status = outcome.status
     if gap is not None and 1e-5 < gap <= run.gap:
         status = "gap_reached"
     yield {
@@ -96,8 +98,8 @@ def _few(problem: Problem, voxels: int) -> Problem:
     """Some voxels, those that get dose first, under limits that a plan can always meet."""
     kept = np.argsort(~problem.reached, kind="stable")[:voxels]
     shares = problem.shares[kept] / problem.shares[kept].sum()
-    limits = replace(problem.limits, reading="dominated")
-    return replace(problem, organ=problem.organ[kept], shares=shares, limits=limits, target=None)
+    organ = DoseMatrix(problem.organ[kept], volumes=shares)
+    return build_problem(organ, replace(problem.limits, reading="dominated"), 1.0, merge=False)
 
 
 def _main(job: Path, log: Path) -> None:

@@ -57,11 +57,20 @@ def plot_beams(result: BeamResult) -> Figure:
 
 
 def mark_checks(axes: Axes, checks: Sequence[Check]) -> None:
-    """Draw each criterion as a point that the DVH must pass under."""
+    """Draw each criterion as a point that the DVH must pass under, or over."""
     for check in checks:
+        if check.volume is None:
+            continue
         colour = {"guaranteed": GREEN, "can_be_violated": PINK, "undecided": ORANGE}[check.answer]
         label = for_plot(f"{check.criterion}: {check.answer.replace('_', ' ')}")
-        axes.plot(check.tau, check.volume, "v", color=colour, markersize=8, label=label)
+        axes.plot(
+            check.tau,
+            check.volume,
+            "v" if check.side == "over" else "^",
+            color=colour,
+            markersize=8,
+            label=label,
+        )
 
 
 def column(points: Sequence[Any], name: str) -> Floats:

@@ -5,8 +5,7 @@ from fastdvh._report.bound import BoundResult
 from fastdvh._report.budgets import Budget
 from fastdvh._report.check_text import check_text
 from fastdvh._report.page import Page, Table
-from fastdvh._report.words import dose_text as dose_text
-from fastdvh._report.words import percent, titled
+from fastdvh._report.words import dose_text, percent, titled
 
 _METHODS = {
     "auto": "Each bound is proven by a dual function: a sum of the limits' own functions that "
@@ -30,7 +29,7 @@ def limit_text(limit: Budget, unit: str | None) -> str:
     """One limit and its budget."""
     kind, at, value = limit
     if isinstance(at, str):
-        return f"{printable(at)} {value:.4g}"
+        return printable(at) + f" {value:.4g}" * (kind != "typed")
     if at is None:
         return f"mean {dose_text(value, unit)}"
     name = {"geud": "gEUD", "shift": "shift", "mean_tail": "tail", "cvar": "CVaR"}[kind]

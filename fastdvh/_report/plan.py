@@ -1,69 +1,34 @@
 """A plan, in the user's unit."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from fastdvh._core.arrays import Floats
-from fastdvh._core.dvh import DVH
+from fastdvh._core.status import Status
 from fastdvh._core.text import for_csv
-from fastdvh._planning.rules import most_volume, value_of
-from fastdvh._planning.solving import Outcome, Status
-from fastdvh._planning.structures import Request, Structure
-from fastdvh._report.page import Page, Reported, Table
+from fastdvh._planning.conflict import Conflict
+from fastdvh._planning.request import Outcome, Request
+from fastdvh._report.page import Page, Reported
+from fastdvh._report.planned import PlannedStructure, PlanPoint, plan_tables, planned_structures
 from fastdvh._report.repeat import Call
-from fastdvh._report.words import dose_text, percent, titled
+from fastdvh._report.words import dose_text, titled
 from fastdvh._report.writers import FORMAT_VERSION, write_figure, write_json, write_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_STEPS = 200
 _PROOFS = (
     "The plan's doses were recomputed from its weights and the matrices as given, and judged "
     "against each true limit, to 2.5e-7 of the maximum dose.",
     "The envelope is the exact bound without geometry: no dose within these limits passes it.",
-    "That no plan is better, or that none exists, is the solver's word on a relaxation.",
 )
-
-
-class PlanPoint(NamedTuple):
-    """A structure's DVH at one dose, and the most that its limits allow."""
-
-    tau: float
-    reference: float | None
-    planned: float | None
-    upper: float | None
-
-
-class PlanLimit(NamedTuple):
-    """A limit as it would be typed, and the plan's value: a volume for V, and else a dose."""
-
-    limit: str
-    value: float | None
-
-
-@dataclass(frozen=True)
-class PlannedStructure:
-    """One structure under a plan. Its doses are None if there is no plan."""
-
-    name: str
-    min_dose: float | None
-    mean_dose: float | None
-    max_dose: float | None
-    limits: tuple[PlanLimit, ...]
-    points: tuple[PlanPoint, ...] = field(repr=False)
-    reference: DVH | None = field(repr=False)
-
-    def to_dict(self) -> dict[str, Any]:
-        """As JSON."""
-        return {name: value for name, value in vars(self).items() if name != "reference"} | {
-            "limits": [limit._asdict() for limit in self.limits],
-            "points": [point._asdict() for point in self.points],
-        }
+_BOUNDS = {
+    "solver": "That no plan is better, or that none exists, is the solver's word on a relaxation.",
+    "lagrangian": "That no plan is below the bound, or that none exists, follows from Lagrange "
+    "multipliers, valued in double precision with no solver.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +37,8 @@ class PlanResult(Reported):
 
     `objective` is the first organ's mean dose, and no plan has less than `bound`. If the request is
     infeasible, `conflict` has limits that cannot hold together, and `conflict_is_smallest` says
-    whether there was time to show that no fewer do.
+    whether there was time to show that no fewer do. Under a protocol, `organs` has every
+    structure, and there is no `target`. `proof` says what gave the bound.
     """
 
     status: Status
@@ -80,13 +46,14 @@ class PlanResult(Reported):
     bound: float | None
     weights: Floats | None = field(repr=False)
     unit: str | None
-    target_dose: tuple[float, float]
+    target_dose: tuple[float, float] | None
     organs: tuple[PlannedStructure, ...]
-    target: PlannedStructure
+    target: PlannedStructure | None
     conflict: tuple[str, ...]
     conflict_is_smallest: bool
     seconds: float
     _call: Call = field(repr=False)
+    proof: str = "solver"
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
@@ -95,9 +62,9 @@ class PlanResult(Reported):
             "reading": "upper",
             **{name: value for name, value in vars(self).items() if name != "_call"},
             "weights": None if self.weights is None else self.weights.tolist(),
-            "target_dose": list(self.target_dose),
+            "target_dose": self.target_dose and list(self.target_dose),
             "organs": [organ.to_dict() for organ in self.organs],
-            "target": self.target.to_dict(),
+            "target": self.target and self.target.to_dict(),
             "conflict": list(self.conflict),
         }
 
@@ -109,12 +76,18 @@ class PlanResult(Reported):
             fewest = "" if self.conflict_is_smallest else " (the time ran out; fewer may conflict)"
             return f"Infeasible: these cannot hold together: {'; '.join(self.conflict)}{fewest}."
         if self.objective is None:
+            if self.status == "stalled":
+                return "No plan was found that meets every point of the DVH, and there may be none."
             return "No plan was found in time. Raise --time-limit."
         mean = f"gives {self.organs[0].name} a mean dose of {dose_text(self.objective, self.unit)}"
+        met = [criterion.met for organ in self.organs for criterion in organ.criteria]
+        criteria = f" It meets {sum(map(bool, met))} of {len(met)} criteria." * bool(met)
         if self.status == "optimal":
-            return f"The best plan {mean}, with the target in range and every limit met."
+            target = "the target in range and " * (self.target is not None)
+            return f"The best plan {mean}, with {target}every limit met.{criteria}"
         least = dose_text(self.bound or 0.0, self.unit)
-        return f"The best plan found in time meets every limit and {mean}; none is below {least}."
+        which = "The best plan found in time" if self.status == "time_limit" else "This plan"
+        return f"{which} meets every limit and {mean}; none is below {least}.{criteria}"
 
     def plot(self) -> "Figure":
         """The plan's DVHs, each organ's inside its envelope."""
@@ -127,7 +100,7 @@ class PlanResult(Reported):
         folder = Path(folder)
         rows = [
             {"structure": for_csv(one.name)} | point._asdict()
-            for one in (*self.organs, self.target)
+            for one in self._structures
             for point in one.points
         ]
         write_json(folder / "plan.json", self.to_dict())
@@ -136,76 +109,58 @@ class PlanResult(Reported):
         self._write_page(folder / "plan", self._call)
 
     def _page(self) -> Page:
-        def dose(value: float | None) -> str:
-            return "-" if value is None else dose_text(value, self.unit)
-
-        structures = (*self.organs, self.target)
-        doses = [[s.name, *map(dose, (s.min_dose, s.mean_dose, s.max_dose))] for s in structures]
-        limits = [
-            [s.name, text, percent(value) if text[0] in "Vv" else dose(value)]
-            for s in structures
-            for text, value in s.limits
-        ]
-        tables = [Table(["Structure", "Minimum", "Mean", "Maximum"], doses, (0,))]
-        tables *= self.weights is not None
-        tables += [Table(["Structure", "Limit", "Plan"], limits, (0, 1))] * bool(limits)
-        listed = ["those in the table"] * bool(limits)
+        limits = ["those in the table"] * any(one.limits for one in self._structures)
+        if self.target is not None and self.target_dose is not None:
+            limits.insert(0, _range_text(self.target.name, *self.target_dose, self.unit))
         return Page(
             title=titled("Plan", self.organs[0].name),
             finding=self.summary(),
-            limits=[_range_text(self.target.name, *self.target_dose, self.unit), *listed],
-            tables=tables,
-            proofs=_PROOFS,
+            limits=limits,
+            tables=plan_tables(self._structures, self.unit),
+            proofs=(*_PROOFS, _BOUNDS[self.proof]),
         )
+
+    @property
+    def _structures(self) -> tuple[PlannedStructure, ...]:
+        return self.organs if self.target is None else (*self.organs, self.target)
 
 
 def plan_result(
-    request: Request, outcome: Outcome, unit: str | None, seconds: float, call: Call
+    request: Request,
+    outcome: Outcome,
+    conflict: Conflict,
+    target_dose: tuple[float, float] | None,
+    unit: str | None,
+    seconds: float,
+    call: Call,
 ) -> PlanResult:
-    """An outcome as a result."""
-    weights, structures = outcome.weights, request.structures
-    doses = [None if weights is None else one.dose(weights) for one in structures]
-    end = 1.02 * max([request.high, *(float(dose.max()) for dose in doses if dose is not None)])
-    *organs, target = (
-        _planned(one, dose, end, organ=one is not structures[-1])
-        for one, dose in zip(structures, doses, strict=True)
-    )
-    conflict = [f"{structures[s].name} {structures[s].rules[r].text}" for s, r in outcome.conflict]
-    if outcome.status == "infeasible":
-        conflict.insert(0, _range_text(target.name, request.low, request.high, unit))
+    """An outcome as a result. With a `target_dose`, the last structure is the target."""
+    weights = None if outcome.plan is None else request.problem.user_weights(outcome.plan)
+    structures = list(request.protocol.structures)
+    if target_dose is not None:
+        structures[-1] = replace(structures[-1], limits=structures[-1].limits[2:])
+    organs = list(planned_structures(structures, weights, request.max_dose))
+    texts = conflict.texts(request.protocol) if outcome.status == "infeasible" else ()
+    target = None if target_dose is None else organs.pop()
+    if target is not None and target_dose is not None and outcome.status == "infeasible":
+        texts = (_range_text(target.name, *target_dose, unit), *texts)
+    objective, bound = organs[0].mean_dose, outcome.bound and outcome.bound * request.max_dose
     return PlanResult(
         status=outcome.status,
-        objective=organs[0].mean_dose,
-        bound=outcome.bound,
+        objective=objective,
+        bound=bound if bound is None or objective is None else min(bound, objective),
         weights=weights,
         unit=unit,
-        target_dose=(request.low, request.high),
+        target_dose=target_dose,
         organs=tuple(organs),
         target=target,
-        conflict=tuple(conflict),
-        conflict_is_smallest=outcome.smallest,
+        conflict=texts,
+        conflict_is_smallest=conflict.smallest,
         seconds=seconds,
+        proof=outcome.proof,
         _call=call,
     )
 
 
 def _range_text(name: str, low: float, high: float, unit: str | None) -> str:
     return f"{name} from {low:g} to {dose_text(high, unit)}"
-
-
-def _planned(one: Structure, dose: Floats | None, end: float, *, organ: bool) -> PlannedStructure:
-    taus = np.linspace(0, end, _STEPS + 1)
-    unknown = planned = [None] * taus.size
-    low = mean = high = None
-    if dose is not None:
-        between = np.bincount(np.searchsorted(taus, dose, "right"), one.shares, taus.size + 1)
-        planned = np.minimum(np.cumsum(between[::-1])[::-1][1:], 1.0).tolist()
-        low, mean, high = float(dose.min()), float(one.shares @ dose), float(dose.max())
-    upper = most_volume(one.rules, taus).tolist() if organ and one.rules else unknown
-    volumes = unknown if one.reference is None else one.reference.volume_at(taus).tolist()
-    limits = tuple(
-        PlanLimit(rule.text, None if dose is None else value_of(rule, dose, one.shares))
-        for rule in one.rules
-    )
-    points = tuple(map(PlanPoint, taus.tolist(), volumes, planned, upper))
-    return PlannedStructure(one.name, low, mean, high, limits, points, one.reference)

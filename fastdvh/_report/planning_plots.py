@@ -1,7 +1,8 @@
 """The plots of chosen limits and of a plan."""
 
 import textwrap
-from itertools import cycle
+from collections.abc import Sequence
+from itertools import cycle, product
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -9,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from fastdvh._core.text import for_plot
 from fastdvh._report.bound_plot import BLUE, GREEN, GREY, ORANGE, PINK, RED, column, dvh_axes
 from fastdvh._report.plan import PlanResult
+from fastdvh._report.planned import PlannedStructure
 from fastdvh._report.select import SelectResult
 
 
@@ -44,8 +46,23 @@ def plot_selection(result: SelectResult) -> Figure:
     return figure
 
 
+def plot_dvhs(structures: Sequence[PlannedStructure], unit: str | None) -> Figure:
+    """Every structure's DVH under one plan."""
+    figure = Figure(figsize=(8.5, 5), layout="constrained")
+    axes = dvh_axes(figure.add_subplot(), None, structures[0].points[-1].tau, unit)
+    styles = product(("-", "--", ":"), (BLUE, RED, GREEN, ORANGE, PINK, GREY, "black"))
+    for one, (line, colour) in zip(structures, cycle(styles)):
+        taus, planned = column(one.points, "tau"), column(one.points, "planned")
+        axes.plot(taus, planned, line, color=colour, label=for_plot(one.name[:28]).lstrip("_"))
+    figure.legend(loc="outside right center", fontsize=9)
+    axes.set_title("No plan" if structures[0].mean_dose is None else "The plan's DVHs")
+    return figure
+
+
 def plot_plan(result: PlanResult) -> Figure:
     """The plan's DVHs, each organ's inside its envelope."""
+    if result.target is None or result.target_dose is None:
+        return plot_dvhs(result.organs, result.unit)
     figure = Figure(figsize=(8.5, 5), layout="constrained")
     taus = column(result.target.points, "tau")
     axes = dvh_axes(figure.add_subplot(), None, taus[-1], result.unit)

@@ -14,14 +14,14 @@ from typing import Any, Self
 import numpy as np
 
 from fastdvh._core import files
+from fastdvh._core.case import Source
 from fastdvh._core.dvh import DVH
 from fastdvh._core.moment_function import MomentFunction
-from fastdvh._sweep.record import Source
 
 # In POSIX quotes, on any system.
 COMMAND_LINE: ContextVar[str | None] = ContextVar("command_line", default=None)
 _LEFT_OUT = ("out", "progress", "resume")
-_FILES = ("matrix", "reference", "target", "organs")
+_FILES = ("matrix", "reference", "target", "organs", "case", "protocol")
 _LONGEST_CURVE = 12
 
 
@@ -112,7 +112,8 @@ def _stored(source: Source, folder: Path, name: str) -> Path:
     from fastdvh._io.arrow import write_arrow
 
     # A saved sweep already holds its matrices under these names.
-    path = folder / f"{'target' if name == 'target' else 'organ'}-{source.digest[:12]}.arrow"
+    own = folder / f"{'target' if name == 'target' else 'organ'}-{source.digest[:12]}.arrow"
+    path = next(folder.glob(f"structure*-{source.digest[:12]}.arrow"), own)
     if not path.exists():
         write_arrow(path, [source.matrix])
     return path

@@ -2,76 +2,52 @@
 
 import os
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fastdvh._core.clinic import Constraint
-from fastdvh._core.dvh import DVH
-from fastdvh._planning.checks import Check, check_sweep
-from fastdvh._report.budgets import Budget, budgets_of
-from fastdvh._report.page import Page, Reported
+from fastdvh._core.forms import OVER
+from fastdvh._core.moments import Moments
+from fastdvh._report.budgets import budgets_of, typed_budgets
+from fastdvh._report.page import Page
 from fastdvh._report.repeat import Call
+from fastdvh._report.run import RunResult, RunState
+from fastdvh._report.sweep_data import SweepData
+from fastdvh._report.sweep_text import finding, sweep_page
 from fastdvh._report.writers import write_figure, write_table
-from fastdvh._sweep.job import Job
-from fastdvh._sweep.record import Evidence, Question, SweepPoint, evidence_of, points_of
-from fastdvh._sweep.saved import FORMAT_VERSION, save_sweep
-from fastdvh._sweep.scheduler import Progress, Scheduler
+from fastdvh._sweep.folder import save_sweep
+from fastdvh._sweep.record import Evidence, Question
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PHASES = ("assemble", "load", "solve", "search", "proof")
 _COLUMNS = ("tau", "reference", "moment_only", "proven", "attained", "status", "proof")
 
 
-@dataclass(frozen=True)
-class AskedQuestion(Question):
-    """A question with the criteria to answer, and the call that asked it."""
-
-    criteria: tuple[Constraint, ...] = ()
-    call: Call | None = None
-
-
 @dataclass(frozen=True, eq=False)
-class SweepResult(Reported):
+class SweepResult(SweepData, RunResult):
     """What `sweep` found. `unit` is ``"Gy"``, or None for normalised dose.
 
     In `seconds`, total and read are wall time, and the other phases are summed over the workers.
-    `history` has the gaps each time that they narrowed.
+    `history` has the gaps each time that they narrowed. `protocol` has each structure's limits. If
+    no plan obeys them, `conflict` has some that cannot hold together.
     """
 
-    formulation: str
-    reading: str
-    max_dose: float
-    unit: str | None
-    structure: str | None
-    limits: tuple[Budget, ...]
-    target_dose: tuple[float, float] | None
-    points: tuple[SweepPoint, ...]
-    reference: DVH | None
-    seconds: dict[str, float]
-    history: tuple[Progress, ...] = field(repr=False)
-    _question: Question = field(repr=False)
-    _evidence: Evidence = field(repr=False)
-
-    @cached_property
-    def checks(self) -> tuple[Check, ...]:
-        """The answer to each criterion of `checks`."""
-        asked = self._question
-        criteria = asked.criteria if isinstance(asked, AskedQuestion) else ()
-        return tuple(check_sweep(criterion, asked, self.points) for criterion in criteria)
+    _state: RunState = field(repr=False)
+    _call: Call | None = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
+        whole = {"protocol": {name: list(own) for name, own in self.protocol.items()}}
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": self._state.question.format_version,
             "formulation": self.formulation,
             "reading": self.reading,
+            "side": self.side,
             "max_dose": self.max_dose,
             "unit": self.unit,
             "structure": self.structure,
             "limits": [limit._asdict() for limit in self.limits],
+            **(whole | {"conflict": list(self.conflict)} if self.protocol else {}),
             "target_dose": None if self.target_dose is None else list(self.target_dose),
             "seconds": dict(self.seconds),
             "history": [moment._asdict() for moment in self.history],
@@ -80,8 +56,6 @@ class SweepResult(Reported):
 
     def summary(self) -> str:
         """Where the limits leave the most room, and how much, in one sentence."""
-        from fastdvh._report.sweep_text import finding
-
         return finding(self)
 
     def plot(self) -> "Figure":
@@ -92,43 +66,45 @@ class SweepResult(Reported):
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write ``sweep.json``, ``.csv``, ``.png`` and ``.html``, and what `verify` needs."""
-        folder, document = Path(folder), self.to_dict()
-        save_sweep(folder, document, self._question, self._evidence)
-        write_table(folder / "sweep.csv", _COLUMNS, document["points"])
+        folder, stored = Path(folder), self._stored()
+        save_sweep(folder, *stored)
+        document = stored[0]
+        write_table(folder / "sweep.csv", _COLUMNS, document["points"], document["format_version"])
         write_figure(folder / "sweep.png", self.plot())
-        self._write_page(folder / "sweep", getattr(self._question, "call", None))
+        self._write_page(folder / "sweep", self._call)
+
+    def _stored(self) -> tuple[dict[str, Any], Question, Evidence]:
+        return self.to_dict(), self._state.question, self._state.evidence
 
     def _page(self) -> Page:
-        from fastdvh._report.sweep_text import sweep_page
-
         return sweep_page(self)
 
 
-class SweepInterrupted(KeyboardInterrupt):
-    """Ctrl-C ended a sweep. `result` holds the brackets so far, which are valid."""
-
-    def __init__(self, result: SweepResult) -> None:
-        super().__init__("the sweep was interrupted; this exception's .result has its brackets")
-        self.result = result
-
-
-def sweep_result(
-    question: Question, job: Job, scheduler: Scheduler, *, read: float, total: float
-) -> SweepResult:
+def sweep_result(state: RunState, call: Call | None = None) -> SweepResult:
     """The state of a sweep as a result."""
-    phases = {phase: float(scheduler.seconds[phase]) for phase in _PHASES}
+    question, organ = state.question, state.question.organ
+    name, limits, protocol = organ.name, typed_budgets(organ.limits), question.protocol.texts()
+    if organ.moments is not None:
+        others = (limit for limit in organ.limits if not Moments.can_state(limit))
+        limits = budgets_of(organ.moments, question.max_dose) + typed_budgets(others)
     return SweepResult(
         formulation=question.formulation,
-        reading=question.limits.reading,
+        reading=question.reading,
         max_dose=question.max_dose,
         unit=question.unit,
-        structure=question.organ.matrix.name or getattr(question.reference, "name", None),
-        limits=budgets_of(question.limits, question.max_dose),
+        structure=name
+        if organ.moments is None
+        else organ.matrix.name or getattr(organ.reference, "name", None),
+        limits=limits,
         target_dose=question.target_dose,
-        points=points_of(question, job, scheduler.brackets, interrupted=scheduler.interrupted),
-        reference=question.reference,
-        seconds={"total": total, "read": read} | phases,
-        history=tuple(scheduler.history),
-        _question=question,
-        _evidence=evidence_of(scheduler.brackets),
+        points=state.points[: question.doses.size],
+        reference=organ.reference,
+        seconds=state.seconds,
+        history=state.history,
+        checks=state.checks,
+        side="over" if question.side == OVER else "under",
+        protocol=protocol if organ.moments is None else {},
+        conflict=state.conflict,
+        _state=state,
+        _call=call,
     )

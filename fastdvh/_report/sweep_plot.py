@@ -7,13 +7,13 @@ from matplotlib.figure import Figure
 
 from fastdvh._core.text import for_plot
 from fastdvh._report.bound_plot import BLUE, GREY, RED, column, dvh_axes, mark_checks
-from fastdvh._report.sweep import SweepResult
+from fastdvh._report.sweep_data import SweepData
 from fastdvh._report.sweep_text import limits_text
 
 _MOST_MARKERS = 60
 
 
-def plot_sweep(result: SweepResult) -> Figure:
+def plot_sweep(result: SweepData) -> Figure:
     """The reference, the geometry-free bound and the band from attained to proven."""
     figure = Figure(figsize=(7.5, 5), layout="constrained")
     # A cap that only follows from other limits can lie far above every threshold.
@@ -35,7 +35,11 @@ def plot_sweep(result: SweepResult) -> Figure:
     mark_checks(axes, result.checks)
     axes.legend()
     name = f"{result.structure[:40]}: worst" if result.structure else "Worst"
-    figure.suptitle(for_plot(f"{name}-case DVH ({result.formulation})"))
+    figure.suptitle(
+        for_plot(
+            f"{name}-case DVH ({result.formulation}{', under-dose' * (result.side == 'under')})"
+        )
+    )
     lines = textwrap.wrap(f"Reading {result.reading}: {limits_text(result)}", 105, max_lines=3)
     axes.set_title("\n".join(map(for_plot, lines)), fontsize=8.5, color="#444444")
     return figure

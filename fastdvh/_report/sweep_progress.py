@@ -27,7 +27,7 @@ def watching(
     def text(now: Progress) -> str:
         return (
             f"gap {now.widest_gap:.1%} widest, {now.mean_gap:.1%} mean; "
-            f"{now.closed}/{job.taus.size} done; {now.seconds:.0f} of {job.seconds:g} s"
+            f"{now.closed}/{job.goals.size} done; {now.seconds:.0f} of {job.seconds:g} s"
         )
 
     console = Console(stderr=True)

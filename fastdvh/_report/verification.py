@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from fastdvh._report.bound_text import dose_text
+from fastdvh._report.words import dose_text
 from fastdvh._sweep.recheck import PointCheck
 
 

@@ -15,12 +15,17 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 
-def write_table(path: Path, columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> None:
+def write_table(
+    path: Path,
+    columns: Sequence[str],
+    rows: Iterable[dict[str, Any]],
+    version: int = FORMAT_VERSION,
+) -> None:
     """Write these columns of each row as CSV, with the format's version."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*columns, "format_version"])
-    writer.writerows([*(row[column] for column in columns), FORMAT_VERSION] for row in rows)
+    writer.writerows([*(row[column] for column in columns), version] for row in rows)
     write_text(path, text.getvalue())
 
 

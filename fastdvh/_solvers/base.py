@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from fastdvh._core.arrays import Floats, Ints
 from fastdvh._core.errors import InputError, SolverError
+from fastdvh._core.status import Status
 from fastdvh._model.assembly import assemble_rows
 from fastdvh._model.builder import Model, assemble_terms, check_constraint
 from fastdvh._model.capacity import check_capacity
@@ -18,8 +19,6 @@ from fastdvh._model.expressions import Constraint
 from fastdvh._model.sparse_model import Frame, ModelSize, Rows, SparseColumns, SparseRows, Variables
 from fastdvh._solvers.tiny import eased_rows, has_tiny
 
-# "limit" is the time limit, and "target" a solution as good as was asked for.
-Status: TypeAlias = Literal["optimal", "infeasible", "unbounded", "limit", "stopped", "target"]
 Method: TypeAlias = Literal["simplex", "ipm", "ipm-no-crossover"]
 Places: TypeAlias = Variables | Rows | ArrayLike
 
@@ -184,9 +183,9 @@ class Solver(ABC):
         `method` is for an LP, which `relax` makes of a MIP. Setting `stop` ends the solve.
         """
         if stop is not None and stop.is_set():
-            return Solution("stopped")
+            return Solution("interrupted")
         if not seconds > 0:
-            return Solution("limit")
+            return Solution("time_limit")
         scale, offset = self._scale, self._offset
         aim = None if target is None else (target - offset) * scale
         found = self._solve(Request(seconds, gap * scale, method, stop, aim, relax))

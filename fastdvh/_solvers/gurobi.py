@@ -20,19 +20,20 @@ from gurobipy import GRB
 from fastdvh._core.arrays import Bools, Floats, Ints
 from fastdvh._core.errors import InputError, SolverError
 from fastdvh._core.jit import kernel
+from fastdvh._core.status import Status
 from fastdvh._model.builder import Model, assemble_by_columns
 from fastdvh._model.sparse_model import ColumnModel, SparseColumns, SparseRows
-from fastdvh._solvers.base import Request, Solution, Solver, Status
+from fastdvh._solvers.base import Request, Solution, Solver
 from fastdvh._solvers.tiny import eased_columns
 
 _STATUSES: dict[int, Status] = {
     GRB.OPTIMAL: "optimal",
     GRB.INFEASIBLE: "infeasible",
     GRB.UNBOUNDED: "unbounded",
-    GRB.TIME_LIMIT: "limit",
-    GRB.SUBOPTIMAL: "limit",
-    GRB.INTERRUPTED: "stopped",
-    GRB.USER_OBJ_LIMIT: "target",
+    GRB.TIME_LIMIT: "time_limit",
+    GRB.SUBOPTIMAL: "time_limit",
+    GRB.INTERRUPTED: "interrupted",
+    GRB.USER_OBJ_LIMIT: "gap_reached",
 }
 _AUTOMATIC, _DUAL_SIMPLEX, _BARRIER = -1, 1, 2
 _AT_MOST, _AT_LEAST, _EQUAL = b"<>="

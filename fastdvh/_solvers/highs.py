@@ -9,9 +9,10 @@ import scipy.sparse
 
 from fastdvh._core.arrays import Floats, Ints
 from fastdvh._core.errors import SolverError
+from fastdvh._core.status import Status
 from fastdvh._model.builder import Model
 from fastdvh._model.sparse_model import SparseModel, SparseRows
-from fastdvh._solvers.base import Request, Solution, Solver, Status
+from fastdvh._solvers.base import Request, Solution, Solver
 from fastdvh._solvers.tiny import eased_rows
 
 _Code = highspy.HighsModelStatus
@@ -19,10 +20,10 @@ _STATUSES: dict[Any, Status] = {
     _Code.kOptimal: "optimal",
     _Code.kInfeasible: "infeasible",
     _Code.kUnbounded: "unbounded",
-    _Code.kTimeLimit: "limit",
-    _Code.kIterationLimit: "limit",
-    _Code.kInterrupt: "stopped",
-    _Code.kObjectiveTarget: "target",
+    _Code.kTimeLimit: "time_limit",
+    _Code.kIterationLimit: "time_limit",
+    _Code.kInterrupt: "interrupted",
+    _Code.kObjectiveTarget: "gap_reached",
 }
 _Callback = highspy.cb.HighsCallbackType
 _INTERRUPTS = (
@@ -180,7 +181,7 @@ class HighsSolver(Solver):
         info, found = highs.getInfo(), highs.getSolution()
         status = _STATUSES.get(code)
         if code == _Code.kUnknown and interior and found.value_valid:
-            status = "limit"  # Short of its tolerances, but the point and duals are of use.
+            status = "time_limit"  # Short of its tolerances, but the point and duals are of use.
         if status is None:
             raise SolverError(f"HiGHS failed: {highs.modelStatusToString(code)}")
         if status in ("infeasible", "unbounded"):

@@ -5,29 +5,38 @@ from typing import Literal
 
 import numpy as np
 
-from fastdvh._bracket.certificate import Certificate, VoxelSplit
-from fastdvh._bracket.plain_bounds import SAME_VOLUME, geometry_free, rounded_down, within_reach
 from fastdvh._core.arrays import Bools, Floats
 from fastdvh._core.errors import FastDVHWarning, SolverError
+from fastdvh._core.limits import SAME_SHARE, allows
+from fastdvh._core.status import Status
+from fastdvh._proofs.certificate import Certificate, VoxelSplit
+from fastdvh._proofs.lagrangian import plain_refutation
+from fastdvh._proofs.plain_bounds import (
+    SAME_VOLUME,
+    geometry_free,
+    in_steps,
+    rounded_down,
+    within_reach,
+)
 from fastdvh._sweep.job import Bound, Findings, Job, Plan
 
 Proof = Literal[
     "geometry-free", "dose-caps", "lagrangian", "probing", "solver", "neighbour", "none"
 ]
-Status = Literal["optimal", "gap_reached", "time_limit", "interrupted", "infeasible", "failed"]
 
 
 class Brackets:
-    """attained ≤ the worst-case DVH ≤ proven. `attained` is −1 until some plan is known."""
+    """attained ≤ the largest bad volume ≤ proven. `attained` is −1 until some plan is known."""
 
     def __init__(self, job: Job) -> None:
-        self._job, count = job, job.taus.size
-        self.moment_only = geometry_free(job.problem, job.taus)
-        self._free = rounded_down(job.problem, self.moment_only)
+        self._job, count, problem = job, job.goals.size, job.problem
+        self.moment_only = geometry_free(problem, job.goals)
+        self._free = rounded_down(problem, job.goals, self.moment_only)
         self.moment_only = np.maximum(self.moment_only, self._free)
         self._reach = np.ones(count)
         if job.exact:
-            self._reach = rounded_down(job.problem, within_reach(job.problem, job.taus))
+            self._reach = rounded_down(problem, job.goals, within_reach(problem, job.goals))
+        self.anchor: Floats | None = None
         self.certified = np.full(count, np.inf)
         self.certificates: list[Certificate | None] = [None] * count
         self.solver_bounds = np.full(count, np.inf)
@@ -35,6 +44,8 @@ class Brackets:
         self.failed = np.zeros(count, dtype=bool)
         self.attained = np.full(count, -1.0)
         self.plans: list[Floats | None] = [None] * count
+        if job.exact and (leaf := plain_refutation(problem.widened())) is not None:
+            self._add_bound(Bound(0, -1.0, Certificate((leaf,))))
         self._settle()
 
     def add(self, found: Findings) -> float:
@@ -44,6 +55,8 @@ class Brackets:
             self._add_plan(plan)
         for bound in found.bounds:
             self._add_bound(bound)
+        if self.anchor is None:
+            self.anchor = found.anchor
         self._check_consistent()
         self._settle()
         return before - float(self.gaps.sum())
@@ -68,7 +81,22 @@ class Brackets:
     def closed(self) -> Bools:
         """The thresholds that need no more work."""
         within = (self.gaps <= self._job.gap + SAME_VOLUME) & self.has_plan
-        return (within if self._job.exact else self.solved) | self.infeasible
+        closed = (within if self._job.exact else self.solved) | self.infeasible
+        return np.asarray(closed | (self.has_plan & ~self._wanted_plans & ~self._wanted_proofs))
+
+    @property
+    def enough_attained(self) -> Floats:
+        """The volume at which the search may leave each goal."""
+        enough = np.minimum(self.proven - self._job.gap - SAME_VOLUME, self._breaking)
+        return np.where(self._wanted_plans, enough, -0.5)
+
+    @property
+    def enough_proven(self) -> Floats:
+        """The bound at which the proofs may leave each goal. It is infinite if none is wanted."""
+        if not self.has_plan:
+            return np.full(self.proven.size, -1e-9)
+        enough = np.maximum(self.attained + self._job.gap, self._keeping)
+        return np.where(self._wanted_proofs, enough, np.inf)
 
     def status(self, index: int, *, interrupted: bool) -> Status:
         """How the work at one threshold ended."""
@@ -77,19 +105,20 @@ class Brackets:
         gap = self.proven[index] - self.attained[index]
         if gap <= 0 if self._job.exact else self.solved[index]:
             return "optimal"
-        if self._job.exact and self.has_plan and gap <= self._job.gap + SAME_VOLUME:
+        if self._job.exact and self.closed[index]:
             return "gap_reached"
         return "failed" if self.failed[index] else "interrupted" if interrupted else "time_limit"
 
     def _add_plan(self, plan: Plan) -> None:
-        volumes = rounded_down(self._job.problem, plan.volumes)
+        volumes = rounded_down(self._job.problem, self._job.goals, plan.volumes)
         for index in np.flatnonzero(volumes > self.attained):
             self.attained[index], self.plans[index] = volumes[index], plan.weights
 
     def _add_bound(self, bound: Bound) -> None:
         value = -1.0
         if not bound.value < 0:
-            value = float(rounded_down(self._job.problem, np.array(min(bound.value, 1.0))))
+            step = self._job.problem.blocks[self._job.goals.study(bound.at)[0]].volume_step
+            value = float(in_steps(step, np.array(min(bound.value, 1.0))))
         if np.isnan(value):
             return
         if bound.certificate is None:
@@ -114,7 +143,7 @@ class Brackets:
         """Take the least bound at each threshold. On a tie, the one that is easiest to check."""
         names: list[Proof] = ["geometry-free", "dose-caps", "lagrangian", "neighbour", "solver"]
         own = np.minimum.reduce([self._free, self._reach, self.certified, self.solver_bounds])
-        before = np.r_[np.inf, np.minimum.accumulate(own)[:-1]]
+        before = self._job.goals.from_neighbours(own)
         bounds = np.array([self._free, self._reach, self.certified, before, self.solver_bounds])
         if not self._job.exact:
             names, bounds = ["solver", "none"], np.array([self.solver_bounds, np.ones(own.size)])
@@ -130,3 +159,18 @@ class Brackets:
             meet = self.proven - self.attained <= SAME_VOLUME / 10
             self.proven = np.where(meet, np.maximum(self.proven, self.attained), self.proven)
             self.attained = np.where(meet, self.proven, self.attained)
+        self._weigh_stakes()
+
+    def _weigh_stakes(self) -> None:
+        """A hidden goal is wanted only while it can decide a criterion, and only so far."""
+        shown = np.arange(self.proven.size) < self.proven.size - self._job.hidden
+        self._wanted_plans, self._wanted_proofs = shown.copy(), shown.copy()
+        self._breaking, self._keeping = np.where(shown, np.inf, 0.0), np.where(shown, -1.0, 1.0)
+        for point, proof, plan in self._job.stakes:
+            if allows(point, self.proven[proof]) or not allows(point, self.attained[plan]):
+                continue
+            edge = point.volume * (1 - 2 * SAME_SHARE if point.strict else 1 + 2 * SAME_SHARE)
+            self._wanted_plans[plan] |= not allows(point, self.proven[plan])
+            self._wanted_proofs[proof] |= allows(point, self.attained[proof])
+            self._breaking[plan] = max(self._breaking[plan], edge, 1e-12)
+            self._keeping[proof] = min(self._keeping[proof], edge - 1e-9)

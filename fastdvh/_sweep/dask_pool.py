@@ -23,10 +23,11 @@ from fastdvh._core.errors import FastDVHError, InputError
 from fastdvh._core.version import __version__
 from fastdvh._formulations.registry import BUILT_IN, resolve
 from fastdvh._sweep.cluster import Cluster, Seat
-from fastdvh._sweep.job import Job, Task
+from fastdvh._sweep.job import Job
 from fastdvh._sweep.pool import Answer, WorkerLostError, in_background
 from fastdvh._sweep.processes import ProcessPool
 from fastdvh._sweep.sizing import shared_bytes, worker_bytes
+from fastdvh._sweep.worker import Task
 
 _GLANCE = 0.25
 _NUMBERS_PER_HOST = 1 << 16

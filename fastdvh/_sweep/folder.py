@@ -1,7 +1,6 @@
 """A sweep's folder, held by one writer. Each save writes only the certificates that are new."""
 
 import json
-import os
 import platform
 import uuid
 from collections.abc import Iterator
@@ -12,20 +11,21 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-from fastdvh._bracket.certificate import Certificate
+from fastdvh._core.case import Source
 from fastdvh._core.errors import InputError
-from fastdvh._core.files import locked, remove_partial_files, write_text
-from fastdvh._sweep.record import Evidence, Question, Source
+from fastdvh._core.files import locked, relative, remove_partial_files, write_text
+from fastdvh._proofs.certificate import Certificate
+from fastdvh._sweep.record import Evidence, Question
 from fastdvh._sweep.saved import (
     CERTIFICATES,
-    RESULT,
+    RESULTS,
     SavedSweep,
     differences,
     load_sweep,
     outline,
-    problem_record,
     seal_of_outline,
 )
+from fastdvh._sweep.stored_question import problem_record, roles
 
 _PACKAGES = ("fastdvh", "numpy", "scipy", "numba", "highspy", "gurobipy")
 _OWN_CERTIFICATES = f"{'[0-9a-f]' * 16}.arrow"
@@ -35,8 +35,8 @@ _HELD: "ContextVar[SweepFolder | None]" = ContextVar("held_folder", default=None
 class SweepFolder:
     """A locked folder. `saved` is what it held at first: the same problem's sweep, or None."""
 
-    def __init__(self, path: Path, saved: SavedSweep | None) -> None:
-        self.path, self.saved = path, saved
+    def __init__(self, path: Path, name: str, saved: SavedSweep | None) -> None:
+        self.path, self.saved, self._result = path, saved, path / f"{name}.json"
         self._filed: dict[int, tuple[Certificate, str]] = {}  # by threshold, with the file's name
         self._plan_texts: dict[str | None, str] = {}  # by checksum
         if saved is not None:
@@ -47,7 +47,7 @@ class SweepFolder:
 
     def write(self, document: dict[str, Any], question: Question, evidence: Evidence) -> None:
         """Replace the saved sweep. If this fails or is killed, the last one stays whole."""
-        sources = ("organ", question.organ), ("target", question.target)
+        sources = zip(roles(question), question.sources, strict=True)
         stored = {
             "problem": problem_record(question),
             "files": {role: self._file_record(role, source) for role, source in sources if source},
@@ -56,7 +56,7 @@ class SweepFolder:
             "solver_bounds": evidence.solver_bounds,
         }
         names = self._file_certificates(evidence.certificates)
-        write_text(self.path / RESULT, self._text(document | stored | {"certificates": names}))
+        write_text(self._result, self._text(document | stored | {"certificates": names}))
         wanted = set(names)
         for file in (self.path / CERTIFICATES).glob(_OWN_CERTIFICATES):
             if file.name not in wanted:
@@ -67,7 +67,7 @@ class SweepFolder:
         """Delete the checkpoint of a sweep that could not begin, so the folder is free again."""
         if self.saved is None:
             with suppress(OSError):
-                (self.path / RESULT).unlink()
+                self._result.unlink()
 
     def _file_certificates(self, certificates: list[Certificate | None]) -> list[str | None]:
         new = {
@@ -102,10 +102,7 @@ class SweepFolder:
     def _file_record(self, role: str, source: Source) -> dict[str, Any]:
         """Where to find a matrix again. One that came from no file is stored beside the result."""
         if source.path is not None:
-            places = [str(Path(source.path).absolute())]
-            with suppress(ValueError):  # Windows has no path from one drive to another.
-                places.insert(0, os.path.relpath(Path(source.path).resolve(), self.path.resolve()))
-            return {"paths": places, "keywords": source.keywords}
+            return {"paths": [relative(source.path, self.path)], "keywords": source.keywords}
         from fastdvh._io.arrow import write_arrow
 
         name = f"{role}-{source.digest[:12]}.arrow"
@@ -118,7 +115,7 @@ class SweepFolder:
 def claimed(path: Path, question: Question) -> Iterator[SweepFolder]:
     """Lock a folder for this question. Refuse one that is in use or holds another's result."""
     with locked(path):
-        folder = SweepFolder(path, _earlier_sweep(path, question))
+        folder = SweepFolder(path, question.name, _earlier_sweep(path, question))
         remove_partial_files(path)
         remove_partial_files(path / CERTIFICATES)
         token = _HELD.set(folder)
@@ -128,21 +125,26 @@ def claimed(path: Path, question: Question) -> Iterator[SweepFolder]:
             _HELD.reset(token)
 
 
-def held(path: Path) -> SweepFolder | None:
-    """The folder at `path`, if the caller is inside its `claimed` block."""
-    folder = _HELD.get()
-    return folder if folder is not None and folder.path == path else None
+def save_sweep(
+    path: Path, document: dict[str, Any], question: Question, evidence: Evidence
+) -> None:
+    """Write a result's `document`, with all that is needed to recheck it."""
+    if (folder := _HELD.get()) is not None and folder.path == path:
+        folder.write(document, question, evidence)
+        return
+    with claimed(path, question) as folder:
+        folder.write(document, question, evidence)
 
 
 def _earlier_sweep(path: Path, question: Question) -> SavedSweep | None:
     advice = "give another `out`, or empty the folder"
-    if not (path / RESULT).exists():
-        for name in ("sweep.csv", "batch.json"):
+    if not (path / f"{question.name}.json").exists():
+        for name in (*RESULTS, "sweep.csv", "batch.json"):
             if (path / name).exists():
                 raise InputError(f"{path} holds another result's {name}; {advice}")
         return None
     try:
-        saved = load_sweep(path, salvage=True)
+        saved = load_sweep(path / f"{question.name}.json", salvage=True)
     except InputError as error:
         raise InputError(f"{error}. It was left as it is; {advice}") from None
     if others := differences(saved, question):

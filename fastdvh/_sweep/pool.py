@@ -6,7 +6,8 @@ from itertools import count
 from threading import Event, Thread
 from typing import NamedTuple, Protocol
 
-from fastdvh._sweep.job import Findings, Job, Task, Worker
+from fastdvh._sweep.job import Findings, Job
+from fastdvh._sweep.worker import Task, Worker
 
 
 class WorkerLostError(Exception):

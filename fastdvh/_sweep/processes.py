@@ -16,9 +16,10 @@ from threading import Lock, Thread
 
 import psutil
 
-from fastdvh._sweep.job import Job, Task
+from fastdvh._sweep.job import Job
 from fastdvh._sweep.pool import Answer, WorkerLostError, in_background
 from fastdvh._sweep.shared import SharedObject
+from fastdvh._sweep.worker import Task
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",

@@ -6,13 +6,21 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from fastdvh._bracket.certificate import Certificate, Multipliers, Node, QuantileSplit, VoxelSplit
 from fastdvh._core.errors import InputError
 from fastdvh._core.files import atomic_path
+from fastdvh._proofs.certificate import Certificate, Node, QuantileSplit, VoxelSplit
+from fastdvh._proofs.lagrangian import Multipliers
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # It added `cuts`. A file with none is written as version 1.
 _VERSION_KEY = b"fastdvh.certificates.format_version"
-_VECTORS = {"levels": np.float64, "limits": np.float64, "organ": np.float32, "target": np.float32}
+# The fields of Multipliers, in their order.
+_VECTORS = {
+    "levels": np.float64,
+    "limits": np.float64,
+    "organ": np.float32,
+    "target": np.float32,
+    "cuts": np.float64,
+}
 _SCHEMA = pa.schema(
     [
         ("threshold", pa.int64()),
@@ -22,18 +30,21 @@ _SCHEMA = pa.schema(
         ("at", pa.float64()),
         *((name, pa.large_list(pa.from_numpy_dtype(kind))) for name, kind in _VECTORS.items()),
     ],
-    metadata={_VERSION_KEY: str(FORMAT_VERSION)},
 )
 
 
 def write_certificates(path: Path, certificates: dict[int, Certificate]) -> None:
     """Write these certificates, each under the index of its threshold."""
     options = pa.ipc.IpcWriteOptions(compression="zstd")
-    with atomic_path(path) as scratch, pa.ipc.new_file(scratch, _SCHEMA, options=options) as writer:
+    nodes = (node for certificate in certificates.values() for node in certificate.nodes)
+    version = 1 + any(isinstance(node, Multipliers) and node.cuts.size for node in nodes)
+    schema = _SCHEMA if version > 1 else _SCHEMA.remove(_SCHEMA.get_field_index("cuts"))
+    schema = schema.with_metadata({_VERSION_KEY: str(version)})
+    with atomic_path(path) as scratch, pa.ipc.new_file(scratch, schema, options=options) as writer:
         for index, certificate in certificates.items():
             shared = {"threshold": index, "cap_rounds": certificate.cap_rounds}
-            rows = [shared | node._asdict() for node in certificate.nodes]
-            writer.write_batch(pa.RecordBatch.from_pylist(rows, schema=_SCHEMA))
+            rows = [shared | _fields(node) for node in certificate.nodes]
+            writer.write_batch(pa.RecordBatch.from_pylist(rows, schema=schema))
 
 
 def read_certificates(path: Path) -> dict[int, Certificate]:
@@ -65,12 +76,18 @@ def read_certificates(path: Path) -> dict[int, Certificate]:
     return certificates
 
 
+def _fields(node: Node) -> dict[str, Any]:
+    return (
+        dict(zip(_VECTORS, node, strict=True)) if isinstance(node, Multipliers) else node._asdict()
+    )
+
+
 def _node(batch: Any, row: int) -> Node:
     if batch["row"][row].is_valid:
         return VoxelSplit(int(batch["row"][row].as_py()))
     if batch["limit"][row].is_valid:
         return QuantileSplit(int(batch["limit"][row].as_py()), float(batch["at"][row].as_py()))
-    vectors: dict[str, Any] = {
-        name: batch[name][row].values.to_numpy().astype(kind) for name, kind in _VECTORS.items()
-    }
-    return Multipliers(**vectors)
+    stored = (name for name in _VECTORS if name in batch.schema.names)
+    return Multipliers(
+        *(batch[name][row].values.to_numpy().astype(_VECTORS[name]) for name in stored)
+    )

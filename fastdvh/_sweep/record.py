@@ -1,30 +1,35 @@
 """A sweep's result as plain data: what was asked, and what was found at each threshold."""
 
-import hashlib
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fastdvh._bracket.certificate import Certificate
 from fastdvh._core.arrays import Floats
-from fastdvh._core.dvh import DVH
-from fastdvh._core.limits import Limits
-from fastdvh._core.matrix import DoseMatrix
-from fastdvh._sweep.brackets import Brackets, Proof, Status
-from fastdvh._sweep.job import Job
+from fastdvh._core.case import Source
+from fastdvh._core.forms import OVER
+from fastdvh._core.goals import Goals
+from fastdvh._core.limits import TOLERANCE, Limit
+from fastdvh._core.moments import Moments
+from fastdvh._core.protocol import Protocol, Structure
+from fastdvh._core.status import Status
+from fastdvh._proofs.certificate import Certificate
+from fastdvh._sweep.brackets import Brackets, Proof
+from fastdvh._sweep.job import Job, Stake
 
-_HASHED_AT_ONCE = 1 << 20
+# A plan may pass its limits by the tolerance, so it must pass a criterion by more to break it.
+BREAKING_MARGIN = 2 * TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
 class SweepPoint:
-    """The bracket at one threshold: `attained` ≤ the worst-case DVH ≤ `proven`.
+    """The bracket at one threshold: the worst-case DVH lies between `attained` and `proven`.
 
-    `tau` is in the result's unit, and volumes are fractions. ``matrix @ weights`` is the dose that
-    gives `attained`; both are None if no plan is known. `proof` names what gave `proven`, and both
-    are None if there is no plan at all.
+    `tau` is in the result's unit, and volumes are DVH values, as fractions. So `proven` is the
+    higher for over-dose, and the lower for under-dose. ``matrix @ weights`` is the dose that gives
+    `attained`; both are None if no plan is known. `proof` names what gave `proven`, and both are
+    None if there is no plan at all.
     """
 
     tau: float
@@ -42,40 +47,59 @@ class SweepPoint:
 
 
 @dataclass(frozen=True)
-class Source:
-    """A dose matrix, and how to read it again if it came from a file."""
-
-    matrix: DoseMatrix
-    path: str | None = None
-    keywords: dict[str, Any] = field(default_factory=dict)  # of `read_matrix`
-    seconds: float = 0.0  # that reading it took
-
-    @cached_property
-    def digest(self) -> str:
-        """The SHA-256 of its shape, entries and volumes, whatever file format held them."""
-        csr, digest = self.matrix.csr, hashlib.sha256()
-        volumes = np.zeros(0) if self.matrix.volumes is None else self.matrix.volumes
-        arrays = (np.array(csr.shape), csr.indptr, csr.indices, csr.data, volumes)
-        for array, kind in zip(arrays, ("<i8", "<i8", "<i4", "<f8", "<f8"), strict=True):
-            for first in range(0, array.size, _HASHED_AT_ONCE):
-                digest.update(array[first : first + _HASHED_AT_ONCE].astype(kind).data)
-        return digest.hexdigest()
-
-
-@dataclass(frozen=True)
 class Question:
-    """A sweep's input, in the user's unit but for `limits`."""
+    """A run's input, in the user's unit. It has `doses` to sweep, criteria to answer, or both."""
 
-    organ: Source
-    target: Source | None
-    target_dose: tuple[float, float] | None
-    reference: DVH | None
-    limits: Limits
+    protocol: Protocol
+    sources: tuple[Source | None, ...]  # of each structure; a part has none
     max_dose: float
     unit: str | None
-    doses: Floats  # the thresholds
-    formulation: str
-    options: dict[str, Any]  # the rest, for the record
+    doses: Floats  # the thresholds, on the first structure
+    side: int = OVER
+    criteria: tuple[tuple[int, Limit], ...] = ()  # with the structure's number
+    target_dose: tuple[float, float] | None = None  # where the second structure is only that
+    formulation: str = "threshold"
+    options: dict[str, Any] = field(default_factory=dict)  # the rest, for the record
+
+    @property
+    def organ(self) -> Structure:
+        """The structure under study."""
+        return self.protocol.structures[0]
+
+    @property
+    def reading(self) -> str:
+        """What the limits bind."""
+        return "upper" if self.organ.moments is None else self.organ.moments.reading
+
+    @property
+    def name(self) -> str:
+        """What its files are called."""
+        return "sweep" if self.doses.size else "audit"
+
+    @property
+    def format_version(self) -> int:
+        """The oldest format that holds it. Version 1 has an organ's moments and a target."""
+        stated = self.organ.moments is not None and all(map(Moments.can_state, self.organ.limits))
+        return 1 if stated and self.side == OVER and self.doses.size else 2
+
+    @cached_property
+    def staked(self) -> tuple[Goals, dict[int, Stake]]:
+        """The goals, in the user's unit, and the stake of each criterion that is a DVH point."""
+        listed = [(0, self.side, dose) for dose in self.doses.tolist()]
+        stakes = {}
+        for number, (block, criterion) in enumerate(self.criteria):
+            if (point := criterion.point) is not None and point.dose <= self.max_dose:
+                # A voxel counts from a tolerance below its threshold, and a cold one only below it.
+                shifts = 0.0, point.side * 1.01 * BREAKING_MARGIN + TOLERANCE
+                if point.closed:
+                    shifts = (0.0, 0.0) if point.side == OVER else (1e-9, 1e-9)
+                pair = [
+                    (block, point.side, max(point.dose + s * self.max_dose, 0.0)) for s in shifts
+                ]
+                listed += [goal for goal in pair if goal not in listed]
+                stakes[number] = Stake(point, *map(listed.index, pair))
+        blocks, sides, doses = np.array(listed or [(0, self.side, self.max_dose)]).T
+        return Goals(blocks.astype(np.int64), sides.astype(np.int64), doses.copy()), stakes
 
 
 @dataclass(frozen=True)
@@ -83,25 +107,26 @@ class Evidence:
     """What stands behind the proven values, one entry per threshold."""
 
     certificates: list[Certificate | None]
-    solver_bounds: list[float | None]  # below 0 where the solver found no plan at all
+    solver_bounds: list[float | None]  # bad volumes; below 0 where the solver found no plan at all
 
 
 def points_of(
     question: Question, job: Job, brackets: Brackets, *, interrupted: bool
 ) -> tuple[SweepPoint, ...]:
-    """The brackets as the user sees them."""
-    feasible, reference, points = not brackets.infeasible, question.reference, []
-    volumes = [None] * job.taus.size
-    if reference is not None:
-        volumes = reference.volume_at(question.doses).tolist()
+    """The brackets as the user sees them, at every goal."""
+    feasible, goals, points = not brackets.infeasible, question.staked[0], []
+    volumes = [None] * goals.size
+    if (reference := question.organ.reference) is not None and question.doses.size:
+        volumes = reference.volume_at(goals.taus).tolist()
     for index, plan in enumerate(brackets.plans):
+        side = goals.study(index)[1]
         points.append(
             SweepPoint(
-                tau=float(question.doses[index]),
+                tau=float(goals.taus[index]),
                 reference=volumes[index],
-                moment_only=float(brackets.moment_only[index]),
-                proven=float(brackets.proven[index]) if feasible else None,
-                attained=None if plan is None else float(brackets.attained[index]),
+                moment_only=mirrored(brackets.moment_only[index], side),
+                proven=mirrored(brackets.proven[index], side) if feasible else None,
+                attained=None if plan is None else mirrored(brackets.attained[index], side),
                 status=brackets.status(index, interrupted=interrupted),
                 proof=brackets.proofs[index] if feasible else None,
                 weights=None if plan is None else job.problem.user_weights(plan),
@@ -110,7 +135,12 @@ def points_of(
     return tuple(points)
 
 
-def evidence_of(brackets: Brackets) -> Evidence:
-    """The certificates and the solver's bounds."""
+def mirrored(volume: float, side: int) -> float:
+    """A bad volume as a DVH value, or the other way round."""
+    return float(volume if side == OVER else 1 - volume)
+
+
+def evidence_of(brackets: Brackets, count: int) -> Evidence:
+    """The certificates and the solver's bounds of the first goals."""
     bounds = [bound if bound < np.inf else None for bound in brackets.solver_bounds.tolist()]
-    return Evidence(list(brackets.certificates), bounds)
+    return Evidence(brackets.certificates[:count], bounds[:count])

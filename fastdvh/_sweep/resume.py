@@ -5,9 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastdvh._bracket.certificate import certified_bounds
 from fastdvh._core.errors import FastDVHWarning
-from fastdvh._core.judge import dvh_of
+from fastdvh._proofs.certificate import certified_bounds
 from fastdvh._sweep.job import Bound, Findings, Job, Plan
 from fastdvh._sweep.saved import SavedSweep
 
@@ -36,13 +35,12 @@ def _plans(saved: SavedSweep, job: Job) -> Iterator[Plan]:
     for weights in distinct.values():
         if weights.shape == (problem.beamlets,) and np.isfinite(weights).all():
             plan = problem.plan_from(weights)
-            dose = problem.dose(plan)
-            if problem.broken_limit(plan, dose) is None:
-                yield Plan(plan, dvh_of(dose, problem.shares, job.taus))
+            if problem.broken_limit(plan) is None:
+                yield Plan(plan, job.goals.volumes(problem, plan))
 
 
 def _certified(saved: SavedSweep, job: Job) -> Iterator[Bound]:
-    certificates = saved.evidence.certificates
-    for index, value in enumerate(certified_bounds(job.problem, job.taus, certificates)):
+    certificates = saved.evidence.certificates[: len(saved.points)] + [None] * job.hidden
+    for index, value in enumerate(certified_bounds(job.problem, job.goals, certificates)):
         if value < np.inf:
             yield Bound(index, float(value), certificates[index])

@@ -1,6 +1,6 @@
 """The format of a saved sweep, and reading it. `folder` writes it.
 
-``sweep.json`` is written last, and names the files that belong to it.
+``sweep.json``, or ``audit.json``, is written last, and names the files that belong to it.
 """
 
 import hashlib
@@ -8,19 +8,21 @@ import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
-from fastdvh._bracket.certificate import Certificate
 from fastdvh._core.errors import InputError
-from fastdvh._core.limits import Limit, Limits, Reading
+from fastdvh._core.forms import OVER
+from fastdvh._core.goals import Goals
+from fastdvh._core.problem import SIDES
+from fastdvh._proofs.certificate import Certificate
 from fastdvh._sweep.record import Evidence, Question, SweepPoint
+from fastdvh._sweep.stored_question import LISTS, StoredProtocol, problem_record, roles
 
-FORMAT_VERSION = 1
-RESULT = "sweep.json"
+NEWEST_VERSION = 2
+RESULTS = ("sweep.json", "audit.json")
 CERTIFICATES = "certificates"
-_LISTS = ("moments", "shifts", "mean_tails", "cvars")
 _MODEL_OPTIONS = ("bins", "relative_edges", "tail_form", "assignment")
 
 
@@ -30,9 +32,9 @@ class SavedSweep:
 
     folder: Path
     document: dict[str, Any]
-    limits: Limits  # without any own moment functions, which a file cannot hold
+    protocol: StoredProtocol
     max_dose: float
-    target_dose: tuple[float, float] | None
+    goals: Goals  # normalised, one for each point
     points: tuple[SweepPoint, ...]
     evidence: Evidence
     unreadable: tuple[str, ...] = ()  # why, for each file of certificates that was left out
@@ -43,27 +45,15 @@ class SavedSweep:
         return bool(self.document.get("sha256") == seal(self.document))
 
 
-def save_sweep(
-    folder: Path, document: dict[str, Any], question: Question, evidence: Evidence
-) -> None:
-    """Write a result's `document`, with all that is needed to recheck it."""
-    from fastdvh._sweep.folder import claimed, held
-
-    if (own := held(folder)) is not None:
-        own.write(document, question, evidence)
-        return
-    with claimed(folder, question) as own:
-        own.write(document, question, evidence)
-
-
 def load_sweep(folder: Path, *, salvage: bool = False) -> SavedSweep:
     """Read a saved sweep. With `salvage`, leave out any certificates that cannot be read."""
-    path = folder if folder.is_file() else folder / RESULT
+    places = [folder, *(folder / name for name in RESULTS)]
+    path = next((place for place in places if place.is_file()), places[1])
     try:
         while True:
             text = path.read_text(encoding="utf-8")
             document = json.loads(text)
-            if document["format_version"] > FORMAT_VERSION:
+            if document["format_version"] > NEWEST_VERSION:
                 raise InputError(f"{path} was written by a newer fastdvh; upgrade to read it")
             saved = _parsed(path.parent, document)
             if salvage or not saved.unreadable:
@@ -81,20 +71,25 @@ def load_sweep(folder: Path, *, salvage: bool = False) -> SavedSweep:
 def differences(saved: SavedSweep, question: Question) -> list[str]:
     """What makes the saved sweep's problem another one than this, if anything does."""
     document, asked = saved.document, problem_record(question)
+    doses = question.doses if question.doses.size else question.staked[0].taus
     options = document.get("options")
     options = options if isinstance(options, dict) else {}
 
     def recorded(*names: str) -> tuple[list[Any], list[Any]]:
-        return [document["problem"].get(name) for name in names], [asked[name] for name in names]
+        return [document["problem"].get(name) for name in names], [
+            asked.get(name) for name in names
+        ]
 
     pairs: dict[str, tuple[Any, Any]] = {
-        "matrix": recorded("organ_sha256"),
+        "matrix": recorded(*(f"{role}_sha256" for role in roles(question) if role != "target")),
+        "protocol": recorded("structures", "max_weight"),
+        "side": (document.get("side", "over"), "over" if question.side == OVER else "under"),
         "target": recorded("target_sha256", "target_dose"),
         "reference": recorded("reference"),
-        "limits": recorded("mean", *_LISTS, "function_budgets"),
+        "limits": recorded("mean", *LISTS, "function_budgets"),
         "maximum dose": (saved.max_dose, question.max_dose),
-        "reading": (saved.limits.reading, question.limits.reading),
-        "thresholds": ([point.tau for point in saved.points], question.doses.tolist()),
+        "reading": (document["reading"], question.reading),
+        "thresholds": ([point.tau for point in saved.points], doses.tolist()),
         "formulation": (
             [document.get("formulation"), options.get("formulation_sha256")],
             [question.formulation, question.options.get("formulation_sha256")],
@@ -103,20 +98,6 @@ def differences(saved: SavedSweep, question: Question) -> list[str]:
     for name in _MODEL_OPTIONS:
         pairs[name.replace("_", " ")] = options.get(name), question.options.get(name)
     return [name for name, pair in pairs.items() if not _same(*pair)]
-
-
-def problem_record(question: Question) -> dict[str, Any]:
-    """All that defines the question, as JSON. Limits are in normalised dose."""
-    limits, reference = question.limits, question.reference
-    return {
-        "organ_sha256": question.organ.digest,
-        "target_sha256": None if question.target is None else question.target.digest,
-        "target_dose": None if question.target_dose is None else list(question.target_dose),
-        "reference": reference and [reference.dose.tolist(), reference.volume.tolist()],
-        "mean": limits.mean,
-        **{name: [list(limit) for limit in getattr(limits, name)] for name in _LISTS},
-        "function_budgets": [limit.budget for limit in limits.functions],
-    }
 
 
 def seal(document: dict[str, Any]) -> str:
@@ -145,6 +126,8 @@ def _same(one: Any, other: Any) -> bool:
     """Equal, but for the last digits, which differ between machines."""
     if isinstance(one, list) and isinstance(other, list):
         return len(one) == len(other) and all(map(_same, one, other))
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(_same(one[key], other[key]) for key in one)
     if isinstance(one, float) and isinstance(other, float):
         return math.isclose(one, other, rel_tol=1e-13)
     return bool(one == other)
@@ -154,11 +137,6 @@ def _parsed(folder: Path, document: dict[str, Any]) -> SavedSweep:
     def number(value: Any) -> float | None:
         return None if value is None else float(value)
 
-    problem = document["problem"]
-    lists: dict[str, Any] = {
-        name: tuple(Limit(float(at), float(budget)) for at, budget in problem[name])
-        for name in _LISTS
-    }
     points = tuple(
         SweepPoint(
             float(point["tau"]),
@@ -173,18 +151,21 @@ def _parsed(folder: Path, document: dict[str, Any]) -> SavedSweep:
         for point in document["points"]
     )
     bounds = [number(bound) for bound in document["solver_bounds"]]
-    if document["reading"] not in get_args(Reading) or len(bounds) != len(points) or not points:
-        raise ValueError
-    if len(document["certificates"]) != len(points):
+    # An audit's proofs about means follow those of its points.
+    if not 0 < len(points) == len(bounds) <= len(document["certificates"]):
         raise ValueError
     certificates, unreadable = _certificates(folder / CERTIFICATES, document["certificates"])
-    dose = problem["target_dose"]
+    protocol = StoredProtocol(document["problem"], document["reading"])
+    max_dose, names = float(document["max_dose"]), [one.name for one in protocol.structures]
+    blocks = [names.index(point.get("structure", names[0])) for point in document["points"]]
+    sides = [SIDES[point.get("side", document.get("side", "over"))] for point in document["points"]]
+    taus = np.array([point.tau for point in points]) / max_dose
     return SavedSweep(
         folder,
         document,
-        Limits(document["reading"], float(problem["mean"]), **lists),
-        float(document["max_dose"]),
-        None if dose is None else (float(dose[0]), float(dose[1])),
+        protocol,
+        max_dose,
+        Goals(np.array(blocks), np.array(sides), taus),
         points,
         Evidence(certificates, bounds),
         unreadable,

@@ -12,14 +12,17 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from fastdvh._core.clock import clock
 from fastdvh._core.errors import FastDVHWarning, InputError
-from fastdvh._sweep.agenda import Agenda, is_tiny
+from fastdvh._sweep.agenda import Agenda
 from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.interrupts import polite_interrupt
-from fastdvh._sweep.job import Findings, Job, Task, Worker
+from fastdvh._sweep.job import Findings, Job
+from fastdvh._sweep.lines import is_tiny
 from fastdvh._sweep.pool import Answer, Pool, WorkerLostError
 from fastdvh._sweep.sizing import patience
-from fastdvh._sweep.tasks import FirstPlan, Polish, Probe, Solve
+from fastdvh._sweep.tasks import FindAnchor, FirstPlan, Polish, Probe, Solve
+from fastdvh._sweep.worker import Task, Worker
 
 _POLL = 0.1
 _TRIES = 3
@@ -52,7 +55,7 @@ class Scheduler:
     """One sweep. `brackets` is valid whenever the caller's code runs."""
 
     def __init__(self, job: Job, began: float, watch: Callable[[Progress], None]) -> None:
-        """The time limit counts from `began`, on the monotonic clock."""
+        """The time limit counts from `began`, on `clock`."""
         self.brackets = Brackets(job)
         self.seconds: Counter[str] = Counter()  # by phase, summed over the workers
         self.history: list[Progress] = []
@@ -100,7 +103,7 @@ class Scheduler:
 
     @property
     def _elapsed(self) -> float:
-        return time.monotonic() - self._began
+        return clock() - self._began
 
     def _wants_work(self) -> bool:
         in_time = self._elapsed < self._job.seconds - _SHORTEST_TASK
@@ -124,42 +127,41 @@ class Scheduler:
                 self._report()
             self._agenda = Agenda(self._job, self.brackets, max(len(slots), 1))
             while self._wants_work():
-                tick = time.monotonic()
+                tick = clock()
                 busy = {attempt.slot for attempt in self._running.values()}
                 slots = pool.slots()
                 for slot in slots:
-                    if slot not in busy and not self._start(pool, slot):
-                        break
+                    if slot not in busy:
+                        self._start(pool, slot)
                 waiting = self._running or self._again or not slots
                 if not waiting and not self._agenda.may_have_more(self._elapsed):
                     return
                 checkpoint()
                 self._collect(pool, min(_POLL, self._job.seconds - self._elapsed))
-                self._end_hung_tasks(pool, min(time.monotonic() - tick, _LONGEST_TICK))
+                self._end_hung_tasks(pool, min(clock() - tick, _LONGEST_TICK))
                 self._report()
         except WorkerLostError as error:
             self._running.clear()
             self.brackets.failed[:] = True
             self._warn(f"{error}; the bounds so far are valid")
 
-    def _start(self, pool: Pool, slot: int) -> bool:
+    def _start(self, pool: Pool, slot: int) -> None:
         """Give a free slot a task, if there is one."""
         if self._again:
             attempt = self._again.popleft()
             left = max(self._job.seconds - self._elapsed, _SHORTEST_TASK)
             task = replace(cast(Any, attempt.task), seconds=min(attempt.task.seconds, left))
-        elif (task := self._agenda.next_task(self._elapsed)) is not None:
+        elif (task := self._agenda.next_task(self._elapsed, slot, pool.slots())) is not None:
             attempt = _Attempt(task)
         else:
-            return False
-        attempt.slot, attempt.began = slot, time.monotonic()
+            return
+        attempt.slot, attempt.began = slot, clock()
         warm = (slot, type(task)) in self._warm
         attempt.patience = attempt.number * patience(self._job, task.seconds, warm=warm)
         try:
             self._running[pool.submit(slot, task)] = attempt
         except OSError as error:
             self._fail(pool, attempt, WorkerLostError(f"cannot start a worker: {error}"))
-        return True
 
     def _collect(self, pool: Pool, seconds: float) -> None:
         if not self._running:
@@ -170,7 +172,7 @@ class Scheduler:
                 self._fail(pool, attempt, error)
                 continue
             (found, messages), task = future.result(), attempt.task
-            took = time.monotonic() - attempt.began
+            took = clock() - attempt.began
             self._agenda.ended(task, found, self.brackets.add(found), took)
             self.seconds.update(found.seconds)
             self.answers += 1
@@ -200,7 +202,7 @@ class Scheduler:
             if isinstance(error, WorkerLostError):
                 self._warn(f"{error}; its task is tried again")
             return
-        self._agenda.ended(task, None, 0.0, time.monotonic() - attempt.began)
+        self._agenda.ended(task, None, 0.0, clock() - attempt.began)
         self._agenda.give_up(task)
         self.brackets.failed[slice(None) if task.at is None else task.at] |= essential
         self._warn(
@@ -213,16 +215,16 @@ class Scheduler:
         """Whether a threshold has failed without this task, which does more than add a little."""
         if isinstance(task, Solve):
             return not self._job.exact or is_tiny(self._job)
-        return not isinstance(task, FirstPlan | Polish | Probe)
+        return not isinstance(task, FindAnchor | FirstPlan | Polish | Probe)
 
     def _wind_down(self, pool: Pool) -> None:
         """Give running tasks a moment to hand in what they have."""
         pool.stop()
-        deadline = time.monotonic() + min(0.3 + 0.03 * self._job.seconds, 20.0)
-        while self._running and not self.brackets.closed.all() and time.monotonic() < deadline:
+        deadline = clock() + min(0.3 + 0.03 * self._job.seconds, 20.0)
+        while self._running and not self.brackets.closed.all() and clock() < deadline:
             if self._stopping:
-                deadline = min(deadline, time.monotonic() + _AFTER_INTERRUPT)
-            self._collect(pool, min(deadline - time.monotonic(), _POLL))
+                deadline = min(deadline, clock() + _AFTER_INTERRUPT)
+            self._collect(pool, min(deadline - clock(), _POLL))
 
     def _warn(self, message: str, once_per: object = None) -> None:
         if (once_per or message) not in self._warned:

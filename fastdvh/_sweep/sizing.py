@@ -2,14 +2,20 @@
 
 import warnings
 
-from fastdvh._bracket.sizes import LARGEST_AIDING_MODEL, LARGEST_INVERSE, LARGEST_PROOF
 from fastdvh._core.cpus import usable_memory
 from fastdvh._core.errors import FastDVHWarning
+from fastdvh._proofs.sizes import (
+    LARGEST_AIDING_MODEL,
+    LARGEST_INVERSE,
+    LARGEST_PROOF,
+    LARGEST_TILED,
+)
 from fastdvh._sweep.job import Job
 
 _INTERPRETER = 250e6  # with NumPy, SciPy, Numba and a solver loaded
-_SEARCH_PER_ROW = 600
-_PER_INVERSE_ENTRY = 24
+_SEARCH_PER_ROW = 700
+_PER_TILED_ENTRY = 7
+_PER_INVERSE_ENTRY = 20
 _PER_PROOF_ENTRY = 32
 _SOLVER_PER_ENTRY = 150
 _SOLVER_PER_BINARY = 1500
@@ -36,6 +42,7 @@ def worker_bytes(job: Job) -> int:
     return int(
         _INTERPRETER
         + _SEARCH_PER_ROW * rows
+        + _PER_TILED_ENTRY * entries * (entries <= LARGEST_TILED)
         + _PER_INVERSE_ENTRY * side**2 * (side <= LARGEST_INVERSE)
         + _PER_PROOF_ENTRY * min(rows * columns, LARGEST_PROOF)
         + _SOLVER_PER_ENTRY * entries * (entries <= LARGEST_AIDING_MODEL)

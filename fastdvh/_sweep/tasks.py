@@ -1,19 +1,22 @@
 """The kinds of work in a sweep. Each runs in a worker."""
 
-import time
 from dataclasses import dataclass
 
 import numpy as np
 
 from fastdvh._core.arrays import Floats
-from fastdvh._sweep.job import Bound, Findings, Plan, Worker
+from fastdvh._core.clock import clock
+from fastdvh._proofs.certificate import Certificate
+from fastdvh._proofs.sizes import step_seconds
+from fastdvh._sweep.job import Bound, Findings, Plan
+from fastdvh._sweep.worker import Worker
 
 NO_PLAN = -1.0
 
 
 @dataclass(frozen=True)
 class Solve:
-    """Branch and bound at one threshold."""
+    """Branch and bound at one goal."""
 
     at: int
     seconds: float
@@ -21,11 +24,10 @@ class Solve:
     known_bound: float = 1.0
 
     def run(self, worker: Worker) -> Findings:
-        deadline, job = time.monotonic() + self.seconds, worker.job
-        model = worker.model
-        outcome = model.solve(
-            float(job.taus[self.at]),
-            seconds=max(deadline - time.monotonic(), 1e-3),
+        deadline, job = clock() + self.seconds, worker.job
+        outcome = worker.model(*job.goals.study(self.at)).solve(
+            float(job.goals.taus[self.at]),
+            seconds=max(deadline - clock(), 1e-3),
             gap=job.gap if job.exact else 0.0,
             start=self.start,
             known_bound=self.known_bound,
@@ -40,26 +42,48 @@ class Solve:
 
 @dataclass(frozen=True)
 class SearchPlans:
-    """A slice of the search, at every open threshold."""
+    """A slice of the search, at every goal that has not `enough`."""
 
     seconds: float
     attained: Floats
     proven: Floats
+    enough: Floats
     plans: dict[int, Floats]
+    anchor: Floats | None
     at: None = None
 
     def run(self, worker: Worker) -> Findings:
-        found, expired = Findings(), worker.timer(self.seconds)
-        with found.timed("search"):
-            worker.search.adopt(self.attained, self.plans)
-            better = worker.search.advance(self.proven, worker.job.gap, expired)
+        expired, job = worker.timer(self.seconds), worker.job
+        with worker.timed("search") as found:
+            worker.search.adopt(self.attained, self.plans, self.anchor)
+            steps = job.seconds / step_seconds(job.problem)
+            better = worker.search.advance(self.proven, self.enough, expired, steps)
             found.plans = [Plan(*pair) for pair in better]
         return found
 
 
 @dataclass(frozen=True)
+class FindAnchor:
+    """A slice of the search for a plan with room in every limit, which may show there is none."""
+
+    seconds: float
+    at: None = None
+
+    def run(self, worker: Worker) -> Findings:
+        with worker.timed("search") as found:
+            search = worker.anchor_search
+            search.advance(worker.timer(self.seconds))
+            if search.refutation is not None:
+                found.bounds = [Bound(0, NO_PLAN, Certificate((search.refutation,)))]
+            elif search.plan is not None:
+                found.plans = worker.judged(search.plan)
+                found.anchor = search.plan if search.done else None
+        return found
+
+
+@dataclass(frozen=True)
 class Prove:
-    """The Lagrangian bound at one threshold."""
+    """The Lagrangian bound at one goal, from clusters."""
 
     at: int
     seconds: float
@@ -67,47 +91,65 @@ class Prove:
     enough: float
 
     def run(self, worker: Worker) -> Findings:
-        found, expired = Findings(), worker.timer(self.seconds)
-        with found.timed("proof"):
-            tau = float(worker.job.taus[self.at])
-            proof = worker.prover.lagrangian(tau, self.clusters, self.enough, expired)
+        expired, goals = worker.timer(self.seconds), worker.job.goals
+        with worker.timed("proof") as found:
+            prover, tau = worker.prover(*goals.study(self.at)), float(goals.taus[self.at])
+            proof = prover.lagrangian(tau, self.clusters, self.enough, expired)
             found.bounds = [Bound(self.at, *proof)]
         return found
 
 
 @dataclass(frozen=True)
+class ClimbRamps:
+    """A slice of the splitting that tightens the Lagrangian bounds of several goals."""
+
+    seconds: float
+    enough: dict[int, float]
+    start: Floats | None
+    at: None = None
+
+    def run(self, worker: Worker) -> Findings:
+        with worker.timed("proof") as found:
+            ramps = worker.ramps
+            best = ramps.advance(self.enough, self.start, worker.timer(self.seconds))
+            found.bounds = [Bound(goal, *proof) for goal, proof in best.items()]
+        return found
+
+
+@dataclass(frozen=True)
 class Probe:
-    """A proof by probing that the bound at one threshold is under `below`."""
+    """A proof by probing that the bound at one goal is under `below`."""
 
     at: int
     seconds: float
     below: float
 
     def run(self, worker: Worker) -> Findings:
-        found, expired = Findings(), worker.timer(self.seconds)
-        with found.timed("proof"):
-            proof = worker.prover.probe(float(worker.job.taus[self.at]), self.below, expired)
+        expired, goals = worker.timer(self.seconds), worker.job.goals
+        with worker.timed("proof") as found:
+            prover, tau = worker.prover(*goals.study(self.at)), float(goals.taus[self.at])
+            proof = prover.probe(tau, self.below, expired)
             found.bounds = [] if proof is None else [Bound(self.at, *proof)]
         return found
 
 
 @dataclass(frozen=True)
 class Polish:
-    """The LP that tries to add a few voxels to a plan's hot set."""
+    """The LP that tries to add a few voxels to a plan's bad set."""
 
     at: int
     seconds: float
     plan: Floats
-    volume: float  # of the hot set to try
+    volume: float  # of the bad set to try
 
     def run(self, worker: Worker) -> Findings:
-        found, problem = Findings(), worker.job.problem
-        with found.timed("solve"):
-            order = np.argsort(-problem.dose(self.plan))
+        study, tau = worker.job.goals.study(self.at), float(worker.job.goals.taus[self.at])
+        with worker.timed("solve") as found:
+            problem = worker.studying(*study)
+            order = np.argsort(-problem.side * problem.dose(self.plan))
             count = np.searchsorted(np.cumsum(problem.shares[order]), self.volume - 1e-12) + 1
-            hot = np.isin(np.arange(order.size), order[:count]) & problem.reached
-            tau = float(worker.job.taus[self.at])
-            plan = worker.polish.solve(tau, hot, seconds=self.seconds, stop=worker.stop)
+            bad = np.isin(np.arange(order.size), order[:count]) & problem.reached
+            plan = worker.polish(*study).solve(tau, bad, seconds=self.seconds, stop=worker.stop)
             found.plans = [] if plan is None else worker.judged(plan)
         return found
 
@@ -120,9 +162,9 @@ class FirstPlan:
     at: None = None
 
     def run(self, worker: Worker) -> Findings:
-        found = Findings()
-        with found.timed("solve"):
-            plan = worker.polish.first_plan(seconds=self.seconds, stop=worker.stop)
+        with worker.timed("solve") as found:
+            polish = worker.polish(*worker.job.goals.study(0))
+            plan = polish.first_plan(seconds=self.seconds, stop=worker.stop)
             if isinstance(plan, str):
                 found.bounds = [Bound(0, NO_PLAN)]
             elif plan is not None:

@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 
 from fastdvh._core.cpus import keep_to_one_core
 from fastdvh._core.errors import FastDVHError, FastDVHWarning, SolverError
-from fastdvh._sweep.job import Task, Worker
 from fastdvh._sweep.pool import Answer
+from fastdvh._sweep.worker import Task, Worker
 
 
 def _listen(source: BinaryIO, inbox: "queue.Queue[Any]", stop: Event) -> None:

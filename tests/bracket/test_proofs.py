@@ -8,24 +8,25 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from fastdvh._bracket.caps import dose_caps
-from fastdvh._bracket.certificate import (
-    Case,
-    Multipliers,
+from fastdvh._core.goals import Goals
+from fastdvh._proofs.caps import dose_caps
+from fastdvh._proofs.certificate import (
     QuantileSplit,
+    Region,
     VoxelSplit,
     certified_bound,
 )
-from fastdvh._bracket.charges import Penalty, charges
-from fastdvh._bracket.mixture_lp import MixtureLP, iterates
-from fastdvh._bracket.plain_bounds import geometry_free, rounded_down, within_reach
-from fastdvh._bracket.prover import Prover
-from fastdvh._core.limits import TOLERANCE
+from fastdvh._proofs.lagrangian import Multipliers
+from fastdvh._proofs.mixture_lp import MixtureLP, iterates
+from fastdvh._proofs.penalty import Penalty, charges
+from fastdvh._proofs.plain_bounds import geometry_free, in_steps, within_reach
+from fastdvh._proofs.prover import Prover
 from tests import oracle
 from tests.formulations.cases import problem_of
 
 READINGS = ["dominated", "relaxed", "upper"]
 TAUS = np.array([0.3, 0.55, 0.8, 1.0])
+GOALS = Goals.of(TAUS)
 
 
 def never():
@@ -41,7 +42,7 @@ def solved(seed, reading):
 
 def whole(problem, tau, rounds=0):
     widened = problem.widened()
-    return Case.whole(widened, tau - TOLERANCE, dose_caps(widened, rounds))
+    return Region.whole(widened, tau, dose_caps(widened, rounds))
 
 
 @pytest.mark.parametrize("reading", READINGS)
@@ -49,7 +50,7 @@ def whole(problem, tau, rounds=0):
 def test_every_proof_is_at_or_above_brute_force(seed, reading):
     problem, optima = solved(seed, reading)
     prover = Prover(problem, [seed], 60)
-    plain = np.minimum(geometry_free(problem, TAUS), within_reach(problem, TAUS))
+    plain = np.minimum(geometry_free(problem, GOALS), within_reach(problem, GOALS))
     for tau, optimum, bound in zip(TAUS, optima, plain, strict=True):
         proofs = [prover.lagrangian(tau, clusters, -1, never) for clusters in (3, 100)]
         while (probed := prover.probe(tau, proofs[-1][0] - 0.02, never)) and probed[0] >= 0:
@@ -58,9 +59,9 @@ def test_every_proof_is_at_or_above_brute_force(seed, reading):
             again = certified_bound(whole(problem, tau, certificate.cap_rounds), certificate.nodes)
             assert again == value
         if optimum is not None:
-            tight_caps = problem.shares @ whole(problem, tau, 32).may_be_hot
+            tight_caps = problem.shares @ whole(problem, tau, 32).may_be_bad
             values = np.array([bound, tight_caps, *(value for value, _ in proofs)])
-            assert rounded_down(problem, values).min() >= optimum - 1e-12
+            assert in_steps(problem.volume_step, values).min() >= optimum - 1e-12
 
 
 def test_the_proofs_are_not_empty():
@@ -72,7 +73,7 @@ def test_the_proofs_are_not_empty():
             prover, tau = Prover(problem, [0], 60), TAUS[1]
             value = prover.lagrangian(tau, 100, -1, never)[0]
             refuted += optima[1] is None and value < 0
-            plain = min(geometry_free(problem, TAUS)[1], within_reach(problem, TAUS)[1])
+            plain = min(geometry_free(problem, GOALS)[1], within_reach(problem, GOALS)[1])
             lagrangian += 0 <= value < plain - 0.01
             probing += value > 0 and prover.probe(tau, value - 0.02, never) is not None
     assert min(lagrangian, probing, refuted) > 0
@@ -91,7 +92,7 @@ def test_any_multipliers_give_a_valid_bound(seed, reading, draw, noise):
             np.clip(good.levels + noise * random.normal(size=good.levels.size), 0, 1),
             np.abs(good.limits + noise**2 * random.normal(size=good.limits.size)),
             good.organ + np.float32(noise * random.normal(size=good.organ.size)),
-            good.target + np.float32(noise * random.normal(size=good.target.size)),
+            good.others + np.float32(noise * random.normal(size=good.others.size)),
         )
 
     nodes = (VoxelSplit(int(random.integers(problem.shares.size))), leaf(), leaf())
@@ -119,15 +120,15 @@ def test_a_broken_certificate_proves_nothing():
 
 @given(st.integers(0, 2**32), st.sampled_from(READINGS))
 def test_the_best_gain_is_the_maximum_on_a_fine_grid(draw, reading):
-    random, limits = np.random.default_rng(draw), solved(2 + draw % 2, reading)[0].limits
-    rows = charges(limits, random.random(2), np.sort(random.random((1, 2))))
+    random, block = np.random.default_rng(draw), solved(2 + draw % 2, reading)[0].blocks[0]
+    rows = charges(block, random.random(2), np.sort(random.random((1, 2))))
     multipliers = random.exponential(size=len(rows)) * (random.random(len(rows)) < 0.6)
     prices, (low, high) = random.normal(1, 3, 20), np.sort(random.random((2, 20)), axis=0)
     doses = np.linspace(low, high, 4001)
     gains = prices * doses - sum(
         m * row.value(doses) for m, row in zip(multipliers, rows, strict=True)
     )
-    excess = Penalty(rows, multipliers).best_gain(prices, low, high) - gains.max(0)
+    excess = Penalty(rows, multipliers, 0.0, 1.0).best_gain(prices, low, high) - gains.max(0)
     assert excess.min() >= -1e-12
     assert excess.max() < 2e-3
 

@@ -9,14 +9,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from fastdvh._bracket import search
-from fastdvh._bracket.graph import GraphProjection
-from fastdvh._bracket.hot_projection import first_kinks, fixed_knots, project_hot
-from fastdvh._bracket.limit_table import limit_table
-from fastdvh._bracket.plain_bounds import geometry_free, rounded_down
-from fastdvh._bracket.products import LaneMatrix, lane_array
-from fastdvh._bracket.repair import scaled_plan
 from fastdvh._core import bundled
+from fastdvh._core.goals import Goals
+from fastdvh._proofs.plain_bounds import geometry_free, rounded_down
+from fastdvh._search import space
+from fastdvh._search.anchor import AnchorSearch
+from fastdvh._search.graph import GraphProjection
+from fastdvh._search.products import LaneMatrix, lane_array
+from fastdvh._search.search import Search
+from fastdvh._search.splitting import Splitting
 from tests import oracle
 from tests.formulations.cases import problem_of
 
@@ -26,10 +27,14 @@ READINGS = ["dominated", "relaxed", "upper"]
 def searched(case, taus, steps, seed=0):
     """The best volumes after a number of steps, every plan being rechecked on the way."""
     problem, count = problem_of(case), itertools.count()
-    proven = rounded_down(problem, geometry_free(problem, taus))
-    finder = search.Search(problem, taus, [seed], 1e6)
-    best = np.full(taus.size, -1.0)
-    for plan, volumes in finder.advance(proven, 0.0, lambda: next(count) >= steps):
+    goals, shared = Goals.of(taus), space.Space(problem, 1e6)
+    proven = rounded_down(problem, goals, geometry_free(problem, goals))
+    finder, best = Search(shared, problem, goals, [seed]), np.full(taus.size, -1.0)
+    if space.has_lower_limits(problem):
+        anchor = AnchorSearch(shared, problem)
+        anchor.advance(lambda: anchor.rounds > 30)
+        finder.adopt(best, {}, anchor.plan)
+    for plan, volumes in finder.advance(proven, proven, lambda: next(count) >= steps, 1e9):
         weights = problem.user_weights(plan)
         oracle.check_plan(case, weights, oracle.TOLERANCE / 2)
         assert volumes == pytest.approx([oracle.dvh(case, weights, t * case.cap) for t in taus])
@@ -47,9 +52,14 @@ def test_the_graph_projection_is_least_squares(shape, direct):
     project = GraphProjection(LaneMatrix(*blocks), row_weights, 1.5, direct=direct)
     weights, doses = lane_array(shape[1]), lane_array(shape[0])
     from_weights, from_doses = random.normal(size=weights.shape), random.normal(size=doses.shape)
+    solution = project.new_solution()
+    found = [0.0, 0.0]
     for _ in range(1 if direct else 10):
-        weights[:], doses[:] = from_weights, from_doses
-        project(weights, doses)
+        if not project.wide:  # It then starts from nothing, so give it only what is left to do.
+            found = [found[0] + weights, found[1] + doses]
+        weights[:], doses[:] = from_weights - found[0], from_doses - found[1]
+        project(weights, doses, solution)
+    weights, doses = found[0] + weights, found[1] + doses
     stiffness, root = np.sqrt(row_weights @ dense**2) / 1.5, np.sqrt(row_weights)[:, None]
     system = np.vstack([np.diag(stiffness), root * dense])
     right = np.vstack([stiffness[:, None] * from_weights, root * from_doses])
@@ -62,12 +72,13 @@ def test_the_graph_projection_is_least_squares(shape, direct):
 def test_the_hot_projection_settles_on_the_true_one(reading):
     count, aim = 20, 0.6
     case = oracle.Case(np.eye(count), ([0, 0.3, 1], [1, 0.3, 0]), reading, shifts=(0.7,))
-    table = limit_table(problem_of(case).limits)
-    point = np.linspace(1.1, -0.3, count, dtype=np.float32)
-    shares, (floor, dose) = np.full(count, 1 / count, np.float32), np.zeros((2, count), np.float32)
-    state = fixed_knots(table), np.zeros(table.kinds.size), first_kinks(table), floor, dose
-    for _ in range(200):
-        project_hot(point, shares, 0.19, aim, table, table.budgets, *state)
+    problem, point = problem_of(case), np.linspace(1.1, -0.3, count)
+    splitting = Splitting(space.Space(problem, 1), problem, demands=1)
+    splitting.demands[0, 0] = 0, 1, aim, 0.19
+    for _ in range(200):  # Each step first projects the lane's point, and keeps what that took off.
+        splitting._doses[0] = point
+        splitting.advance(1, bool)
+    dose = point - splitting._presses[0]
 
     def room(x):
         real, above = x[:count], x[count : 2 * count] if reading == "dominated" else x[:count]
@@ -96,7 +107,7 @@ def test_any_direction_scales_to_the_edge_of_the_limits(seed, reading):
     case = oracle.random_case(seed, 12, reading=reading, unequal=seed & 1, tails=seed & 2)
     problem = problem_of(case)
     direction = np.random.default_rng(seed).random(problem.columns.size)
-    weights = problem.user_weights(scaled_plan(problem, direction))
+    weights = problem.user_weights(problem.farthest(0 * direction, direction, past=True))
     oracle.check_plan(case, weights, oracle.TOLERANCE / 4)
     with pytest.raises(AssertionError, match="passes its limits"):
         oracle.check_plan(case, weights * 1.001, 0.0)
@@ -126,7 +137,7 @@ def core(paper_reference):
 
 @pytest.mark.parametrize("direct", [True, False])
 def test_a_real_organ_with_and_without_the_dense_inverse(core, monkeypatch, direct):
-    monkeypatch.setattr(search, "LARGEST_INVERSE", 6000 * direct)
+    monkeypatch.setattr(space, "LARGEST_INVERSE", 6000 * direct)
     best, proven = searched(core, np.array([0.5, 0.7]), 1000)
     assert (proven - best).max() < 0.06
 

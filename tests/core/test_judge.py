@@ -6,13 +6,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from fastdvh import DVH
+from fastdvh import DVH, DoseMatrix
 from fastdvh._core.budgets import limits_from_reference
-from fastdvh._core.judge import broken_limit, cvar_of, dominating_level, dvh_of
-from fastdvh._core.limits import Limit, Limits
+from fastdvh._core.judge import dominating_level, dvh_of
+from fastdvh._core.moments import Moments, Pair
+from fastdvh._core.normalising import build_problem
+from fastdvh._core.quantities.hottest_mean import CVaR
 from tests.core.strategies import doses_with_shares, lattice, levels, limit_sets
 
 HALVES = np.array([0.5, 0.5])
+
+
+def broken_limit(dose, shares, moments):
+    (block,) = build_problem(DoseMatrix(np.eye(dose.size), volumes=shares), moments, 1).blocks
+    with np.errstate(invalid="ignore"):
+        return next((limit.text for limit in block.broken(dose)), None)
 
 
 def own_dvh(dose, shares):
@@ -36,7 +44,7 @@ def test_a_voxel_counts_from_just_below_the_threshold():
 def test_cvar_equals_its_definition(organ, level):
     dose, shares = organ
     least = min(g + shares @ np.maximum(dose - g, 0) / (1 - level) for g in dose)
-    assert cvar_of(dose, shares, level) == pytest.approx(least)
+    assert CVaR(level).value(dose, shares) == pytest.approx(least)
 
 
 @given(doses_with_shares(), lattice, lattice)
@@ -68,15 +76,15 @@ def test_a_dose_obeys_its_own_limits_and_a_hotter_one_does_not(organ, chosen, re
 @pytest.mark.parametrize(
     ("field", "limit", "name"),
     [
-        ("moments", Limit(2, 0.34), "moment of order 2"),
-        ("shifts", Limit(0.5, 0.15), "shifted moment"),
-        ("mean_tails", Limit(0.6, 0.1), "mean tail"),
-        ("cvars", Limit(0.25, 0.6), "CVaR at 0.25"),
+        ("moments", Pair(2, 0.34), "moment of order 2"),
+        ("shifts", Pair(0.5, 0.15), "shifted moment"),
+        ("mean_tails", Pair(0.6, 0.1), "mean tail"),
+        ("cvars", Pair(0.25, 0.6), "CVaR at 0.25"),
     ],
 )
 def test_each_limit_binds_at_its_budget(field, limit, name):
     def judged(change):
-        limits = replace(Limits("upper", 0.6), **{field: (Limit(limit.at, limit.budget + change),)})
+        limits = replace(Moments("upper", 0.6), **{field: (Pair(limit.at, limit.budget + change),)})
         return broken_limit(np.array([0.2, 0.8]), HALVES, limits)
 
     assert (judged(1e-9), judged(-1e-9)) == (None, name)
@@ -84,16 +92,15 @@ def test_each_limit_binds_at_its_budget(field, limit, name):
 
 def test_the_readings_differ_on_a_cold_dose():
     def judged(reading, **limits):
-        return broken_limit(np.array([0, 0.8]), HALVES, Limits(reading, 0.5, **limits))
+        return broken_limit(np.array([0, 0.8]), HALVES, Moments(reading, 0.5, **limits))
 
-    square, tail = (Limit(2, 0.33),), (Limit(0.1, 0.36),)
+    square, tail = (Pair(2, 0.33),), (Pair(0.1, 0.36),)
     assert judged("upper", moments=square) is None
     assert judged("relaxed", moments=square) == "mean dose"
     assert judged("dominated", moments=square) == "moment of order 2"  # e is 0.2 and 0.8
-    assert judged("dominated", shifts=tail) == "shifted moment"
     assert judged("dominated", mean_tails=tail) is None  # It binds d, not e.
 
 
 @pytest.mark.parametrize("hottest", [1.01, np.nan, np.inf])
 def test_a_dose_over_the_cap_is_refused(hottest):
-    assert broken_limit(np.array([0, hottest]), HALVES, Limits("upper", 1)) == "maximum dose"
+    assert broken_limit(np.array([0, hottest]), HALVES, Moments("upper", 1)) == "maximum dose"

@@ -7,11 +7,11 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from fastdvh import DoseMatrix, InputError
 from fastdvh._core.judge import dvh_of
-from fastdvh._core.limits import Limits
-from fastdvh._core.problem import build_problem
+from fastdvh._core.moments import Moments
+from fastdvh._core.normalising import build_problem
 from fastdvh._core.rows import column_maxima, equal_rows, times, transpose_times
 
-LIMITS = Limits("upper", 0.5)
+LIMITS = Moments("upper", 0.5)
 matrices = arrays(
     st.sampled_from([np.float32, np.float64]),
     array_shapes(min_dims=2, max_dims=2, max_side=7),
@@ -78,7 +78,7 @@ def test_a_beamlet_that_reaches_only_the_target_is_kept():
     problem = build_problem(organ, LIMITS, 50, target=target, target_dose=(40, 60))
     assert problem.columns.tolist() == [0, 1]
     assert problem.broken_limit(problem.plan_from(np.array([10.0, 20, 0]))) is None
-    assert problem.broken_limit(problem.plan_from(np.array([10.0, 5, 0]))) == "target's dose range"
+    assert problem.broken_limit(problem.plan_from(np.array([10.0, 5, 0]))) == "Target Dmin>=40Gy"
     assert problem.broken_limit(np.array([-1.0, 1])) == "non-negative weights"
 
 

@@ -8,7 +8,7 @@ import scipy.optimize
 
 from fastdvh import DVH, DoseMatrix, InputError, MomentFunction
 from fastdvh._core.budgets import limits_from_reference
-from fastdvh._core.problem import build_problem
+from fastdvh._core.normalising import build_problem
 from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.options import ASSIGNMENTS, ModelOptions
 from tests.formulations.cases import loaded, optimum, problem_of

@@ -10,7 +10,7 @@ from fastdvh import InputError, MomentFunction
 from fastdvh._core import bundled
 from fastdvh._core.budgets import limits_from_reference
 from fastdvh._core.limits import TOLERANCE
-from fastdvh._core.problem import build_problem
+from fastdvh._core.normalising import build_problem
 from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._moments.two_point import upper_bound
@@ -87,7 +87,9 @@ def test_a_limit_met_exactly_counts():
     check_against(Case(np.eye(4), EVEN, "upper", moments=(), shifts=()), [1, 0.5], [0.5, 1])
 
 
-@pytest.mark.parametrize(("over", "status"), [(0.5, "optimal"), (1.6, "limit"), (2.5, "optimal")])
+@pytest.mark.parametrize(
+    ("over", "status"), [(0.5, "optimal"), (1.6, "time_limit"), (2.5, "optimal")]
+)
 def test_the_bound_covers_every_plan_within_tolerance(over, status):
     """One voxel, a mean of 0.5, and τ some tolerances above it: the two tolerances add up to 2."""
     _, model = loaded(Case(np.ones((1, 1)), EVEN, "upper", moments=(), shifts=()))
@@ -133,7 +135,7 @@ def test_a_solve_cut_short_claims_nothing_false(toy_case):
     stop.set()
     for keywords in ({"seconds": 0}, {"seconds": 60, "stop": stop}, {"seconds": 0.4}):
         outcome = model.solve(0.5, **keywords)
-        assert outcome.status == "limit"
+        assert outcome.status == "time_limit"
         assert outcome.bound >= 0.77  # Plans of this value are known.
         for plan in outcome.plans:
             check_plan(case, problem.user_weights(plan))

@@ -1,8 +1,7 @@
 import pytest
 
-from fastdvh import InputError
+from fastdvh import InputError, reference_from_points
 from fastdvh._cli.inputs import ReferenceOptions
-from fastdvh._core.clinic import parse_constraints, reference_from_points
 from tests.io.known import FIXTURES
 
 
@@ -10,23 +9,6 @@ def test_points_are_joined_by_straight_lines():
     dvh = reference_from_points("Dmax<=50Gy, V20Gy<=35%, D2%<=45Gy")
     assert (dvh.dose.tolist(), dvh.volume.tolist()) == ([0, 20, 45, 50], [1, 0.35, 0.02, 0])
     assert reference_from_points("Dmax<=0.5Gy").unit == "Gy"
-
-
-@pytest.mark.parametrize(
-    ("text", "meaning"),
-    [
-        ("v 2000 cGy ≤ 35 %", ("volume", 20, 0.35)),
-        ("V20,5Gy<3,5%", ("volume", 20.5, 0.035)),
-        ("V50%<=35%", ("volume", 30, 0.35)),
-        ("D2%=45Gy", ("dose", 0.02, 45)),
-        ("Dmax<=50Gy;", ("max", None, 50)),
-        ("Dmean<=26Gy", ("mean", None, 26)),
-        ("gEUD(8)<=40Gy", ("geud", 8, 40)),
-        ("gEUD(a=2.5)<=40Gy", ("geud", 2.5, 40)),
-    ],
-)
-def test_spellings(text, meaning):
-    assert [each[:3] for each in parse_constraints(text, "`limits`", prescription=60)] == [meaning]
 
 
 @pytest.mark.parametrize(
@@ -42,7 +24,7 @@ def test_spellings(text, meaning):
         ("V95%<=3%", "`prescription`"),
         ("Dmax<=5,000cGy", "thousands"),
         ("Dmax<=1e999Gy", "not a number"),
-        ("Dmin<=5Gy", "'Dmin' is not a known quantity"),
+        ("Dlow<=5Gy", "'Dlow' is not a known quantity"),
         ("V20Gy<=35% Dmax<=50Gy", "comma"),
         ("gEUD(0.5)<=40Gy", "1 or more"),
         ("Dmean<=26Gy", "not a point"),

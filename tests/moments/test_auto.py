@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 
 from fastdvh import DVH, FastDVHWarning, MomentFunction, bound
 from fastdvh._core.budgets import limits_from_reference
-from fastdvh._core.limits import TOLERANCE, Limit, Limits
+from fastdvh._core.moments import TOLERANCE, Moments, Pair
 from fastdvh._moments.system import System, objective_of
 from fastdvh._moments.terms import terms_of
 from fastdvh._moments.two_point import upper_bound
@@ -193,7 +193,7 @@ def test_any_multipliers_are_repaired_into_a_proof(multipliers, tau, function):
 
 
 def test_the_check_sees_a_dip_between_any_grids_points():
-    limits = Limits("equal", 0.4, moments=(Limit(2, 0.2),))
+    limits = Moments("equal", 0.4, moments=(Pair(2, 0.2),))
     at, depth = 0.123456789, 1e-3
     bowl = 1e9 * np.array([at**2, -2 * at, 1]) - [depth, 0, 0]  # Negative over a width of 2e-6.
     system = System(terms_of(limits), 0.5, np.empty(0))

@@ -6,7 +6,7 @@ import pytest
 from fastdvh import DVH, DoseMatrix, InputError
 from fastdvh._api.beam_bound import beam_bound
 from fastdvh._core.budgets import limits_from_reference
-from fastdvh._core.problem import build_problem
+from fastdvh._core.normalising import build_problem
 from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.options import ModelOptions
 from tests.moments.checks import TAUS, column

@@ -117,7 +117,7 @@ def test_a_sweep_leaves_out_no_plan_or_says_so():
         (["--limit", "CVaR(90)<=40Gy"], "level '90'", "CVaR(0.9)<=42Gy"),
         (["--limit", "V20Gy<=35%"], "not convex", "Dmean<=26Gy"),
         (["--check", "V20Gy<=135%"], "'135%' is above", "V20Gy<=35%"),
-        (["--check", "Dmean<=3Gy"], "not a dose-volume", "V20Gy<=35%"),
+        (["--check", "D95%=60Gy"], "use >= for coverage", "D2%<=45Gy"),
         (["--reading", "relaxed"], "--reading relaxed", "upper"),
     ],
 )

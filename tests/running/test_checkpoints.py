@@ -128,7 +128,7 @@ def test_each_certificate_is_written_once(begun):
 
 def test_a_resume_keeps_every_bound_and_draws_other_numbers(organ, folder, monkeypatch):
     before, seeds, job = saved(folder), [], running.Job
-    monkeypatch.setattr(running, "Job", lambda *a: seeds.append(a[-1]) or job(*a))
+    monkeypatch.setattr(running, "Job", lambda *a: seeds.append(a[6]) or job(*a))
     for _ in range(2):
         assert brackets(resume_only(organ, folder).to_dict()) == brackets(before)
     assert len({0, *seeds}) == 3
@@ -276,6 +276,6 @@ def test_a_disk_that_fills_up_costs_neither_checkpoint_nor_result(cli, tmp_path,
 @pytest.mark.parametrize("place", ["file", "file/below"])
 def test_a_folder_that_cannot_be_made_is_reported_first(tmp_path, monkeypatch, place):
     (tmp_path / "file").touch()
-    monkeypatch.setattr(running, "build_problem", None)
+    monkeypatch.setattr(running, "normalise", None)
     with pytest.raises(InputError, match="cannot write"):
         fastdvh.sweep(*TOY, out=tmp_path / place)

@@ -14,7 +14,8 @@ from fastdvh import FastDVHWarning, InputError, SolverError
 from fastdvh._api import running
 from fastdvh._core.budgets import limits_from_reference
 from fastdvh._core.cpus import usable_cores
-from fastdvh._core.problem import build_problem
+from fastdvh._core.goals import Goals
+from fastdvh._core.normalising import build_problem
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._sweep import processes, scheduler, sizing, tasks
 from fastdvh._sweep.job import Findings, Job
@@ -162,7 +163,7 @@ class Inspect:
 def job(organ, paper_reference):
     limits = limits_from_reference(paper_reference, 1.0, "dominated")
     problem = build_problem(fastdvh.read_matrix(organ), limits, 1.0)
-    return Job(problem, np.array([0.5]), ModelOptions(), True, 0.0, 60.0, 0)
+    return Job(problem, Goals.of(np.array([0.5])), ModelOptions(), True, 0.0, 60.0, 0)
 
 
 def test_a_busy_worker_is_not_hung_shares_the_matrix_and_is_heard(job, monkeypatch):

@@ -129,12 +129,12 @@ def test_no_bound_is_given_for_an_infeasible_or_unbounded_model(name, integer):
 def test_a_time_limit_keeps_the_start_and_a_valid_bound(name):
     model, chosen, miss, prices = market_split()
     solver = load(model, name)
-    assert solver.solve(seconds=0).status == "limit"
+    assert solver.solve(seconds=0).status == "time_limit"
     start = np.arange(60) % 2
     over = prices.sum(1) // 2 - prices @ start
     solver.set_start([(chosen, start), (miss, np.maximum(over[:, None] * [1, -1], 0))])
     found = solver.solve(seconds=0.2)
-    assert found.status == "limit"
+    assert found.status == "time_limit"
     assert found.objective <= np.abs(over).sum() + 5 + 1e-6
     assert found.bound is None or found.bound < found.objective
 
@@ -142,7 +142,7 @@ def test_a_time_limit_keeps_the_start_and_a_valid_bound(name):
 def test_a_target_or_a_gap_ends_a_hard_mip(name):
     solver = load(market_split()[0], name, objective_scale=10)
     found = solver.solve(seconds=30, target=400)
-    assert (found.status, found.objective <= 400) == ("target", True)
+    assert (found.status, found.objective <= 400) == ("gap_reached", True)
     found = solver.solve(seconds=30, gap=250)
     assert found.status == "optimal"
     assert found.bound == pytest.approx(5)
@@ -151,8 +151,8 @@ def test_a_target_or_a_gap_ends_a_hard_mip(name):
 
 def test_an_event_stops_a_mip_and_the_next_solve_runs(name):
     solver = load(market_split()[0], name)
-    assert solver.solve(seconds=30, stop=SetOnSecondLook()).status == "stopped"
-    assert solver.solve(seconds=0.05, stop=threading.Event()).status == "limit"
+    assert solver.solve(seconds=30, stop=SetOnSecondLook()).status == "interrupted"
+    assert solver.solve(seconds=0.05, stop=threading.Event()).status == "time_limit"
 
 
 @pytest.mark.parametrize("method", ["simplex", "ipm"])
@@ -164,7 +164,7 @@ def test_an_event_stops_an_lp_which_then_proves_nothing(name, method):
     model.maximise(x.sum())
     solver = load(model, name)
     found = solver.solve(method=method, stop=SetOnSecondLook())
-    assert (found.status, found.bound) == ("stopped", None)
+    assert (found.status, found.bound) == ("interrupted", None)
     assert solver.solve(method=method).status == "optimal"
 
 

@@ -26,7 +26,7 @@ def tall_organ():
 def originals(tmp_path_factory):
     folder = tmp_path_factory.mktemp("saved")
     np.save(folder / "tall.npy", tall_organ())
-    fastdvh.sweep(PAPER_TOY, PAPER_REFERENCE, out=folder / "toy")
+    fastdvh.sweep(shutil.copy(PAPER_TOY, folder), PAPER_REFERENCE, out=folder / "toy")
     fastdvh.sweep(
         folder / "tall.npy",
         PAPER_REFERENCE,

@@ -67,6 +67,7 @@ def command(
             limits=limit or (),
             checks=check or (),
             prescription=source.prescription,
+            volume=source.volume,
             budgets=_parse_budgets(budget) if budget else None,
             tau=parse_thresholds(tau),
             method=method,

@@ -5,7 +5,7 @@ import sys
 from typer import Context
 
 from fastdvh._cli.options import AsJson, OutFolder, recorded
-from fastdvh._cli.sweeping import Seed, TimeLimit, Workers, show_sweep
+from fastdvh._cli.sweeping import Seed, TimeLimit, Workers, show_run
 
 _CREDIT = (
     "The core of the AAPM TG-119 phantom: 220 voxels and 594 photon beamlets, computed with "
@@ -29,7 +29,7 @@ def command(
 
     print(_CREDIT, file=sys.stderr)
     with recorded(context):
-        show_sweep(
+        show_run(
             lambda: demo(time_limit=time_limit, workers=workers, seed=seed, out=out, progress=True),
             as_json=as_json,
         )

@@ -5,20 +5,22 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from fastdvh._cli.inputs import MatrixOptions, ReferenceOptions
+from fastdvh._cli.inputs import AnyProtocol, MatrixOptions, ReferenceOptions, Side
 from fastdvh._cli.model_options import VariantFlags
 from fastdvh._cli.options import AsJson, LimitOptions, print_json
 from fastdvh._cli.sweeping import TargetOptions
 
 
 def command(
-    matrix: Annotated[Path, Argument(metavar="MATRIX", help="The organ's dose matrix.")],
+    matrix: Annotated[Path, Argument(metavar="MATRIX", help="The organ's dose matrix, or a case.")],
     path: Annotated[Path, Argument(metavar="OUT", help="The .mps or .lp file to write.")],
     source: ReferenceOptions,
     files: MatrixOptions,
     limits: LimitOptions,
     target: TargetOptions,
     model: VariantFlags,
+    protocol: AnyProtocol = None,
+    side: Side = "over",
     tau: Annotated[
         float | None, Option(metavar="DOSE", help="The threshold. Default: half the maximum dose.")
     ] = None,
@@ -31,7 +33,8 @@ def command(
     from fastdvh._api.export import export
 
     keywords = model.keywords() | limits.keywords() | target.keywords(matrix, files)
-    result = export(files.read(matrix), source.read(files.structure), path, tau=tau, **keywords)
+    keywords |= files.studied(matrix, source, protocol)
+    result = export(path=path, tau=tau, side=side, **keywords)
     if as_json:
         print_json(result.to_dict())
     else:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Context, Option
 
-from fastdvh._cli.inputs import MatrixOptions, ReferenceOptions
+from fastdvh._cli.inputs import AnyProtocol, MatrixOptions, ReferenceOptions
 from fastdvh._cli.options import (
     AsJson,
     LimitOptions,
@@ -31,6 +31,18 @@ def command(
     matrices: MatrixOptions,
     limits: LimitOptions,
     targets: TargetOptions,
+    protocol: AnyProtocol = None,
+    meet_criteria: Annotated[
+        bool, Option("--meet-criteria", help="Also meet the protocol's criteria.")
+    ] = False,
+    gap: Annotated[
+        float | None,
+        Option(
+            metavar="GY",
+            help="Stop once the mean is proven to be this near the least. Default: 0, and with "
+            "--protocol 0.3% of its highest dose.",
+        ),
+    ] = None,
     limit: TypedLimits = None,
     dose_volume: Annotated[
         str | None,
@@ -63,26 +75,26 @@ def command(
     as_json: AsJson = False,
     out: OutFolder = None,
 ) -> None:
-    """Minimise an organ's mean dose within its limits, with the target in range.
+    """Minimise an organ's mean dose under a protocol, or with a target in range.
 
     Example: fastdvh plan data/tg119_matrad.mat --structure Core
     --limit "Dmax<=45Gy" --target-structure OuterTarget --target-dose 36:55
     """
     from fastdvh._api.plan import plan
-    from fastdvh._api.sources import as_source
 
     keywords = limits.keywords()
     if keywords.pop("reading", "upper") != "upper":
         raise InputError("plan enforces 'at most' limits, so its only --reading is upper")
     with recorded(context):
         result = plan(
-            as_source(matrix, matrices.structure, **matrices.file_keywords()),
-            source.read(matrices.structure) if source.given else None,
+            **matrices.studied(matrix, source, protocol, typed=True),
+            meet_criteria=meet_criteria,
+            gap=gap,
             limits=limit or (),
             dose_volume=parse_numbers(dose_volume, "--dose-volume") or (),
             organs=[_organ(text, matrix, matrices, source) for text in organ or ()],
             target_limits=target_limit or (),
-            prescription=source.prescription,
+            volume=source.volume,
             solver=solver,
             time_limit=time_limit,
             **keywords | targets.keywords(matrix, matrices),

@@ -7,8 +7,9 @@ from typer import Argument, Context, Option
 
 from fastdvh._cli.inputs import MatrixOptions, ReferenceOptions
 from fastdvh._cli.options import AsJson, MaxDose, OutFolder, parse_numbers, recorded, show
-from fastdvh._cli.sweeping import RunOptions, TargetOptions
+from fastdvh._cli.sweeping import Gap, RunFlags, TargetOptions
 from fastdvh._core.errors import InputError
+from fastdvh._core.run_options import RunOptions
 
 
 def command(
@@ -17,7 +18,7 @@ def command(
     budget: Annotated[int, Option(metavar="K", help="How many limits, the mean among them.")],
     matrices: MatrixOptions,
     targets: TargetOptions,
-    running: RunOptions,
+    running: RunFlags,
     organ: Annotated[
         Path | None,
         Argument(metavar="[MATRIX]", help="A dose matrix on which to bracket the chosen limits."),
@@ -29,6 +30,7 @@ def command(
         Option(metavar="LO:HI:W", help="Count this dose range W times. Repeatable."),
     ] = None,
     reading: Annotated[str, Option(metavar="NAME", help="upper, relaxed or dominated.")] = "upper",
+    gap: Gap = RunOptions.gap,
     as_json: AsJson = False,
     out: OutFolder = None,
 ) -> None:
@@ -46,7 +48,7 @@ def command(
     reference = source.read(matrices.structure)
     if (file := organ or matrix) is not None:
         keywords["matrix"] = as_source(file, matrices.structure, **matrices.file_keywords())
-        keywords |= targets.keywords(file, matrices) | running.keywords()
+        keywords |= targets.keywords(file, matrices) | running.keywords() | {"gap": gap}
     elif targets != TargetOptions():
         raise InputError("a target needs the organ's matrix too")
     with recorded(context):

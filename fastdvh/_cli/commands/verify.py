@@ -9,17 +9,21 @@ from fastdvh._cli.options import AsJson, print_json
 
 
 def command(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A folder that sweep --out wrote.")],
+    folder: Annotated[
+        Path, Argument(metavar="DIR", help="A folder that sweep or audit --out wrote.")
+    ],
     matrix: Annotated[
         Path | None,
-        Option("--matrix", metavar="MATRIX", help="The organ's matrix, if it has moved."),
+        Option(
+            "--matrix", metavar="MATRIX", help="The organ's matrix, or the case, if it has moved."
+        ),
     ] = None,
     target: Annotated[
         Path | None, Option(metavar="MATRIX", help="The target's matrix, if it has moved.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Recheck a saved sweep's plans and proofs, with no solver. A failed check exits 1.
+    """Recheck a saved sweep's or audit's plans and proofs, with no solver. A failed check exits 1.
 
     Example: fastdvh verify demo-out
     """

@@ -1,0 +1,69 @@
+"""Which of a protocol's criteria its limits guarantee, on one patient."""
+
+from functools import partial
+
+import numpy as np
+
+from fastdvh._api.cases import CaseLike, Patient, read_patient
+from fastdvh._api.inputs import PathLike
+from fastdvh._api.running import ProgressLike, run_question
+from fastdvh._core.clock import clock
+from fastdvh._core.errors import InputError
+from fastdvh._core.run_options import RunOptions
+from fastdvh._formulations.options import ModelOptions
+from fastdvh._io.protocol.reading import ProtocolLike
+from fastdvh._report.audit import AuditResult, audit_result
+from fastdvh._report.repeat import Call
+from fastdvh._sweep.record import Question
+
+
+def audit(
+    case: CaseLike,
+    protocol: ProtocolLike,
+    *,
+    prescription: float | None = None,
+    solver: str = "highs",
+    time_limit: float = RunOptions.time_limit,
+    work_limit: float | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    seed: int = 0,
+    out: PathLike | None = None,
+    progress: ProgressLike = False,
+) -> AuditResult:
+    """Say of each criterion whether every plan within the protocol's limits meets it.
+
+    The answer is guaranteed, with a proof; can_be_violated, with a plan; or undecided, with a
+    bracket. The audit ends once all are decided. The other arguments are `sweep`'s.
+
+    >>> case = {"PTV": [[1, 0], [0, 1]], "Cord": [[0.5, 0], [0, 0.1]]}
+    >>> protocol = {
+    ...     "PTV": {"limits": ["Dmin>=50Gy", "Dmax<=60Gy"]},
+    ...     "Cord": {"criteria": ["V10Gy<=50%", "Dmax<=28Gy"]},
+    ... }
+    >>> [check.answer for check in audit(case, protocol).criteria]
+    ['guaranteed', 'can_be_violated']
+    """
+    given, began = dict(locals()), clock()
+    running = RunOptions(time_limit, 0.0, workers, scheduler, seed, work_limit)
+    options = ModelOptions(solver=solver)
+    patient = read_patient(case, protocol, None, prescription)
+    call = Call.of(audit, given | {"case": patient.as_given(case)})
+    return run_question(
+        audit_question(patient),
+        options,
+        running,
+        partial(audit_result, call=call),
+        out=out,
+        progress=progress,
+        began=began,
+    )
+
+
+def audit_question(patient: Patient) -> Question:
+    """A question with no thresholds of its own."""
+    protocol = patient.protocol
+    if not protocol.criteria:
+        raise InputError('the protocol has no criteria; add some, as criteria = ["V30Gy<=50%"]')
+    top, criteria = protocol.highest_dose, tuple(protocol.criteria)
+    return Question(protocol, patient.sources, top, "Gy", np.zeros(0), criteria=criteria)

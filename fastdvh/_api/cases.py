@@ -1,0 +1,109 @@
+"""A whole case under its protocol, from what the public functions are given."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeAlias
+
+from fastdvh._api.inputs import MatrixLike, PathLike
+from fastdvh._api.sources import as_source, sources_in
+from fastdvh._core.case import Case, Source
+from fastdvh._core.clock import clock
+from fastdvh._core.errors import InputError
+from fastdvh._core.protocol import Protocol
+from fastdvh._io.matrices import matrix_choices, open_matrices, position
+from fastdvh._io.names import choose
+from fastdvh._io.protocol.binding import bind, renamed
+from fastdvh._io.protocol.reading import ProtocolLike, read_protocol
+from fastdvh._io.protocol.written import Written
+from fastdvh._io.recognise import as_path
+
+
+@dataclass(frozen=True)
+class CaseFile:
+    """A case's file, with the keywords of `read_matrix` that choose among what it holds."""
+
+    path: PathLike
+    keywords: dict[str, Any] = field(default_factory=dict)
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
+
+
+CaseLike: TypeAlias = PathLike | Mapping[str, MatrixLike]
+
+
+class Patient(NamedTuple):
+    """A protocol as written and as bound, and the case that it is bound to."""
+
+    written: Written
+    case: Case
+    protocol: Protocol
+
+    @property
+    def sources(self) -> tuple[Source | None, ...]:
+        """Each structure's source. A part has none."""
+        whole = self.case.structures
+        return tuple(None if one.parent else whole[one.name] for one in self.protocol.structures)
+
+    def as_given(self, case: CaseLike) -> Any:
+        """The case, for the script that repeats a run."""
+        plain = isinstance(case, CaseFile) and not any(case.keywords.values())
+        return case if plain or not isinstance(case, CaseFile | Mapping) else self.case.structures
+
+
+def read_patient(
+    case: CaseLike,
+    protocol: ProtocolLike,
+    structure: str | None = None,
+    prescription: float | None = None,
+    *,
+    criteria: bool = True,
+) -> Patient:
+    """Read the structures that a protocol names, with `structure` first.
+
+    Without `criteria`, a structure that has only those is left out.
+    """
+    written = read_protocol(protocol)
+    if prescription is not None:
+        written = replace(written, prescription=prescription)
+    with _opened(case) as (name_in_case, load):
+        written = renamed(written, name_in_case, structure)
+        if not criteria:
+            entries = tuple(e if e.limits else replace(e, criteria=()) for e in written.entries)
+            written = renamed(replace(written, entries=entries), str, entries[0].name)
+        names = [entry.name for entry in written.entries if entry.parent is None]
+        read = Case(dict(zip(names, load(names), strict=True)))
+    return Patient(written, read, bind(written, read))
+
+
+@contextmanager
+def _opened(
+    case: CaseLike,
+) -> Iterator[tuple[Callable[[str], str], Callable[[Sequence[str]], list[Source]]]]:
+    """A way to find a structure's own name, and a way to read structures."""
+    if isinstance(case, Mapping):
+        if not all(isinstance(name, str) for name in case):
+            raise InputError("the case's keys must be the structures' names")
+        known = list(case)
+        yield (
+            lambda name: known[choose(known, name)],
+            lambda names: [as_source(case[name], name) for name in names],
+        )
+        return
+    if not isinstance(case, str | os.PathLike):
+        raise InputError(
+            "with a `protocol`, give a case's file, or a dictionary of matrices by name"
+        )
+    path, keywords = as_path(case), case.keywords if isinstance(case, CaseFile) else {}
+    began = clock()
+    with open_matrices(path, matrix_choices(**keywords)) as file:
+        if None in file.names:
+            raise InputError(
+                "it holds one matrix with no name, and a `protocol` needs a whole case"
+            )
+        yield (
+            lambda name: str(file.names[position(file, name)]),
+            lambda names: sources_in(file, path, names, keywords, began),
+        )

@@ -1,1 +1,0 @@
-"""Plans from below and proofs from above."""

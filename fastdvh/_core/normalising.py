@@ -1,0 +1,164 @@
+"""From a protocol to the normalised problem."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from fractions import Fraction
+from math import lcm
+
+import numpy as np
+
+from fastdvh._core.arrays import Floats, Ints
+from fastdvh._core.block import Block, farthest, forms_of, span_of
+from fastdvh._core.errors import InputError
+from fastdvh._core.forms import OVER, UNDER
+from fastdvh._core.limits import TOLERANCE, Limit
+from fastdvh._core.matrix import DoseMatrix
+from fastdvh._core.moments import Moments
+from fastdvh._core.problem import Problem
+from fastdvh._core.protocol import Protocol, Structure
+from fastdvh._core.rows import column_maxima, equal_rows, rescaled, times
+from fastdvh._core.text import quoted
+
+_HIGHEST_DOSE = 1e6  # Of one beamlet, in normalised dose. Past it the tolerance means nothing.
+
+
+def normalise(
+    protocol: Protocol, max_dose: float, *, side: int = OVER, merge: bool = True, heats: bool = True
+) -> Problem:
+    """The problem in which `max_dose` is 1.
+
+    With `merge`, equal rows of the first structure become one, as the others' always do. Without
+    `heats`, no dose is wanted but for the limits' sake.
+    """
+    structures = protocol.structures
+    limits = [_limits(structure, max_dose) for structure in structures]
+    most = _most_weights(protocol, limits, max_dose, heats)
+    columns = np.flatnonzero(most)
+    fractions, exponents = np.frexp(most[columns])
+    if exponents.size and np.abs(exponents).max() > 900:
+        raise InputError("the dose matrix has a beamlet whose doses are too extreme to rescale")
+    scales, weight_limits = np.ldexp(1.0, exponents - 1), 2 * fractions
+
+    blocks, row_sets = list[Block](), {}
+    for structure, own in zip(structures, limits, strict=True):
+        csr, volumes = structure.matrix.csr, structure.matrix.volumes
+        volumes = np.ones(csr.shape[0]) if volumes is None else volumes / volumes.max()
+        rows: Ints = np.arange(volumes.size)
+        rows, sets = equal_rows(csr) if merge or blocks else (rows, rows)
+        row_sets[structure.name] = sets
+        matrix, moments = rescaled(csr, rows, columns, scales), structure.moments
+        blocks.append(
+            Block(
+                structure.name,
+                matrix,
+                np.bincount(sets, weights=volumes) / volumes.sum(),
+                float(_common_step(volumes) / volumes.sum()),
+                own,
+                times(matrix, weight_limits),
+                moments.mean_low if moments and moments.reading == "dominated" else 0.0,
+                structure.parent,
+                None if structure.voxels is None else structure.voxels[rows],
+            )
+        )
+    for at, block in enumerate(blocks):
+        if block.parent is not None:
+            blocks[at] = replace(block, parent_rows=row_sets[block.parent][block.parent_rows])
+    return Problem(
+        blocks=tuple(blocks),
+        moments=structures[0].moments,
+        side=side,
+        weight_limits=weight_limits,
+        columns=columns,
+        column_scales=scales * max_dose,
+        beamlets=structures[0].matrix.beamlets,
+        max_weight=protocol.max_weight or np.inf,
+    )
+
+
+def relimited(problem: Problem, protocol: Protocol, max_dose: float) -> Problem:
+    """A problem under the limits of a protocol that only adds some to its own."""
+    pairs = zip(problem.blocks, protocol.structures, strict=True)
+    blocks = tuple(replace(block, limits=_limits(owner, max_dose)) for block, owner in pairs)
+    return replace(problem, blocks=blocks)
+
+
+def build_problem(
+    organ: DoseMatrix,
+    limits: Moments,
+    max_dose: float,
+    *,
+    target: DoseMatrix | None = None,
+    target_dose: tuple[float, float] | None = None,
+    merge: bool = True,
+) -> Problem:
+    """The paper's problem: an organ under a moment system, and perhaps a target in a range."""
+    first = Structure(organ.name or "Organ", organ, moments=limits)
+    return normalise(with_target(first, target, target_dose), max_dose, merge=merge)
+
+
+def with_target(
+    organ: Structure,
+    target: DoseMatrix | None,
+    target_dose: tuple[float, float] | None,
+    unit: str | None = "Gy",
+) -> Protocol:
+    """The protocol of one organ, and perhaps a target in a range."""
+    if (target is None) != (target_dose is None):
+        raise InputError("`target` and `target_dose` go together")
+    if target is None or target_dose is None:
+        return Protocol((organ,))
+    return Protocol((organ, Structure.target(target, *target_dose, unit)))
+
+
+def _limits(structure: Structure, max_dose: float) -> tuple[Limit, ...]:
+    scaled = tuple(limit.in_unit(max_dose) for limit in structure.limits if limit.form is not None)
+    if structure.moments is None:
+        return scaled
+    return structure.moments.limits() + tuple(x for x in scaled if not Moments.can_state(x))
+
+
+def _most_weights(
+    protocol: Protocol, limits: Sequence[Sequence[Limit]], max_dose: float, heats: bool
+) -> Floats:
+    """Each column's largest weight that matters, in normalised dose. 0 if it reaches nothing."""
+    most = np.full(protocol.structures[0].matrix.beamlets, (protocol.max_weight or np.inf))
+    most /= max_dose
+    peaks, enough = np.zeros(most.size), []
+    for structure, own in zip(protocol.structures, limits, strict=True):
+        forms = forms_of(limit.widened(TOLERANCE) for limit in own)
+        cap = span_of(forms)[1]
+        if cap == np.inf:
+            cap = float(farthest(forms, OVER, structure.shares.min(keepdims=True), 0.0)[0])
+        steepest = column_maxima(structure.matrix.csr)
+        with np.errstate(divide="ignore", over="ignore"):
+            most, peaks = np.minimum(most, cap / steepest), np.maximum(peaks, steepest)
+        needs = [form.enough(structure.shares) for form in forms if form.side == UNDER]
+        enough.append(max([float(heats), *needs]) * (1 + 10 * TOLERANCE))
+    most[peaks == 0] = 0.0
+    # Nothing limits these. Once each voxel that one reaches has enough from it, more is no use.
+    free = np.flatnonzero(np.isinf(most))
+    most[free] = 0.0
+    for structure, dose in zip(protocol.structures, enough, strict=True):
+        if free.size and dose:
+            entries = structure.matrix.csr[:, free].tocoo()
+            reached = entries.data > 0
+            needed = dose / entries.data[reached].astype(np.float64)
+            np.maximum.at(most, free[entries.col[reached]], needed)
+            if not (most[free] * peaks[free] < _HIGHEST_DOSE).all():
+                raise InputError(
+                    f"nothing limits some beamlets that reach {quoted(structure.name)}. Add a "
+                    "Dmax on it, or a max_weight"
+                )
+    return most
+
+
+def _common_step(volumes: Floats) -> float:
+    """A volume of which all are whole multiples, to rounding error, or 0."""
+    smallest = float(volumes.min())
+    if smallest == volumes.max():
+        return smallest
+    ratios = np.unique(volumes) / smallest
+    parts = lcm(*(Fraction(ratio).limit_denominator(64).denominator for ratio in ratios[:32]))
+    counts = ratios * parts
+    whole = parts <= 4096 and np.allclose(counts, np.round(counts), rtol=1e-13, atol=0)
+    return smallest / parts if whole else 0.0

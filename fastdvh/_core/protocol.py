@@ -1,0 +1,116 @@
+"""Limits and criteria by structure, in the user's unit."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from fastdvh._core.arrays import Floats, Ints
+from fastdvh._core.dvh import DVH
+from fastdvh._core.errors import InputError
+from fastdvh._core.limits import Limit
+from fastdvh._core.matrix import DoseMatrix
+from fastdvh._core.moments import Moments
+from fastdvh._core.quantities.extremes import Maximum, Minimum
+from fastdvh._core.rows import times
+from fastdvh._core.text import quoted
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A structure of the case, or a part of one, with what is asked of it.
+
+    Where there are `moments`, they stand for those `limits` that they can state.
+    """
+
+    name: str
+    matrix: DoseMatrix
+    limits: tuple[Limit, ...] = ()
+    criteria: tuple[Limit, ...] = ()
+    reference: DVH | None = None
+    moments: Moments | None = None
+    parent: str | None = None
+    voxels: Ints | None = None  # a part's rows in its parent
+
+    @classmethod
+    def target(
+        cls, matrix: DoseMatrix, low: float, high: float, unit: str | None = "Gy"
+    ) -> "Structure":
+        """A structure whose every voxel must be in a range."""
+        if not (0 <= low <= high < np.inf and high > 0):
+            raise InputError(f"`target_dose` {low:g}:{high:g} must have 0 ≤ LO ≤ HI and HI above 0")
+        ends = Limit.spelt(Minimum(), low, unit, False), Limit.spelt(Maximum(), high, unit)
+        return cls(matrix.name or "Target", matrix, ends)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Each voxel's share of the volume."""
+        volumes = self.matrix.volumes
+        volumes = np.ones(self.matrix.voxels) if volumes is None else volumes
+        return np.asarray(volumes / volumes.sum())
+
+    def dose(self, weights: Floats) -> Floats:
+        """Its dose, in double precision."""
+        return times(self.matrix.csr, weights)
+
+    def part(self, name: str, voxels: Ints) -> "Structure":
+        """Some of its rows, with nothing asked of them yet."""
+        volumes = None if self.matrix.volumes is None else self.matrix.volumes[voxels]
+        matrix = DoseMatrix(
+            self.matrix.csr[voxels], volumes=volumes, name=name, volume_unit=self.matrix.volume_unit
+        )
+        return Structure(name, matrix, parent=self.name, voxels=voxels)
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """Structures over one set of beamlets. The first is the one under study."""
+
+    structures: tuple[Structure, ...]
+    max_weight: float | None = None
+
+    def __post_init__(self) -> None:
+        first = self.structures[0]
+        for other in self.structures:
+            if other.matrix.beamlets != first.matrix.beamlets:
+                raise InputError(
+                    f"{quoted(other.name)} has {other.matrix.beamlets} beamlets and "
+                    f"{quoted(first.name)} {first.matrix.beamlets}; all matrices must come from "
+                    "one set of beams"
+                )
+
+    @property
+    def criteria(self) -> list[tuple[int, Limit]]:
+        """Each criterion, with its structure's number."""
+        return [(at, one) for at, owner in enumerate(self.structures) for one in owner.criteria]
+
+    @property
+    def highest_dose(self) -> float:
+        """The highest dose that it names. Tolerances are shares of this."""
+        doses = (one.dose for owner in self.structures for one in owner.limits + owner.criteria)
+        return max(doses, default=0.0)
+
+    def texts(self) -> dict[str, tuple[str, ...]]:
+        """The limits as typed, by structure, and any cap on the weights."""
+        texts = {
+            one.name: tuple(x.text for x in one.limits) for one in self.structures if one.limits
+        }
+        return texts | ({"max_weight": (f"{self.max_weight:g}",)} if self.max_weight else {})
+
+    def changed(self, number: int, structure: Structure) -> Self:
+        """The protocol with one structure replaced, or added at the end."""
+        return replace(
+            self, structures=(*self.structures[:number], structure, *self.structures[number + 1 :])
+        )
+
+    def obeyed_by(self, weights: Floats, slack: float) -> bool:
+        """Whether a plan obeys every limit as typed, on the user's own matrices."""
+        if weights.min() < 0 or weights.max() > (self.max_weight or np.inf):
+            return False
+        doses = ((owner, owner.dose(weights)) for owner in self.structures if owner.limits)
+        return all(
+            limit.excess(dose, owner.shares) <= slack
+            for owner, dose in doses
+            for limit in owner.limits
+        )

@@ -1,0 +1,70 @@
+"""The generalised equivalent uniform dose, and the raw moment that it is the root of."""
+
+from typing import Self
+
+from fastdvh._core.arrays import Floats
+from fastdvh._core.forms import Form, Power
+from fastdvh._core.quantities.base import Quantity
+from fastdvh._core.quantities.mean import Mean
+from fastdvh._core.text import quoted
+from fastdvh._core.words import Units, WordError
+
+MAX_ORDER = 100.0
+# A high raw moment can be far below the tolerance, so its slack is also capped as a gEUD.
+_GEUD_SLACK_PER_TOLERANCE = 100
+
+
+class Geud(Quantity):
+    """(E D^at)^(1 / at). It is convex from order 1 up, and concave below 0."""
+
+    kind, pattern, example = "geud", r"g?eud\((?:a=)?(.*)\)", "gEUD(8)<=40Gy or gEUD(-10)>=48Gy"
+
+    @classmethod
+    def read(cls, argument: str, units: Units) -> Quantity:
+        negative = argument.startswith(("-", "−"))
+        number, unit = units.number(argument[negative:])
+        if unit or not (0 < number <= MAX_ORDER and (negative or number >= 1)):
+            raise WordError(
+                f"the order {quoted(argument)} must be a plain number: 1 or more, up to "
+                f"{MAX_ORDER:g}, or negative, down to -{MAX_ORDER:g}"
+            )
+        return cls(float(-number if negative else number))
+
+    def spelling(self, unit: str) -> str:
+        return f"gEUD({self.at:g})"
+
+    def value(self, dose: Floats, shares: Floats) -> float:
+        pivot = float(dose.max() if self.at > 0 else dose.min())
+        return max(pivot, 0.0) and pivot * float(shares @ (dose / pivot) ** self.at) ** (
+            1 / self.at
+        )
+
+    def form(self, at_most: bool, budget: float) -> Form | None:
+        if self.at != 1 and at_most != (self.at > 0):
+            return None
+        if self.at == 1 or not budget:
+            return Mean().form(at_most, budget)
+        return Power(self.at, budget)
+
+
+class Moment(Quantity):
+    """E D^at, as the paper limits it. Its budget is not a dose."""
+
+    kind, pattern, example = "moment", r"moment\((.*)\)", "moment(2)=500"
+    binds_dominating_dose = True
+
+    def spelling(self, unit: str) -> str:
+        return f"moment({self.at:g})"
+
+    def value(self, dose: Floats, shares: Floats) -> float:
+        return float(shares @ dose**self.at)
+
+    def form(self, at_most: bool, budget: float) -> Form:
+        return Power(self.at, max(budget, 1e-300) ** (1 / self.at))
+
+    def rescaled(self, unit: float, budget: float) -> tuple[Self, float]:
+        return self, min(budget ** (1 / self.at) / unit, 1.0) ** self.at
+
+    def eased(self, at_most: bool, budget: float, tolerance: float) -> float:
+        geud = min(budget ** (1 / self.at) + _GEUD_SLACK_PER_TOLERANCE * tolerance, 1.0)
+        return float(min(budget + tolerance, geud**self.at if geud < 1 else 2.0))

@@ -1,0 +1,113 @@
+"""Tighter limits on one organ that would guarantee a criterion."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastdvh._core.block import farthest, forms_of
+from fastdvh._core.forms import OVER
+from fastdvh._core.limits import Limit, rounded
+from fastdvh._core.quantities.coldest_mean import ColdestMean
+from fastdvh._core.quantities.extremes import Maximum, Minimum
+from fastdvh._core.quantities.hottest_mean import HottestMean
+from fastdvh._planning.plainly import guarantees
+from fastdvh._sweep.record import SweepPoint
+
+_NUDGES = (1.0, 1 - 1e-9)
+
+
+@dataclass(frozen=True)
+class Tightening:
+    """Limits that are proven to guarantee a criterion.
+
+    `limits` has every dose of the present limits times `factor`, rounded down. Each of `alone`
+    suffices by itself, whatever the geometry. `leaves_a_plan` says whether some plan obeys `limits`
+    and treats the target, and is None if that is not known.
+    """
+
+    factor: float
+    limits: tuple[str, ...]
+    proof: str
+    alone: tuple[str, ...]
+    leaves_a_plan: bool | None = None
+
+
+def tightening(
+    criterion: Limit, limits: Sequence[Limit], unit: str | None, safe: SweepPoint | None = None
+) -> Tightening | None:
+    """Scaling every dose in the limits scales the worst case's dose axis by as much.
+
+    At `safe`, a sweep has proven the criterion's volume.
+    """
+    point = criterion.point
+    if point is None or point.side != OVER or any(limit.side != OVER for limit in limits):
+        if (loosest := loosest_limit(criterion, unit)) is None:
+            return None
+        return Tightening(0.0, (loosest.text,), "geometry-free", (loosest.text,))
+    if not point.dose:
+        return None
+
+    def reach(*some: Limit) -> float:
+        return float(farthest(forms_of(some), OVER, np.array([point.volume or 1e-300]), 0.0)[0])
+
+    def scaled(factor: float) -> list[Limit]:
+        moved = (limit.in_unit(1 / factor) for limit in limits)
+        return [_typed(limit, unit) for limit in moved]
+
+    alone = []
+    for limit in limits:
+        start = limit.quantity.at * limit.quantity.at_is_dose
+        budget = (point.dose - start) / (reach(replace(limit, budget=1.0)) - start)
+        tried = (Limit.spelt(limit.quantity, rounded(budget * nudge), unit) for nudge in _NUDGES)
+        alone += [new.text for new in tried if budget > 1e-30 and guarantees([new], criterion)][:1]
+    alone = alone or [Limit.spelt(Maximum(), rounded(point.dose * _NUDGES[1]), unit).text]
+    best = point.dose / (reach(*limits) or np.inf)
+    factors = (rounded(best * nudge) for nudge in _NUDGES)
+    factor = next((f for f in factors if f > 1e-30 and guarantees(scaled(f), criterion)), 0.0)
+    proof = "geometry-free"
+    if safe is not None and safe.tau > point.dose and rounded(point.dose / safe.tau) > factor:
+        factor, proof = rounded(point.dose / safe.tau), f"{safe.proof} at {safe.tau:g}"
+    texts = tuple(limit.text for limit in scaled(factor)) if factor else (alone[0],)
+    return Tightening(factor, texts, proof, tuple(alone))
+
+
+def loosest_limit(criterion: Limit, unit: str | None) -> Limit | None:
+    """The loosest convex limit that guarantees a criterion whatever the geometry, if there is one.
+
+    For a point of the DVH, that limits the mean of the volume that may be beyond it.
+    """
+    if (point := criterion.point) is None:
+        return _first_to_guarantee(criterion, criterion, unit) if criterion.form else None
+    if (share := rounded(min(point.volume, 1.0))) < 1e-9:
+        return voxel_limit(criterion, unit)
+    quantity = HottestMean(1 - share) if point.side == OVER else ColdestMean(share)
+    return _first_to_guarantee(Limit(quantity, point.dose, point.side == OVER), criterion, unit)
+
+
+def voxel_limit(criterion: Limit, unit: str | None) -> Limit | None:
+    """The loosest Dmax or Dmin that keeps every voxel short of a criterion's point."""
+    point = criterion.point
+    assert point is not None
+    over = point.side == OVER
+    every = Limit(Maximum() if over else Minimum(), point.dose, over, strict=point.closed)
+    return _first_to_guarantee(every, every, unit)
+
+
+def _first_to_guarantee(limit: Limit, criterion: Limit, unit: str | None) -> Limit | None:
+    return next((new for new in _nearby(limit, unit) if guarantees([new], criterion)), None)
+
+
+def _nearby(limit: Limit, unit: str | None) -> Iterator[Limit]:
+    """The limit as it can be typed, and then one digit tighter."""
+    if float(f"{limit.budget:.6g}") == limit.budget:
+        yield Limit.spelt(limit.quantity, limit.budget, unit, limit.at_most)
+    budget = limit.budget * _NUDGES[1] ** (1 if limit.at_most else -1)
+    yield Limit.spelt(limit.quantity, rounded(budget, up=not limit.at_most), unit, limit.at_most)
+
+
+def _typed(limit: Limit, unit: str | None) -> Limit:
+    quantity = limit.quantity
+    if quantity.at_is_dose:
+        quantity = replace(quantity, at=rounded(quantity.at))
+    return Limit.spelt(quantity, rounded(limit.budget), unit)

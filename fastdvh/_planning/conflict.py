@@ -1,0 +1,120 @@
+"""Among limits that no plan obeys, a few that cannot hold together."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import NamedTuple
+
+from fastdvh._core.arrays import Floats
+from fastdvh._core.errors import InputError
+from fastdvh._core.limits import PLAN_TOLERANCE
+from fastdvh._core.problem import Item
+from fastdvh._core.protocol import Protocol
+from fastdvh._planning.planner import any_plan, is_small
+from fastdvh._planning.request import Deadline, Request
+
+_MOST_SETS = 200_000
+
+
+class Conflict(NamedTuple):
+    """Limits that cannot hold together, and whether it is shown that no fewer do so."""
+
+    items: tuple[Item, ...]
+    smallest: bool = False
+
+    def texts(self, protocol: Protocol) -> tuple[str, ...]:
+        """Each limit with its structure's name, and the cap on the weights if there is one."""
+        owners = ((protocol.structures[at], own) for at, own in self.items)
+        cap = [f"max_weight {protocol.max_weight:g}"] if protocol.max_weight else []
+        return (*(f"{owner.name} {owner.limits[own].text}" for owner, own in owners), *cap)
+
+
+def find_conflict(
+    request: Request, solver: str, deadline: Deadline, given: Collection[Item] = ()
+) -> Conflict:
+    """A conflict in a request that has no plan. The `given` limits always hold, unlisted."""
+
+    def attempt(items: Collection[Item]) -> Floats | bool:
+        # Normalised afresh, since the weights' limits follow from the others.
+        fewer = Request(_keeping(request.protocol, {*given, *items}), request.max_dose)
+        try:
+            outcome = any_plan(fewer, solver, deadline.share(0.5))
+        except InputError:  # Nothing limits the weights.
+            return False
+        if outcome.plan is None:
+            return outcome.status == "infeasible"
+        return fewer.problem.user_weights(outcome.plan)
+
+    suspects = [item for item in request.items if item not in given]
+    return narrow(request, suspects, attempt, deadline, exhaustive=is_small(request))
+
+
+def narrow(
+    request: Request,
+    suspects: Sequence[Item],
+    attempt: Callable[[Collection[Item]], Floats | bool],
+    deadline: Deadline,
+    *,
+    exhaustive: bool,
+) -> Conflict:
+    """`attempt` gives the weights of a plan that obeys some suspects, or whether they conflict.
+
+    A conflict must hold a limit that each plan breaks. So add the limit that the last plan passes
+    most until they conflict, and then drop what can go.
+    """
+    broken: list[list[Item]] = []  # by each plan, the worst first
+    unsure = False
+
+    def conflicts(items: Collection[Item]) -> bool:
+        nonlocal unsure
+        if any(set(limits).isdisjoint(items) for limits in broken):
+            return False
+        if not isinstance(found := False if deadline.expired() else attempt(items), bool):
+            broken.append([item for item in _broken(request, suspects, found) if item not in items])
+            return False
+        unsure |= not found
+        return found
+
+    kept: list[Item] = []
+    while len(kept) < len(suspects) and not conflicts(kept):
+        left = [*(broken[-1] if broken else ()), *suspects]
+        kept.append(next(item for item in left if item not in kept))
+    for item in list(kept):
+        if conflicts(fewer := [other for other in kept if other != item]):
+            kept = fewer
+    smaller = (items for size in range(1, len(kept)) for items in combinations(suspects, size))
+    for count, items in enumerate(smaller):
+        if not exhaustive or count > _MOST_SETS or deadline.expired():
+            return Conflict(tuple(sorted(kept)))
+        if conflicts(items):
+            return Conflict(items, not unsure)
+    return Conflict(tuple(sorted(kept)), not unsure)
+
+
+def _broken(request: Request, items: Sequence[Item], weights: Floats) -> list[Item]:
+    structures, scale = request.protocol.structures, request.max_dose
+    doses = {at: structures[at].dose(weights) for at in {at for at, _ in items}}
+    excesses = {}
+    for at, own in items:
+        limit, shares = structures[at].limits[own], structures[at].shares
+        if not limit.holds(doses[at], shares, PLAN_TOLERANCE * scale * (limit.form is not None)):
+            unit = 1.0 if limit.quantity.is_volume else scale
+            excesses[at, own] = limit.excess(doses[at], shares) / unit
+    return sorted(excesses, key=lambda item: -excesses[item])
+
+
+def _keeping(protocol: Protocol, items: Collection[Item]) -> Protocol:
+    """Only these limits, and only the structures that have one, each standing by itself."""
+    structures = [
+        replace(
+            owner,
+            limits=tuple(x for own, x in enumerate(owner.limits) if (at, own) in items),
+            moments=None,
+            parent=None,
+            voxels=None,
+        )
+        for at, owner in enumerate(protocol.structures)
+    ]
+    return replace(
+        protocol, structures=(*(one for one in structures if one.limits),) or (structures[0],)
+    )

@@ -1,0 +1,1 @@
+"""Upper bounds, each with a certificate that needs no solver and no search to check."""

@@ -1,0 +1,103 @@
+"""The highest dose that any plan can give each voxel.
+
+For any multipliers y ≥ 0 on rows R w ≤ b that every plan obeys, voxel i's dose is at most
+y·b + Σ_j limit_j (A_ij − (Rᵀy)_j)⁺. The rows are the mean, and the cap on each beamlet's hottest
+voxel. The multipliers come from a fixed greedy rule, so a check can repeat them exactly. Saved
+certificates name their `rounds`: a change to the rule must never loosen a cap.
+"""
+
+import numpy as np
+
+from fastdvh._core.arrays import Floats, Ints, Reals
+from fastdvh._core.forms import OVER, Linear
+from fastdvh._core.jit import kernel
+from fastdvh._core.problem import Problem
+from fastdvh._core.rows import parts, transpose_times
+
+_ROUNDING = 1e-11
+_BISECTIONS = 12
+
+
+def dose_caps(problem: Problem, rounds: int) -> Floats:
+    """The organ's `voxel_ranges`, tightened with up to `rounds` rows for each voxel."""
+    caps, block = problem.voxel_ranges[0][1], problem.blocks[0]
+    if rounds == 0 or not problem.organ.nnz:
+        return caps
+    tightened = np.empty_like(caps)
+    means = transpose_times(problem.organ, problem.shares)
+    cap = block.span[1] if block.span[1] < np.inf else float(caps.max())
+    budgets = [f.budget for f in block.forms if isinstance(f, Linear) and f.side == OVER]
+    mean = min(budgets, default=cap)
+    _tighten(*parts(problem.organ), problem.weight_limits, means, mean, cap, rounds, tightened)
+    return np.fmin(caps, tightened * (1 + _ROUNDING))
+
+
+@kernel
+def _tighten(
+    starts: Ints,
+    columns: Ints,
+    values: Reals,
+    limits: Floats,
+    means: Floats,
+    mean: float,
+    cap: float,
+    rounds: int,
+    caps: Floats,
+) -> None:
+    peaks, peak_rows = np.zeros(limits.size), np.zeros(limits.size, dtype=np.int64)
+    for row in range(caps.size):
+        for at in range(starts[row], starts[row + 1]):
+            if values[at] > peaks[columns[at]]:
+                peaks[columns[at]], peak_rows[columns[at]] = values[at], row
+    place = np.full(limits.size, -1, dtype=np.int64)
+    work = np.empty((4, limits.size))
+    for row in range(caps.size):
+        own = columns[starts[row] : starts[row + 1]]
+        left, room, cover, tried = work[0], work[1], work[2], work[3]
+        for at in range(own.size):
+            place[own[at]] = at
+            left[at], room[at], tried[at] = values[starts[row] + at], limits[own[at]], 0.0
+        paid, best = 0.0, np.inf
+        for done in range(rounds):
+            if done & (done + 1) == 0 or done == rounds - 1:  # After 0, 1, 3, 7, ... rows.
+                for at in range(own.size):
+                    cover[at] = means[own[at]]
+                best = min(best, paid + _line_search(left, room, cover, own.size, mean)[1])
+            worst, most = -1, 0.0
+            for at in range(own.size):
+                cover[at] = 0.0
+                if not tried[at] and left[at] * room[at] > most:
+                    worst, most = at, left[at] * room[at]
+            if worst < 0 or paid >= cap or done == rounds - 1:
+                break
+            tried[worst], other = 1.0, peak_rows[own[worst]]
+            for at in range(starts[other], starts[other + 1]):
+                if place[columns[at]] >= 0:
+                    cover[place[columns[at]]] = values[at]
+            multiplier, total = _line_search(left, room, cover, own.size, cap)
+            best = min(best, paid + total)
+            paid += multiplier * cap
+            for at in range(own.size):
+                left[at] = max(left[at] - multiplier * cover[at], 0.0)
+        caps[row] = best
+        for at in range(own.size):
+            place[own[at]] = -1
+
+
+@kernel
+def _line_search(
+    left: Floats, room: Floats, cover: Floats, count: int, budget: float
+) -> tuple[float, float]:
+    """A y ≥ 0 that nearly minimises y × budget + Σ room (left − y × cover)⁺, and that value."""
+    low, high = 0.0, 0.0
+    for at in range(count):
+        high += room[at] * left[at] / budget
+    for _ in range(_BISECTIONS):
+        middle, gain = (low + high) / 2, 0.0
+        for at in range(count):
+            gain += room[at] * cover[at] * (left[at] > middle * cover[at])
+        low, high = (middle, high) if gain > budget else (low, middle)
+    total = low * budget
+    for at in range(count):
+        total += room[at] * max(left[at] - low * cover[at], 0.0)
+    return low, total

@@ -1,0 +1,73 @@
+"""Proofs for whole protocols, from the splitting's own multipliers.
+
+A lane maximises a ramp that rises from 0, at a voxel's most lenient dose, to 1 at the threshold.
+That is the concave hull of "the voxel is bad", so its multipliers give the best Lagrangian bound.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+
+from fastdvh._core.arrays import Floats
+from fastdvh._core.forms import OVER
+from fastdvh._core.goals import Goals
+from fastdvh._core.problem import Problem
+from fastdvh._proofs.certificate import Certificate, Region
+from fastdvh._search.simd import LANES
+from fastdvh._search.space import Space
+from fastdvh._search.splitting import Splitting
+
+_STEPS_PER_ROUND = 25
+# The reward for one typical voxel. The lanes of one goal take these in turn.
+_REWARDS = (0.23, 0.1, 0.5, 0.04)
+_SHORTEST_RAMP = 0.02
+
+
+class Ramps:
+    """Lanes that tighten the bounds of some goals, and can be paused."""
+
+    def __init__(self, space: Space, problem: Problem, goals: Goals) -> None:
+        self._problem, self._goals, self._splitting = problem, goals, Splitting(space, problem)
+        self._studying = cache(problem.widened().studying)
+        self._lanes: dict[int, tuple[int, Region, float]] = {}  # its goal, and its scale
+
+    def advance(
+        self, enough: dict[int, float], start: Floats | None, expired: Callable[[], bool]
+    ) -> dict[int, tuple[float, Certificate]]:
+        """The best bounds on these goals, at most LANES, by when each is `enough` or `expired`."""
+        self._assign(list(enough), start)
+        best: dict[int, tuple[float, Certificate]] = {}
+        while True:
+            self._splitting.advance(_STEPS_PER_ROUND, expired)
+            for lane, (goal, region, scale) in self._lanes.items():
+                leaf = self._splitting.multipliers(lane, self._goals.study(goal)[0], scale)
+                if (bound := region.bound(leaf)) < best.get(goal, [np.inf])[0]:
+                    best[goal] = bound, Certificate((leaf,))
+            if expired() or any(best[goal][0] <= enough[goal] for goal in best):
+                return best
+
+    def _assign(self, wanted: Sequence[int], start: Floats | None) -> None:
+        """Keep the lanes whose goals are still wanted, and give the free ones to those with few."""
+        self._lanes = {lane: use for lane, use in self._lanes.items() if use[0] in wanted}
+        for lane in range(LANES):
+            held = [[at for at, use in self._lanes.items() if use[0] == goal] for goal in wanted]
+            goal, own = min(zip(wanted, held, strict=True), key=lambda pair: len(pair[1]))
+            fullest = max(held, key=len)
+            if not own and len(fullest) > 1 and lane == fullest[-1]:
+                del self._lanes[lane]
+            if lane not in self._lanes and len(own) < len(_REWARDS):
+                self._begin(lane, goal, _REWARDS[len(own)], start)
+
+    def _begin(self, lane: int, goal: int, reward: float, start: Floats | None) -> None:
+        number, side = self._goals.study(goal)
+        region = Region.whole(self._studying(number, side), float(self._goals.taus[goal]))
+        lengths = np.abs(region.tau - (region.floors if side == OVER else region.caps))
+        scale = reward / region.problem.shares.mean()
+        slopes = region.may_be_bad / np.maximum(lengths, _SHORTEST_RAMP)
+        forces = scale / self._splitting.space.stiffness[number] * slopes
+        self._splitting.restart(
+            lane, np.zeros(self._problem.columns.size) if start is None else start
+        )
+        self._splitting.pull(lane, number, side, region.tau, forces)
+        self._lanes[lane] = goal, region, scale

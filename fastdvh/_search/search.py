@@ -1,0 +1,227 @@
+"""The search for plans: many short runs of the splitting, at the goals with most to gain."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from fastdvh._core.arrays import Floats
+from fastdvh._core.block import farthest
+from fastdvh._core.forms import OVER
+from fastdvh._core.goals import Goals
+from fastdvh._core.limits import TOLERANCE, Limit
+from fastdvh._core.problem import Problem
+from fastdvh._core.quantities.extremes import Maximum
+from fastdvh._proofs.plain_bounds import geometry_free
+from fastdvh._search.pinning import pinned_plan
+from fastdvh._search.scoring import last_share
+from fastdvh._search.simd import LANES
+from fastdvh._search.space import Space, has_lower_limits
+from fastdvh._search.splitting import Splitting
+from fastdvh._search.starts import Starts
+
+_STEPS_PER_ROUND = 10
+_ROUNDS = (12, 100)  # The least and most in a typical run.
+_GENERATIONS = 10  # Runs are shortened so that each lane has time for this many.
+_MARGINS = ((0.001, 0.0001), (0.004, 0.0003), (0.02, 0.0004))  # beyond τ, at a run's two ends
+_WHOLE_CASE_MARGINS = ((0.006, 0.001), (0.01, 0.001), (0.015, 0.002))
+_LONGEST_LEAP = 0.2  # Among many structures, a goal too far out loses every plan in the blend.
+_MARGIN_GRID = np.geomspace(5e-5, 0.03, 40)
+_NEARLY = 0.997  # A threshold that leaves no margin is scored at this share, and then pinned.
+_CLIFF = 0.02  # The geometry-free bound falls by this just above such a threshold.
+_HEADROOM = 12
+
+
+@dataclass
+class _Run:
+    goal: int
+    rounds: int
+    margins: tuple[float, float]
+    reach: float  # the largest volume that it tries for
+    age: int = 0
+    volume: float = -1.0
+    plan: Floats | None = None
+    blended: bool = False  # whether the anchor repairs its plan, or else a scaling
+    reported: bool = True
+
+
+class Search:
+    """A seeded search that can be paused. Every plan that it returns obeys the true limits."""
+
+    def __init__(self, space: Space, problem: Problem, goals: Goals, seed: list[int]) -> None:
+        self._problem, self._goals = problem, goals
+        self._anchor: Floats | None = None
+        self._inside = has_lower_limits(problem)  # whether the lanes must aim inside the limits
+        self._whole_case = self._inside and len(problem.blocks) > 2
+        self._unit = _unit(problem, goals)
+        problem = _in_unit(problem, self._unit)
+        self._levels = replace(goals, taus=goals.taus / self._unit)
+        taus = self._levels.taus
+        later = replace(goals, taus=taus + 1e-4)
+        drop = geometry_free(problem, self._levels) - geometry_free(problem, later)
+        caps = np.array([problem.blocks[block].span[1] for block in goals.blocks])
+        tight = (taus > _NEARLY * caps) | ((drop > _CLIFF) & (taus > 0.01))
+        self._pinned = tight & (goals.sides == OVER)
+        self._scored = replace(goals, taus=np.where(self._pinned, _NEARLY * taus, taus))
+        self._random = np.random.default_rng(seed)
+        self._splitting = Splitting(space, problem, demands=1)
+        self._starts = Starts(problem, self._scored, self._random)
+        self._runs: list[_Run | None] = [None] * LANES
+        self._attained, self._rounds_done = np.full(taus.size, -1.0), 0
+        self._origins = {False: np.zeros(space.matrix.rows)}
+        self._room = cache(lambda goal: _room(problem, self._levels, goal))
+
+    def adopt(self, attained: Floats, plans: Mapping[int, Floats], anchor: Floats | None) -> None:
+        """Take in the best plans that anyone has found, by goal, and a plan to blend with."""
+        for goal, plan in plans.items():
+            if attained[goal] > self._attained[goal] + 1e-9:
+                self._starts.keep(goal, plan / self._unit)
+        self._attained = np.maximum(self._attained, attained)
+        if anchor is not None and self._anchor is None:
+            self._anchor = anchor / self._unit
+            self._origins[True] = np.concatenate(self._problem.doses(self._anchor))
+
+    def advance(
+        self, proven: Floats, enough: Floats, expired: Callable[[], bool], steps: float
+    ) -> list[tuple[Floats, Floats]]:
+        """Search until `expired`, or until each goal has `enough`.
+
+        Return each plan that improves on some goal, with its volumes. `steps` is about how many
+        there will be time for in all.
+        """
+        found: list[tuple[Floats, Floats]] = []
+        while (self._attained < enough).any():
+            runs = [self._steer(lane, proven, enough, steps, found) for lane in range(LANES)]
+            self._splitting.advance(_STEPS_PER_ROUND, expired)
+            for run, plan, dose in zip(runs, *self._splitting.plans(), strict=True):
+                self._score(run, plan, dose.astype(np.float64))
+            self._rounds_done += 1
+            if expired():
+                break
+        for run in sorted(filter(None, self._runs), key=lambda run: -run.volume):
+            self._report(run, found)
+        return found
+
+    def _steer(
+        self,
+        lane: int,
+        proven: Floats,
+        enough: Floats,
+        steps: float,
+        found: list[tuple[Floats, Floats]],
+    ) -> _Run:
+        """Set a lane's demand for one round. It falls from all that might fit to the run's best."""
+        run = self._runs[lane]
+        if run is not None and (
+            run.age >= run.rounds or max(run.volume, self._attained[run.goal]) >= enough[run.goal]
+        ):
+            self._report(run, found)
+            if run.plan is not None:
+                self._starts.keep(run.goal, run.plan)
+            run = None
+        if run is None:
+            run = self._runs[lane] = self._begin(lane, proven, enough, steps)
+        (block, side), progress = self._goals.study(run.goal), run.age / run.rounds
+        margin = run.margins[0] ** (1 - progress) * run.margins[1] ** progress
+        aim, room = self._levels.taus[run.goal] - TOLERANCE, 1.0
+        if not self._pinned[run.goal]:
+            aim += side * margin * (1 + self._whole_case)
+            room = self._room(run.goal)[_MARGIN_GRID.searchsorted(margin)]
+        best = max(run.volume, 0.0)
+        volume = best + (1 - progress) * (min(room, run.reach, proven[run.goal]) - best)
+        volume = max(volume, best + self._problem.blocks[block].shares.min() / 2)
+        self._splitting.demands[lane, 0] = block, side, aim, min(volume, proven[run.goal] - 1e-6)
+        if self._inside:
+            self._splitting.keep_inside(lane, margin)
+        run.age += 1
+        return run
+
+    def _begin(self, lane: int, proven: Floats, enough: Floats, steps: float) -> _Run:
+        random, best = self._random, np.maximum(self._attained, 0.0)
+        gaps = np.where(self._attained < enough, proven - best + 1e-6, 0.0) + 1e-12
+        busy = np.bincount([run.goal for run in self._runs if run], minlength=gaps.size)
+        chances = gaps / (1 + busy)
+        goal = int(random.choice(gaps.size, p=chances / chances.sum()))
+        leap = min(gaps[goal], _LONGEST_LEAP) if self._whole_case else gaps[goal]
+        reach = best[goal] + random.choice([0.3, 1.0, 1.0]) * leap
+        if gaps[goal] > best[goal] and not self._whole_case:
+            reach = proven[goal]
+        anchor = self._anchor if self._whole_case else None
+        weights, dose = self._starts.draw(goal, (best[goal] + reach) / 2, anchor)
+        self._splitting.restart(lane, weights, self._goals.study(goal)[0], dose)
+        # Early runs are short, so that every goal soon has a fair plan.
+        typical = np.clip(min(steps / _STEPS_PER_ROUND / _GENERATIONS, self._rounds_done), *_ROUNDS)
+        margins = _WHOLE_CASE_MARGINS if self._whole_case else _MARGINS
+        rounds = int(typical * random.uniform(0.5, 1.5))
+        return _Run(goal, rounds, margins[random.integers(len(margins))], reach)
+
+    def _score(self, run: _Run, plan: Floats, dose: Floats) -> None:
+        """Keep a lane's plan if it is the run's best, once scaled or blended into the limits."""
+        splitting, (block, side) = self._splitting, self._goals.study(run.goal)
+        rows, shares = splitting.rows(block), splitting.space.shares
+        for blended, origin in self._origins.items():
+            most = (
+                1.0 if blended else float(np.min(splitting.problem.weight_limits / (plan + 1e-9)))
+            )
+            if (share := last_share(origin, dose, shares, splitting.table, most)) < 0:
+                continue
+            own = origin[rows] + share * (dose[rows] - origin[rows])
+            volume = float(shares[rows] @ (side * (own - self._scored.taus[run.goal]) >= 0))
+            if volume > run.volume:
+                start = self._anchor if blended and self._anchor is not None else 0.0
+                run.volume, run.plan = volume, start + share * (plan - start)
+                run.blended, run.reported = blended, False
+
+    def _report(self, run: _Run, found: list[tuple[Floats, Floats]]) -> None:
+        if run.reported or run.plan is None or run.volume <= self._attained[run.goal] + 1e-9:
+            return
+        run.reported, problem, near = True, self._problem, run.plan * self._unit
+        if run.blended and self._anchor is not None:
+            plans = [problem.farthest(self._anchor * self._unit, near)]
+        else:
+            plans = [problem.farthest(np.zeros_like(near), near, past=True)]
+        if self._pinned[run.goal]:
+            tau, best = self._goals.taus[run.goal], max(self._attained[run.goal], 0.0)
+            plans.append(
+                pinned_plan(problem.studying(*self._goals.study(run.goal)), near, tau, best)
+            )
+        for plan in plans:
+            if plan is not None:
+                volumes = self._goals.volumes(problem, plan)
+                if (volumes > self._attained + 1e-9).any():
+                    self._attained = np.maximum(self._attained, volumes)
+                    found.append((plan, volumes))
+
+
+def _room(problem: Problem, goals: Goals, goal: int) -> Floats:
+    """The geometry-free bound at each margin beyond a goal's threshold."""
+    block, side = goals.study(goal)
+    taus = goals.taus[goal] + side * _MARGIN_GRID
+    taus = np.clip(taus, *problem.blocks[block].span) if side == OVER else taus
+    return geometry_free(problem.studying(block, side), Goals.of(taus, side))
+
+
+def _unit(problem: Problem, goals: Goals) -> float:
+    """The lanes' steps and margins suit doses near the cap, so one far above them is lowered."""
+    organ, *others = problem.blocks
+    doses = [limit.dose for block in others for limit in block.limits]
+    doses += [limit.dose for limit in organ.limits if not limit.at_most]
+    even = farthest(organ.forms, OVER, np.ones(1), 0.0)[0]
+    return float(min(_HEADROOM * max(goals.taus.max(), even, TOLERANCE, *doses), 1.0))
+
+
+def _in_unit(problem: Problem, unit: float) -> Problem:
+    """The problem with every dose capped at `unit`, on the scale where that is 1."""
+    if unit == 1:
+        return problem
+    blocks = tuple(
+        replace(
+            block,
+            limits=(*(limit.in_unit(unit) for limit in block.limits), Limit(Maximum(), 1.0)),
+            reach=block.reach / unit,
+            raised_to=block.raised_to / unit,
+        )
+        for block in problem.blocks
+    )
+    return replace(problem, blocks=blocks, moments=None, weight_limits=problem.weight_limits / unit)

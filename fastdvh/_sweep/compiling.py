@@ -1,0 +1,53 @@
+"""Compiling the workers' kernels before they start, so that no task's time goes on that."""
+
+from threading import Event
+
+import numpy as np
+
+from fastdvh._core.goals import Goals
+from fastdvh._core.grammar import parse_limits
+from fastdvh._core.jit import awaits_compiling
+from fastdvh._core.matrix import DoseMatrix
+from fastdvh._core.normalising import normalise
+from fastdvh._core.protocol import Protocol, Structure
+from fastdvh._core.words import Units
+from fastdvh._formulations.options import ModelOptions
+from fastdvh._sweep.job import Job
+from fastdvh._sweep.tasks import FindAnchor, Polish, Prove, SearchPlans, Solve
+from fastdvh._sweep.worker import Task, Worker
+
+_BRIEF = 0.02
+
+
+def compile_kernels() -> None:
+    """Run each kind of task on a toy, unless an earlier run has left its kernels in the cache."""
+    from fastdvh._proofs.caps import dose_caps
+    from fastdvh._search.scoring import depth
+
+    if not awaits_compiling(depth):
+        return
+    random, one = np.random.default_rng(0), np.ones(1)
+    organ, target = (
+        tuple(parse_limits(text, "", Units(normalised=True)))
+        for text in ("Dmean<=0.5, gEUD(3)<=0.6, Dmax<=1", "Dmin>=0.01, Dmax<=1")
+    )
+    for kind in (np.float32, np.float64):
+        dense, sparse = random.random((12, 6), kind), np.eye(8, 6, dtype=kind)[:6]
+        structures = (
+            Structure("a", DoseMatrix(dense), organ),
+            Structure("b", DoseMatrix(sparse), target),
+        )
+        problem = normalise(Protocol(structures), 1.0)
+        worker = Worker(
+            Job(problem, Goals.of(0.6 * one), ModelOptions(), True, 0, 1, 0), 0, Event()
+        )
+        dose_caps(problem, 1)
+        tasks: list[Task] = [
+            Solve(0, _BRIEF),
+            Polish(0, _BRIEF, problem.weight_limits / 4, 0.1),
+            Prove(0, _BRIEF, 4, 0.0),
+            SearchPlans(_BRIEF, -one, one, one, {}, None),
+            FindAnchor(_BRIEF),
+        ]
+        for task in tasks:
+            task.run(worker)
