@@ -16,7 +16,7 @@ from fastdvh._core.clock import clock
 from fastdvh._core.errors import InputError
 from fastdvh._core.forms import UNDER
 from fastdvh._core.grammar import Texts, parse_limits
-from fastdvh._core.limits import Limit
+from fastdvh._core.limits import PLAN_TOLERANCE, Limit
 from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.quantities.dose_volume import VolumeAt
 from fastdvh._core.run_options import check_seconds
@@ -134,7 +134,14 @@ def _meeting_criteria(protocol: Protocol) -> Protocol:
     open_ones = [pair for pair in protocol.criteria if not plain_answer(protocol, *pair)[0]]
     for number, criterion in open_ones:
         _require_room(criterion, f"the criteria of {quoted(protocol.structures[number].name)}")
-    return with_limits(protocol, open_ones)
+    top = protocol.highest_dose
+
+    def inside(criterion: Limit) -> Limit:
+        """A plan may pass a convex limit by its tolerance, which a criterion does not allow."""
+        tighter = criterion.in_unit(top).widened(-PLAN_TOLERANCE).in_unit(1 / top)
+        return tighter if criterion.form and tighter.budget > 0 else criterion
+
+    return with_limits(protocol, [(number, inside(criterion)) for number, criterion in open_ones])
 
 
 def _with_target(given: dict[str, Any], ends: tuple[float, float]) -> Protocol:

@@ -19,10 +19,9 @@ import numpy as np
 
 from fastdvh._api.checkpoints import Checkpoints
 from fastdvh._api.inputs import PathLike
-from fastdvh._core.clock import clock
+from fastdvh._core.clock import clock, metered
 from fastdvh._core.cpus import usable_cores
 from fastdvh._core.errors import InputError
-from fastdvh._core.meter import metered
 from fastdvh._core.normalising import normalise
 from fastdvh._core.run_options import MOST_WORKERS, RunOptions
 from fastdvh._formulations.base import Formulation
@@ -34,12 +33,14 @@ from fastdvh._planning.request import Deadline, Request
 from fastdvh._report.run import RunResult, RunState, SweepInterrupted
 from fastdvh._report.sweep_progress import watching
 from fastdvh._sweep.brackets import Brackets
+from fastdvh._sweep.certify import certify
 from fastdvh._sweep.cluster import Cluster, connected
 from fastdvh._sweep.compiling import compile_kernels
 from fastdvh._sweep.folder import SweepFolder, claimed
 from fastdvh._sweep.interrupts import polite_interrupt
-from fastdvh._sweep.job import Job
+from fastdvh._sweep.job import SEATS, Job
 from fastdvh._sweep.lines import is_tiny
+from fastdvh._sweep.paced import PacedScheduler
 from fastdvh._sweep.pool import Pool, ThreadPool
 from fastdvh._sweep.record import Question
 from fastdvh._sweep.saved import SavedSweep
@@ -92,7 +93,7 @@ def run_question(
         if job.exact and not is_tiny(job):
             compile_kernels()
         with watching(progress, job) as watch:
-            sweeping = Scheduler(job, began, watch)
+            sweeping = (PacedScheduler if job.counts_work else Scheduler)(job, began, watch)
             if saved is not None:
                 _resume(saved, job, sweeping.brackets, aloud=progress is True)
 
@@ -105,6 +106,9 @@ def run_question(
             _work(sweeping, open_pool, folder, lambda: result_of(state()))
         final = state()
         try:
+            if not final.interrupted and question.organ.moments is None and job.exact:
+                certify(job, sweeping.brackets)
+                final = state()
             if not final.interrupted:
                 final = _finished(final, job, running, began)
         except KeyboardInterrupt:
@@ -153,8 +157,8 @@ def _finished(state: RunState, job: Job, running: RunOptions, began: float) -> R
         )
     elif state.points[0].proven is not None and open_means(question):
         seconds = _SHARE_FOR_MEANS * running.budget
-        with metered() as meter:
-            expired = meter.timer(seconds) if job.counts_work else deadline.expired
+        with metered(job.counts_work):
+            expired = (Deadline(seconds) if job.counts_work else deadline).expired
             state = replace(state, means=mean_brackets(question, job.problem, seconds, expired))
     advising = Deadline(clock() + _SECONDS_FOR_ADVICE)
     checks = answers(question, state.points, state.means, advising)
@@ -191,6 +195,8 @@ def _work(
 
 
 def _open_pool(job: Job, workers: int | None, cluster: Cluster | None) -> Pool:
+    if job.counts_work:
+        workers = min(workers or SEATS, SEATS)
     if cluster is not None:
         from fastdvh._sweep.dask_pool import DaskPool
 

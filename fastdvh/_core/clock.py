@@ -1,18 +1,27 @@
-"""The clock of every time limit. It stands still while a kernel is being compiled."""
+"""The clock of every time limit.
+
+It stands still while a kernel is being compiled. Inside `metered` it counts work in place of time,
+so that a run repeats exactly: each costly step then `charge`s about what it takes on one core.
+"""
 
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
 
 LOG = logging.getLogger("fastdvh.compiling")
+_GLANCE = 2e-5  # What reading a meter costs, so that a loop which charges nothing still ends.
 
 
-class _Clock:
+class _Wall:
     def __init__(self) -> None:
         self._paused, self._depth, self._frozen = 0.0, 0, 0.0
 
     def __call__(self) -> float:
-        """Seconds from some fixed moment."""
-        return self._frozen if self._depth else time.monotonic() - self._paused
+        """Real seconds from some fixed moment, without those spent compiling."""
+        return self._frozen if self._depth else time.perf_counter() - self._paused
 
     def pause(self) -> None:
         """Numba compiles under one lock, so pauses nest and never overlap."""
@@ -23,8 +32,43 @@ class _Clock:
 
     def resume(self) -> None:
         """The end of a `pause`."""
-        self._paused = time.monotonic() - self._frozen
+        self._paused = time.perf_counter() - self._frozen
         self._depth -= 1
 
 
-clock = _Clock()
+@dataclass
+class _Meter:
+    spent: float = 0.0
+
+
+wall = _Wall()
+_METER: ContextVar[_Meter | None] = ContextVar("meter", default=None)
+
+
+def clock() -> float:
+    """Seconds, or units of work, from some fixed moment."""
+    if (meter := _METER.get()) is None:
+        return wall()
+    meter.spent += _GLANCE
+    return meter.spent
+
+
+@contextmanager
+def metered(on: bool = True) -> Iterator[None]:
+    """Have this thread's clock count work, from 0."""
+    token = _METER.set(_Meter() if on else None)
+    try:
+        yield
+    finally:
+        _METER.reset(token)
+
+
+def is_metered() -> bool:
+    """Whether the clock counts work."""
+    return _METER.get() is not None
+
+
+def charge(units: float) -> None:
+    """Count work, if the clock does."""
+    if (meter := _METER.get()) is not None:
+        meter.spent += units

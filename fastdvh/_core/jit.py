@@ -10,17 +10,17 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from fastdvh._core.clock import clock
+from fastdvh._core.clock import wall
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _StopsTheClock(event.Listener):  # type: ignore[misc]
     def on_start(self, _: object) -> None:
-        clock.pause()
+        wall.pause()
 
     def on_end(self, _: object) -> None:
-        clock.resume()
+        wall.resume()
 
 
 event.register("numba:compile", _StopsTheClock())

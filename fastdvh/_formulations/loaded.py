@@ -1,9 +1,7 @@
 """A formulation loaded into a solver once, and then solved at any threshold."""
 
 import math
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from threading import Event
@@ -11,8 +9,10 @@ from threading import Event
 import numpy as np
 
 from fastdvh._core.arrays import Floats
+from fastdvh._core.clock import clock
 from fastdvh._core.errors import SolverError
 from fastdvh._core.judge import beyond, covered
+from fastdvh._core.phases import timed
 from fastdvh._core.problem import Problem
 from fastdvh._core.status import Status
 from fastdvh._formulations.options import ModelOptions
@@ -55,12 +55,12 @@ class LoadedModel:
         self._seconds = dict.fromkeys(("assemble", "load", "solve"), 0.0)
         self._nodes = 0
         kind = solver_class(options.solver)  # Its import is no part of loading.
-        with self._timed("assemble"):
+        with timed("assemble", self._seconds):
             self._written = WrittenModel(self.formulation, problem, options)
             model, self._layout = self._written.model, self._written.layout
             check_capacity(model.size, COPIES_TO_LOAD)
             arrays = kind.assemble(model)
-        with self._timed("load"):
+        with timed("load", self._seconds):
             scale = 1 / self._step if self._step else _SCALE_WITHOUT_STEP
             self._solver = load(arrays, options.solver, objective_scale=scale)
 
@@ -71,11 +71,11 @@ class LoadedModel:
 
     def move(self, tau: float, cuts: Sequence[Constraint] = ()) -> None:
         """Change what the threshold changes."""
-        with self._timed("assemble"):
+        with timed("assemble", self._seconds):
             extension = self._written.extension(tau)
             for number, cut in enumerate(cuts):
                 extension.constrain(f"cut{number}", cut)
-        with self._timed("load"):
+        with timed("load", self._seconds):
             self._solver.extend(extension)
 
     def take_seconds(self) -> dict[str, float]:
@@ -104,7 +104,7 @@ class LoadedModel:
         the model's. For `threshold`, "optimal" means that a plan in `plans` reaches `bound`, so a
         stop within `gap` is a "time_limit". For the rest it means solved to within `gap`.
         """
-        deadline = time.monotonic() + seconds
+        deadline = clock() + seconds
         if isinstance(self._layout, ThresholdLayout):
             return self._solve_exactly(self._layout, tau, deadline, gap, start, known_bound, stop)
         self.move(tau)
@@ -142,7 +142,7 @@ class LoadedModel:
             lines.prune()
         while bound - value > gap + _SAME_VOLUME:
             self.move(tau, cuts)
-            kept = _CHECKING_SHARE * min(deadline - time.monotonic(), 1e6)
+            kept = _CHECKING_SHARE * min(deadline - clock(), 1e6)
             found = self._run(tau, deadline - kept, gap, best, bound, stop)
             if found.status == "infeasible":
                 if best is not None and set_aside == -np.inf:
@@ -161,9 +161,9 @@ class LoadedModel:
             always = ~problem.reached & beyond(np.zeros(1), tau, problem.side)
             volume = float(problem.shares[bad | always].sum())
             plan: Floats | str | None = best
-            with self._timed("solve"):
+            with timed("solve", self._seconds):
                 if volume > value + _SAME_VOLUME:
-                    left = deadline - time.monotonic()
+                    left = deadline - clock()
                     plan = self._checker.reach(tau, bad, seconds=left, stop=stop)
                 if isinstance(plan, np.ndarray):
                     # Within its integrality tolerance, the MIP may claim a hair more than this set.
@@ -203,14 +203,14 @@ class LoadedModel:
         known_bound: float,
         stop: Event | None,
     ) -> Solution:
-        with self._timed("solve"):
+        with timed("solve", self._seconds):
             if start is not None and self._layout.start is not None:
                 with own_code(self.formulation.name):
                     self._solver.set_start(
                         self._layout.start(start, max(covered(tau, self._problem.side), 0.0))
                     )
             found = self._solver.solve(
-                seconds=deadline - time.monotonic(),
+                seconds=deadline - clock(),
                 # Volumes come in steps, so anything short of the next one is no gap at all.
                 gap=max(gap, 0.9 * self._step),
                 stop=stop,
@@ -242,11 +242,3 @@ class LoadedModel:
     ) -> Outcome:
         nodes, self._nodes = self._nodes, 0
         return Outcome(status, bound, plans, self.take_seconds(), nodes, value)
-
-    @contextmanager
-    def _timed(self, phase: str) -> Iterator[None]:
-        began = time.perf_counter()
-        try:
-            yield
-        finally:
-            self._seconds[phase] += time.perf_counter() - began

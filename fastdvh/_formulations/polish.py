@@ -1,6 +1,5 @@
 """LPs over the true limits with the bad set fixed. Tangents are added until the plan obeys them."""
 
-import time
 from collections.abc import Iterator
 from functools import cached_property
 from threading import Event
@@ -9,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from fastdvh._core.arrays import Bools, Floats
+from fastdvh._core.clock import clock
 from fastdvh._core.judge import beyond, covered
 from fastdvh._core.limits import PLAN_TOLERANCE, TOLERANCE
 from fastdvh._core.problem import Problem
@@ -47,9 +47,7 @@ class TangentLP:
             if self._loaded[number] < curved.lines.voxels.size:
                 self.solver.add_rows(curved.rows(self._loaded[number]))
                 self._loaded[number] = curved.lines.voxels.size
-        found = self.solver.solve(
-            seconds=deadline - time.monotonic(), method=self._method, stop=stop
-        )
+        found = self.solver.solve(seconds=deadline - clock(), method=self._method, stop=stop)
         if found.status == "optimal":
             self._method = "simplex"
         return found
@@ -118,7 +116,7 @@ class PolishLP:
         self, tau: float, bad: Bools, *, seconds: float, stop: Event | None = None
     ) -> Floats | None:
         """The plan with the least shortfall of `bad` from `tau`, by volume, as time allows."""
-        deadline = time.monotonic() + seconds
+        deadline = clock() + seconds
         for lines in self._tangents:
             lines.prune()
         shares, side = self._judge.shares[bad], self._problem.side
@@ -135,7 +133,7 @@ class PolishLP:
             if self.obeys(plan):
                 return plan
             if self._anchor is None:
-                self.first_plan(seconds=deadline - time.monotonic(), stop=stop)
+                self.first_plan(seconds=deadline - clock(), stop=stop)
             if (inside := self.retreat(plan)) is not None and shortfall(inside) < least:
                 best, least = inside, shortfall(inside)
             if least <= 1.001 * shortfall(plan):
@@ -148,7 +146,7 @@ class PolishLP:
         """Any plan, well inside the limits if it can be. None if that is still undecided."""
         if self._anchor is not None:
             return self._anchor.copy()
-        deadline = time.monotonic() + seconds
+        deadline = clock() + seconds
         lp, weights = self._deepest_lp
         for _ in range(_MAX_ROUNDS):
             found = lp.solve(deadline, stop)
@@ -170,7 +168,7 @@ class PolishLP:
         "infeasible" means that there is none even within the tolerance. None means that time ran
         out, or that the answer lies between a plan's tolerance and a proof's.
         """
-        deadline = time.monotonic() + seconds
+        deadline = clock() + seconds
         side = self._problem.side
         for tried, aim in enumerate(_aims(tau, side)):
             for plan in self._strict_lp.plans(aim, bad, deadline, stop):

@@ -23,6 +23,7 @@ from fastdvh._proofs.lagrangian import Multipliers, lagrangian
 from fastdvh._proofs.penalty import Penalty, charges, pivot_ranges
 
 _MOST_CAP_ROUNDS = 1024
+_SHORTEST_RAMP = 0.02
 
 
 class VoxelSplit(NamedTuple):
@@ -90,7 +91,17 @@ class Region:
         """No plan of this region has a larger bad volume. Below 0, it holds no plan."""
         if (self.must_be_bad & ~self.may_be_bad).any():
             return -np.inf
-        return lagrangian(self.problem, leaf, self._gains, self.quantiles)
+        return lagrangian(self.problem, leaf, self._gains, self._tilt, self.quantiles)
+
+    @property
+    def ramp(self) -> Floats:
+        """Each voxel's slope, from 0 at its most lenient dose to 1 at the threshold."""
+        lengths = np.abs(self.tau - (self.floors if self.problem.side == OVER else self.caps))
+        return np.asarray(self.may_be_bad / np.maximum(lengths, _SHORTEST_RAMP))
+
+    def _tilt(self, dose: float) -> Floats | float:
+        side = self.problem.side
+        return side * self.ramp if side * (dose - self.tau) < 0 else 0.0
 
     def _gains(self, penalty: Penalty, prices: Floats) -> Floats:
         edge = np.clip(self.tau, self.floors, self.caps)

@@ -11,6 +11,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats, Singles
 from fastdvh._core.block import Block
+from fastdvh._core.clock import charge
 from fastdvh._core.forms import OVER
 from fastdvh._core.problem import Problem
 from fastdvh._core.rows import transpose_times
@@ -19,6 +20,7 @@ from fastdvh._proofs.penalty import Penalty, charges, pivots
 _ROUNDING = 1e-11  # Of the size of the terms, added to cover rounding in the sums.
 
 Gains: TypeAlias = Callable[[Penalty, Floats], Floats]  # each voxel's best, at these prices
+Tilt: TypeAlias = Callable[[float], Floats | float]  # about the objective's slope, at a dose
 
 
 class Multipliers(NamedTuple):
@@ -32,7 +34,7 @@ class Multipliers(NamedTuple):
 
 
 def lagrangian(
-    problem: Problem, leaf: Multipliers, gains: Gains, ranges: Floats | None = None
+    problem: Problem, leaf: Multipliers, gains: Gains, tilt: Tilt, ranges: Floats | None = None
 ) -> float:
     """A bound on the mean of an objective over the organ, whose pivots lie within `ranges`.
 
@@ -42,6 +44,7 @@ def lagrangian(
         return np.inf
     if any((floors > caps).any() for floors, caps in problem.voxel_ranges):
         return -np.inf
+    charge(3e-4 * len(problem.blocks) + 1.5e-9 * problem.entries + 1e-7 * problem.rows)
     rows = [charges(problem.blocks[0], leaf.levels, ranges), *map(charges, problem.blocks[1:])]
     counts = [len(pivots(block)) * 2 * bool(leaf.cuts.size) for block in problem.blocks]
     others = _pieces(leaf.others, [block.shares.size for block in problem.blocks[1:]])
@@ -56,7 +59,9 @@ def lagrangian(
             raise ValueError("the prices do not fit the rows")
         penalty = Penalty(rows[number], limits[number], low, high)
         beamlet_prices += transpose_times(block.matrix, block.shares * prices)
-        slopes, paid = _cut(block, penalty, prices, cuts[number], low, high)
+        slopes, paid = _cut(
+            block, penalty, prices, None if number else tilt, cuts[number], low, high
+        )
         net = prices - slopes
         best = penalty.best_gain(net, floors, caps) if number else gains(penalty, net)
         terms = [block.shares * best, limits[number] * [row.budget for row in rows[number]], paid]
@@ -78,9 +83,11 @@ def plain_refutation(widened: Problem) -> Multipliers | None:
 def linear_bound(problem: Problem, leaf: Multipliers, slopes: Floats | float) -> float:
     """No plan has a larger mean of slopes × dose over the organ. With 0, below 0 means no plan."""
     floors, caps = problem.voxel_ranges[0]
-    return lagrangian(
-        problem, leaf, lambda penalty, prices: penalty.best_gain(prices + slopes, floors, caps)
-    )
+
+    def gains(penalty: Penalty, prices: Floats) -> Floats:
+        return penalty.best_gain(prices + slopes, floors, caps)
+
+    return lagrangian(problem, leaf, gains, lambda _: slopes)
 
 
 def _pieces(vector: Floats | Singles, sizes: list[int]) -> list[Floats]:
@@ -90,7 +97,13 @@ def _pieces(vector: Floats | Singles, sizes: list[int]) -> list[Floats]:
 
 
 def _cut(
-    block: Block, penalty: Penalty, prices: Floats, cuts: Floats, low: float, high: float
+    block: Block,
+    penalty: Penalty,
+    prices: Floats,
+    tilt: Tilt | None,
+    cuts: Floats,
+    low: float,
+    high: float,
 ) -> tuple[Floats, Floats]:
     """A row Σ p × slopes × d ≤ Σ ends that follows from the block's limits with a pivot.
 
@@ -103,7 +116,8 @@ def _cut(
     for form, multiplier, pivot in stored:
         beside = sum(f.side * m for f, m, at in stored if f.side * (pivot - at) > 0)
         beside += float(penalty.slope(np.array(pivot)))
-        weights = np.maximum(np.minimum(form.side * (prices - beside), multiplier), 0.0)
+        wanted = prices - beside + (0.0 if tilt is None else tilt(pivot))
+        weights = np.maximum(np.minimum(form.side * wanted, multiplier), 0.0)
         total = float(block.shares @ weights)
         topped = max(total, form.share * float(weights.max()))
         slopes += form.side * weights

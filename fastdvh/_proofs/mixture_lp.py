@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from fastdvh._core.arrays import Floats
+from fastdvh._core.clock import charge
 
 _MAX_STEPS = 60
 _TO_BOUNDARY = 0.99
@@ -65,6 +66,8 @@ def iterates(lp: MixtureLP) -> Iterator[Iterate]:
         found = system.iterate(primal, dual, primal_error)
         if not np.abs(dual).max() < _DIVERGED:
             return
+        short, long = sorted(lp.rows.shape)
+        charge(7e-4 + 5e-11 * short**2 * long + 1e-8 * short * long)
         yield found
         gap = float(primal @ slack)
         if gap < _CONVERGED:

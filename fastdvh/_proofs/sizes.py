@@ -14,4 +14,4 @@ def step_seconds(problem: Problem) -> float:
     """About how long one step of the splitting takes. No clock is read, so that runs can repeat."""
     side = min(problem.rows, problem.columns.size)
     solving = 4e-10 * side**2 if side <= LARGEST_INVERSE else 4e-9 * problem.entries
-    return float(5e-5 + 1e-9 * problem.entries + 2e-7 * problem.rows + solving)
+    return float(5e-5 + 1.2e-9 * problem.entries + 2e-7 * problem.rows + solving)

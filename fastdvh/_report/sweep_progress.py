@@ -24,10 +24,12 @@ def watching(
     from rich import progress as bars
     from rich.console import Console
 
+    unit = "units" if job.counts_work else "s"
+
     def text(now: Progress) -> str:
         return (
             f"gap {now.widest_gap:.1%} widest, {now.mean_gap:.1%} mean; "
-            f"{now.closed}/{job.goals.size} done; {now.seconds:.0f} of {job.seconds:g} s"
+            f"{now.closed}/{job.goals.size} done; {now.seconds:.0f} of {job.seconds:g} {unit}"
         )
 
     console = Console(stderr=True)

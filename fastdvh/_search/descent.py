@@ -13,6 +13,7 @@ from fastdvh._core.arrays import Floats
 from fastdvh._core.forms import OVER
 from fastdvh._core.problem import Problem
 from fastdvh._proofs.lagrangian import Multipliers, linear_bound
+from fastdvh._proofs.sizes import step_seconds
 from fastdvh._search.anchor import Points, demand_points, meets_points
 from fastdvh._search.scoring import last_share
 from fastdvh._search.space import Space
@@ -22,7 +23,8 @@ _STEPS_PER_ROUND = 20
 _REWARDS = (0.1, 0.3, 1.0, 3.0)  # for one typical voxel's whole dose
 _MARGINS = (0.0, 0.0004, 0.0012, 0.004)
 _RETREATS = (1.0, 0.99, 0.96, 0.85, 0.6)  # shares of the way, where a blend misses a point
-_PATIENCE = 8  # rounds
+_PATIENCE = 8, 60  # rounds, the more the cheaper they are
+_PATIENT_SECONDS = 1.0
 
 
 class Descent:
@@ -61,7 +63,10 @@ class Descent:
     @property
     def stalled(self) -> bool:
         """Whether the gap has all but stopped narrowing."""
-        patience = max(_PATIENCE, len(self._gaps) // 3)
+        least = np.clip(
+            _PATIENT_SECONDS / (_STEPS_PER_ROUND * step_seconds(self._problem)), *_PATIENCE
+        )
+        patience = max(int(least), len(self._gaps) // 3)
         return len(self._gaps) > 2 * patience and self._gaps[-1] >= 0.95 * self._gaps[-patience - 1]
 
     def advance(self, expired: Callable[[], bool]) -> None:

@@ -10,7 +10,6 @@ from functools import cache
 import numpy as np
 
 from fastdvh._core.arrays import Floats
-from fastdvh._core.forms import OVER
 from fastdvh._core.goals import Goals
 from fastdvh._core.problem import Problem
 from fastdvh._proofs.certificate import Certificate, Region
@@ -21,7 +20,6 @@ from fastdvh._search.splitting import Splitting
 _STEPS_PER_ROUND = 25
 # The reward for one typical voxel. The lanes of one goal take these in turn.
 _REWARDS = (0.23, 0.1, 0.5, 0.04)
-_SHORTEST_RAMP = 0.02
 
 
 class Ramps:
@@ -62,10 +60,8 @@ class Ramps:
     def _begin(self, lane: int, goal: int, reward: float, start: Floats | None) -> None:
         number, side = self._goals.study(goal)
         region = Region.whole(self._studying(number, side), float(self._goals.taus[goal]))
-        lengths = np.abs(region.tau - (region.floors if side == OVER else region.caps))
         scale = reward / region.problem.shares.mean()
-        slopes = region.may_be_bad / np.maximum(lengths, _SHORTEST_RAMP)
-        forces = scale / self._splitting.space.stiffness[number] * slopes
+        forces = scale / self._splitting.space.stiffness[number] * region.ramp
         self._splitting.restart(
             lane, np.zeros(self._problem.columns.size) if start is None else start
         )

@@ -9,9 +9,11 @@ from collections.abc import Callable
 import numpy as np
 
 from fastdvh._core.arrays import Floats, Singles
+from fastdvh._core.clock import charge
 from fastdvh._core.jit import fast_kernel
 from fastdvh._core.problem import Problem
 from fastdvh._proofs.lagrangian import Multipliers
+from fastdvh._proofs.sizes import step_seconds
 from fastdvh._search.limit_table import (
     BUDGET,
     HIGH,
@@ -59,6 +61,7 @@ class Splitting:
         self._spans = np.tile(self.table.spans[:, :2], (LANES, 1, 1))
         self._state = np.zeros((LANES, USED_KINKS + 1, len(self.table.limits)))
         self._state[:, ALLOWED], self._state[:, KINKS] = self.table.limits[:, [BUDGET, KINK]].T
+        self._step_seconds = step_seconds(problem)
         several = len(problem.blocks) > 2
         self._relaxation, self._sweeps = (1.5, 6) if several else (1.0, 2)
         self._shares = space.shares.astype(np.float32)
@@ -117,11 +120,13 @@ class Splitting:
             _reflect(*weights, self._most, *doses[1:])
             self.space.project(self._weight_image, self._dose_image, self._solution)
             _move(*weights, self._most, *doses, self._relaxation, rebase)
+            charge(self._step_seconds)
             if expired():
                 break
 
     def plans(self) -> tuple[Floats, Singles]:
         """Each lane's weights, and all its doses, one lane to a row. They may break the limits."""
+        charge(self._step_seconds + 2e-3)  # With what it takes to judge them.
         np.clip(self._weights, 0, self._most[:, None], out=self._weight_image)
         self.space.matrix.times(self._weight_image, self._dose_image)
         weights = np.minimum(self._weight_image.T, self.problem.weight_limits)  # Not a float32 cap.

@@ -6,7 +6,6 @@ attributes, and a changed matrix is loaded again. Changes wait until they are ne
 cost one hand-off. Gurobi's rows have one sense each, so a range gets a slack column.
 """
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -18,6 +17,7 @@ import scipy.sparse
 from gurobipy import GRB
 
 from fastdvh._core.arrays import Bools, Floats, Ints
+from fastdvh._core.clock import charge, clock, is_metered
 from fastdvh._core.errors import InputError, SolverError
 from fastdvh._core.jit import kernel
 from fastdvh._core.status import Status
@@ -31,6 +31,7 @@ _STATUSES: dict[int, Status] = {
     GRB.INFEASIBLE: "infeasible",
     GRB.UNBOUNDED: "unbounded",
     GRB.TIME_LIMIT: "time_limit",
+    GRB.WORK_LIMIT: "time_limit",
     GRB.SUBOPTIMAL: "time_limit",
     GRB.INTERRUPTED: "interrupted",
     GRB.USER_OBJ_LIMIT: "gap_reached",
@@ -198,7 +199,7 @@ class GurobiSolver(Solver):
         return matrix.tocsc()
 
     def _solve(self, request: Request) -> Solution:
-        began = time.monotonic()
+        began = clock()
         self._flush()
         with self._translated():
             if (start := self._start) is not None:
@@ -208,7 +209,7 @@ class GurobiSolver(Solver):
                 self._model.update()
             integer = bool(self.size.integers) and not request.relax
             model = self._model.relax() if self.size.integers and request.relax else self._model
-            left = max(request.seconds - (time.monotonic() - began), 0.0)
+            left = max(request.seconds - (clock() - began), 0.0)
             try:
                 self._optimize(model, replace(request, seconds=left), integer)
                 return self._solution(model, integer)
@@ -240,12 +241,15 @@ class GurobiSolver(Solver):
                 solving.terminate()
 
         settings = model.Params
-        settings.TimeLimit, settings.MIPGapAbs = request.seconds, request.gap
+        limits = request.seconds, GRB.INFINITY
+        settings.TimeLimit, settings.WorkLimit = limits[::-1] if is_metered() else limits
+        settings.MIPGapAbs = request.gap
         settings.BestObjStop = never if request.target is None else request.target
         lp_method = _DUAL_SIMPLEX if request.method == "simplex" else _BARRIER
         settings.Method = _AUTOMATIC if integer else lp_method
         settings.Crossover = 0 if request.method == "ipm-no-crossover" and not integer else -1
         model.optimize(None if stop is None else poll)
+        charge(model.Work)
         if model.Status == GRB.INF_OR_UNBD:
             settings.DualReductions = 0
             model.optimize(None if stop is None else poll)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from fastdvh._core.arrays import Floats, Ints
+from fastdvh._core.clock import charge, clock, is_metered
 from fastdvh._core.errors import SolverError
 from fastdvh._core.status import Status
 from fastdvh._model.builder import Model
@@ -33,6 +34,7 @@ _INTERRUPTS = (
 )
 _BY_ROW = 2
 _FEASIBLE = 2
+_MANY = 2**31 - 1
 # On a model this small, these cost more than the whole search does.
 _SMALL_MIP = 32
 _COSTLY_ON_SMALL_MIPS = (
@@ -162,9 +164,12 @@ class HighsSolver(Solver):
         integer = bool(self.size.integers) and not request.relax
         interior = request.method != "simplex" and not integer
         # An LP's clock runs on over every solve, and a MIP's starts again.
+        per_step = 1e-4 + 3e-7 * self.size.nonzeros  # The interior point method never polls.
+        steps = 1 + request.seconds / per_step if is_metered() else _MANY
         ends = request.seconds + (0.0 if integer else highs.getRunTime())
         self._set(
-            time_limit=float(ends),
+            time_limit=np.inf if is_metered() else float(ends),
+            ipm_iteration_limit=int(min(steps, _MANY)),
             mip_abs_gap=float(request.gap),
             objective_target=-np.inf if request.target is None else float(request.target),
             solve_relaxation=request.relax,
@@ -179,6 +184,7 @@ class HighsSolver(Solver):
             code = self._run(request)
             self._set(presolve=presolve)
         info, found = highs.getInfo(), highs.getSolution()
+        charge(per_step * max(info.ipm_iteration_count, 0) * interior)
         status = _STATUSES.get(code)
         if code == _Code.kUnknown and interior and found.value_valid:
             status = "time_limit"  # Short of its tolerances, but the point and duals are of use.
@@ -200,11 +206,15 @@ class HighsSolver(Solver):
         )
 
     def _run(self, request: Request) -> Any:
-        highs, stop = self._highs, request.stop
-        if stop is not None:
+        highs, stop, counts = self._highs, request.stop, is_metered()
+        polled, end = counts or stop is not None, clock() + request.seconds
+        if polled:
 
-            def poll(_kind: int, _message: str, _out: Any, reply: Any, _data: Any) -> None:
-                reply.user_interrupt = stop.is_set()
+            def poll(kind: int, _message: str, state: Any, reply: Any, _data: Any) -> None:
+                if counts:
+                    charge(self._work_between_polls(kind, state))
+                spent = counts and clock() >= end
+                reply.user_interrupt = spent or (stop is not None and stop.is_set())
 
             highs.setCallback(poll, None)
             for kind in _INTERRUPTS:
@@ -219,9 +229,18 @@ class HighsSolver(Solver):
         except MemoryError:
             raise SolverError(f"HiGHS ran out of memory on {self.size}") from None
         finally:
-            for kind in _INTERRUPTS if stop is not None else ():
+            for kind in _INTERRUPTS if polled else ():
                 highs.stopCallback(kind)
         return highs.getModelStatus()
+
+    def _work_between_polls(self, kind: int, state: Any) -> float:
+        """HiGHS has no measure of work, but it polls at the same steps each time."""
+        entries = self.size.nonzeros
+        if kind != int(_Callback.kCallbackMipInterrupt):
+            return 1e-4 + 3e-7 * entries
+        if state.mip_node_count:
+            return 1e-3 + 1e-6 * entries
+        return 1e-5 * min(entries, 4000) + 3e-6 * entries
 
     def _without_columns(self) -> Solution:
         """HiGHS calls such a model empty and does not look at its rows."""

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from fastdvh._core.arrays import Bools, Floats
+from fastdvh._core.arrays import Bools, Floats, Ints
 from fastdvh._core.errors import FastDVHWarning, SolverError
 from fastdvh._core.limits import SAME_SHARE, allows
 from fastdvh._core.status import Status
@@ -70,6 +70,17 @@ class Brackets:
     def infeasible(self) -> bool:
         """Whether it is shown that no plan obeys the limits."""
         return bool(min(self.certified.min(), self.solver_bounds.min()) < 0)
+
+    @property
+    def checkable(self) -> Floats:
+        """The bounds that need no solver."""
+        own = np.minimum.reduce([self._free, self._reach, self.certified])
+        return np.minimum(own, self._job.goals.from_neighbours(own))
+
+    def forget_solver(self, goals: Ints) -> None:
+        """Fall back on the `checkable` bounds at these goals."""
+        self.solver_bounds[goals], self.solved[goals] = np.inf, False
+        self._settle()
 
     @property
     def gaps(self) -> Floats:

@@ -8,10 +8,12 @@ when the sweep ends, however it ends, Dask drops the host and its processes go w
 import pickle
 import uuid
 import weakref
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from threading import Event, Lock, Thread
 from typing import Any
@@ -76,9 +78,9 @@ def _run(host: _Host, slot: int, task: bytes, fresh: bool) -> bytes:
         return pickle.dumps(error)
 
 
-def _tell(name: str, action: str, *arguments: int, dask_worker: Any) -> None:
-    if (host := _HOSTS.get((name, dask_worker.address))) is not None:
-        getattr(host.pool, action)(*arguments)
+def _tell(name: str, action: str, *arguments: int, dask_worker: Any) -> Any:
+    host = _HOSTS.get((name, dask_worker.address))
+    return None if host is None else getattr(host.pool, action)(*arguments)
 
 
 class DaskPool:
@@ -117,6 +119,12 @@ class DaskPool:
 
     def stop(self) -> None:
         self._call(lambda: self._tell(list(self._hosts), "stop"))
+
+    def unanswered_seconds(self) -> Mapping[str, float]:
+        replies: list[Any] = []
+        hosts = list(self._hosts)
+        self._call(lambda: replies.extend(self._tell(hosts, "unanswered_seconds"))).join(_GLANCE)
+        return sum(map(Counter, replies), Counter[str]())
 
     def close(self) -> None:
         self._closed.set()
@@ -168,13 +176,14 @@ class DaskPool:
             raise WorkerLostError("a Dask worker has left the cluster")
         return future.result() if fetch else None
 
-    def _tell(self, addresses: list[str], action: str, *arguments: int) -> None:
-        if present := [address for address in addresses if address in self._cluster.threads]:
-            client = self._cluster.client
-            client.run(_tell, self._name, action, *arguments, workers=present, on_error="ignore")
+    def _tell(self, addresses: list[str], action: str, *arguments: int) -> list[Any]:
+        if not (present := [address for address in addresses if address in self._cluster.threads]):
+            return []
+        ask = partial(self._cluster.client.run, workers=present, on_error="ignore")
+        return list(ask(_tell, self._name, action, *arguments).values())
 
     @staticmethod
-    def _call(message: Callable[[], None]) -> Thread:
+    def _call(message: Callable[[], object]) -> Thread:
         """In a thread, since a frozen worker never replies."""
 
         def send() -> None:

@@ -10,6 +10,8 @@ from fastdvh._core.quantities.base import Point
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._proofs.certificate import Certificate
 
+SEATS = 4  # A run that counts work has this many streams of it, whatever its workers.
+
 
 class Stake(NamedTuple):
     """A criterion. A bound at its own dose guarantees it, and a plan just beyond that breaks it."""
@@ -57,5 +59,5 @@ class Findings:
 
     plans: list[Plan] = field(default_factory=list)
     bounds: list[Bound] = field(default_factory=list)
-    seconds: dict[str, float] = field(default_factory=dict)
+    spent: float = 0.0  # by the clock of the time limits
     anchor: Floats | None = None  # a plan with room in every limit

@@ -131,7 +131,7 @@ class Solving(Line):
     def ended(self, task: Task, found: Findings, gain: float) -> None:
         assert task.at is not None
         self.misses = 0 if gain > 0 else min(self.misses + 1, 2)
-        if not self.brackets.closed[task.at] and sum(found.seconds.values()) < task.seconds / 2:
+        if not self.brackets.closed[task.at] and found.spent < task.seconds / 2:
             # Ending early with a gap means that the answer lies within the tolerance.
             self.tried[task.at] += 1
             self.retired[task.at] |= self.tried[task.at] > 1
@@ -225,7 +225,7 @@ class Proving(Line):
         assert isinstance(task, Prove)
         value = min((bound.value for bound in found.bounds), default=np.inf)
         stalled = value > self._last[task.at] - _WORTHWHILE / 4 and self.tried[task.at]
-        timed_out = sum(found.seconds.values()) > task.seconds and self.tried[task.at]
+        timed_out = found.spent > task.seconds and self.tried[task.at]
         done = stalled or timed_out or task.clusters >= self._most
         self._clusters[task.at] = 0 if done else min(4 * task.clusters, self._most)
         self._last[task.at] = value

@@ -1,11 +1,13 @@
 """Where tasks run. This is the protocol, and the pool of threads."""
 
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import count
 from threading import Event, Thread
 from typing import NamedTuple, Protocol
 
+from fastdvh._core.phases import PhaseLog, listening
 from fastdvh._sweep.job import Findings, Job
 from fastdvh._sweep.worker import Task, Worker
 
@@ -19,6 +21,30 @@ class Answer(NamedTuple):
 
     found: Findings
     warnings: tuple[str, ...] = ()
+    seconds: Mapping[str, float] = {}  # by phase
+
+
+class Unanswered:
+    """The phases of tasks that are still running, or that never came back."""
+
+    def __init__(self) -> None:
+        self._logs: list[PhaseLog] = []
+        self._lost: Counter[str] = Counter()
+
+    def run(self, work: Callable[[PhaseLog], Answer]) -> Answer:
+        """Do a task that tells a log of its phases. If it ends well, they are in its answer."""
+        self._logs.append(log := PhaseLog())
+        try:
+            return work(log)._replace(seconds=log.seconds())
+        except BaseException:
+            self._lost.update(log.seconds())
+            raise
+        finally:
+            self._logs.remove(log)
+
+    def seconds(self) -> Counter[str]:
+        """By phase."""
+        return sum((log.seconds() for log in list(self._logs)), self._lost.copy())
 
 
 class Pool(Protocol):
@@ -36,6 +62,9 @@ class Pool(Protocol):
     def stop(self) -> None:
         """Ask running tasks to return what they have."""
 
+    def unanswered_seconds(self) -> Mapping[str, float]:
+        """The time by phase that is in no answer."""
+
     def close(self) -> None:
         """End every worker now."""
 
@@ -45,6 +74,7 @@ class ThreadPool:
 
     def __init__(self, job: Job, size: int) -> None:
         self._job, self._size, self._numbers = job, size, count()
+        self._unanswered = Unanswered()
         # HiGHS ties its scheduler to the calling thread, so each worker keeps one thread.
         self._workers: dict[int, tuple[Worker, ThreadPoolExecutor]] = {}
 
@@ -56,7 +86,15 @@ class ThreadPool:
             worker = Worker(self._job, next(self._numbers), Event())
             self._workers[slot] = worker, ThreadPoolExecutor(1, "fastdvh")
         worker, thread = self._workers[slot]
-        return thread.submit(lambda: Answer(task.run(worker)))
+
+        def work(log: PhaseLog) -> Answer:
+            with listening(log):
+                return Answer(worker.perform(task))
+
+        return thread.submit(self._unanswered.run, work)
+
+    def unanswered_seconds(self) -> Mapping[str, float]:
+        return self._unanswered.seconds()
 
     def discard(self, slot: int) -> None:
         if slot in self._workers:

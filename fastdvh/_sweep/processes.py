@@ -8,16 +8,18 @@ import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, wait
 from contextlib import suppress
+from functools import partial
 from itertools import count
 from threading import Lock, Thread
 
 import psutil
 
+from fastdvh._core.phases import PhaseLog, PhaseNews
 from fastdvh._sweep.job import Job
-from fastdvh._sweep.pool import Answer, WorkerLostError, in_background
+from fastdvh._sweep.pool import Answer, Unanswered, WorkerLostError, in_background
 from fastdvh._sweep.shared import SharedObject
 from fastdvh._sweep.worker import Task
 
@@ -62,9 +64,9 @@ class _Process:
                 pickle.dump(self._unsent.pop(0), self._process.stdin)
             self._process.stdin.flush()
 
-    def run(self, task: Task) -> Answer:
+    def run(self, task: Task, log: PhaseLog) -> Answer:
         """Do a task. Compiling and setting up take processor time, and a hang takes none."""
-        answer = in_background(lambda: self._exchange(task))
+        answer = in_background(lambda: self._exchange(task, log))
         waited, idle, used = 0.0, 0.0, -1.0
         while not wait([answer], _GLANCE).done:  # Glances are counted, so a laptop may sleep.
             before, used = used, self._processor_seconds()
@@ -74,11 +76,12 @@ class _Process:
                 raise WorkerLostError(f"a worker hung: it did nothing for {idle:g} s")
         return answer.result()
 
-    def _exchange(self, task: Task) -> Answer:
+    def _exchange(self, task: Task, log: PhaseLog) -> Answer:
         assert self._process.stdout is not None
         self.send(task)
         try:
-            answer = pickle.load(self._process.stdout)
+            while isinstance(answer := pickle.load(self._process.stdout), PhaseNews):
+                log(answer)
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             self._process.kill()
             status = self._process.wait()
@@ -115,7 +118,7 @@ class ProcessPool:
     def __init__(self, job: Job, size: int, first_number: int = 0) -> None:
         """Workers are numbered from `first_number`, which sets their random streams apart."""
         self._size, self._numbers = size, count(first_number)
-        self._shared = SharedObject(job)
+        self._shared, self._unanswered = SharedObject(job), Unanswered()
         self._processes: dict[int, _Process] = {}
         # This process reads the shared copy too, so that its own can go.
         shared = self._shared.handle.load().problem.matrices
@@ -131,7 +134,10 @@ class ProcessPool:
         if slot not in self._processes:
             self._processes[slot] = _Process(self._shared, next(self._numbers))
         process = self._processes[slot]
-        return in_background(lambda: process.run(task))
+        return in_background(lambda: self._unanswered.run(partial(process.run, task)))
+
+    def unanswered_seconds(self) -> Mapping[str, float]:
+        return self._unanswered.seconds()
 
     def discard(self, slot: int) -> None:
         if (process := self._processes.pop(slot, None)) is not None:

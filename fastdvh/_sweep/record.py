@@ -92,7 +92,7 @@ class Question:
                 # A voxel counts from a tolerance below its threshold, and a cold one only below it.
                 shifts = 0.0, point.side * 1.01 * BREAKING_MARGIN + TOLERANCE
                 if point.closed:
-                    shifts = (0.0, 0.0) if point.side == OVER else (1e-9, 1e-9)
+                    shifts = (0.0, 0.0) if point.side == OVER else (1e-9, TOLERANCE + 1e-9)
                 pair = [
                     (block, point.side, max(point.dose + s * self.max_dose, 0.0)) for s in shifts
                 ]

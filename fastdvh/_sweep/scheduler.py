@@ -24,7 +24,7 @@ from fastdvh._sweep.sizing import patience
 from fastdvh._sweep.tasks import FindAnchor, FirstPlan, Polish, Probe, Solve
 from fastdvh._sweep.worker import Task, Worker
 
-_POLL = 0.1
+POLL = 0.1
 _TRIES = 3
 _AFTER_INTERRUPT = 0.3
 _SHORTEST_TASK = 0.02
@@ -43,7 +43,9 @@ class Progress(NamedTuple):
 
 
 @dataclass
-class _Attempt:
+class Attempt:
+    """One try at a task."""
+
     task: Task  # as the agenda proposed it
     number: int = 1
     slot: int = -1
@@ -62,8 +64,8 @@ class Scheduler:
         self.answers = 0  # from tasks that ended well
         self.interrupted = True  # until `run` reaches its end, which no checkpoint has seen
         self._job, self._began, self._watch = job, began, watch
-        self._running: dict[Future[Answer], _Attempt] = {}
-        self._again: deque[_Attempt] = deque()
+        self._running: dict[Future[Answer], Attempt] = {}
+        self._again: deque[Attempt] = deque()
         self._warm: set[tuple[int, type]] = set()  # each slot's kinds of task so far
         self._warned: set[object] = set()
         self._stopping = False
@@ -86,7 +88,10 @@ class Scheduler:
             self._stop()
         finally:
             if pool is not None:
-                pool.close()
+                try:
+                    self.seconds.update(pool.unanswered_seconds())
+                finally:
+                    pool.close()
         try:
             self._report()
         except KeyboardInterrupt:
@@ -106,8 +111,10 @@ class Scheduler:
         return clock() - self._began
 
     def _wants_work(self) -> bool:
-        in_time = self._elapsed < self._job.seconds - _SHORTEST_TASK
-        return in_time and not self._stopping and not self.brackets.closed.all()
+        return self._in_time(self._elapsed) and not (self._stopping or self.brackets.closed.all())
+
+    def _in_time(self, elapsed: float) -> bool:
+        return elapsed < self._job.seconds - _SHORTEST_TASK
 
     def _plain_plans(self) -> Findings:
         """No dose, and even weights, so that the shortest run has a plan where these are plans."""
@@ -123,7 +130,7 @@ class Scheduler:
             while not (slots := pool.slots()) and self._wants_work():
                 if self._elapsed > min(_WAIT_QUIETLY, self._job.seconds / 2):
                     self._warn("the cluster has no free worker; waiting for one")
-                time.sleep(_POLL)
+                time.sleep(POLL)
                 self._report()
             self._agenda = Agenda(self._job, self.brackets, max(len(slots), 1))
             while self._wants_work():
@@ -137,13 +144,16 @@ class Scheduler:
                 if not waiting and not self._agenda.may_have_more(self._elapsed):
                     return
                 checkpoint()
-                self._collect(pool, min(_POLL, self._job.seconds - self._elapsed))
+                self._collect(pool, min(POLL, self._job.seconds - self._elapsed))
                 self._end_hung_tasks(pool, min(clock() - tick, _LONGEST_TICK))
                 self._report()
         except WorkerLostError as error:
-            self._running.clear()
-            self.brackets.failed[:] = True
-            self._warn(f"{error}; the bounds so far are valid")
+            self._lose_workers(error)
+
+    def _lose_workers(self, error: WorkerLostError) -> None:
+        self._running.clear()
+        self.brackets.failed[:] = True
+        self._warn(f"{error}; the bounds so far are valid")
 
     def _start(self, pool: Pool, slot: int) -> None:
         """Give a free slot a task, if there is one."""
@@ -152,7 +162,7 @@ class Scheduler:
             left = max(self._job.seconds - self._elapsed, _SHORTEST_TASK)
             task = replace(cast(Any, attempt.task), seconds=min(attempt.task.seconds, left))
         elif (task := self._agenda.next_task(self._elapsed, slot, pool.slots())) is not None:
-            attempt = _Attempt(task)
+            attempt = Attempt(task)
         else:
             return
         attempt.slot, attempt.began = slot, clock()
@@ -171,16 +181,18 @@ class Scheduler:
             if (error := future.exception()) is not None:
                 self._fail(pool, attempt, error)
                 continue
-            (found, messages), task = future.result(), attempt.task
-            took = clock() - attempt.began
-            self._agenda.ended(task, found, self.brackets.add(found), took)
-            self.seconds.update(found.seconds)
-            self.answers += 1
-            self._warm.add((attempt.slot, type(task)))
-            details = {"task": task, "found": found, "seconds": took}
-            _LOG.debug("%s at %s took %.3f s", type(task).__name__, task.at, took, extra=details)
-            for message in messages:
-                self._warn(message)
+            self._take(attempt, future.result(), clock() - attempt.began)
+
+    def _take(self, attempt: Attempt, answer: Answer, took: float) -> None:
+        found, task = answer.found, attempt.task
+        self._agenda.ended(task, found, self.brackets.add(found), took)
+        self.seconds.update(answer.seconds)
+        self.answers += 1
+        self._warm.add((attempt.slot, type(task)))
+        details = {"task": task, "found": found, "seconds": took}
+        _LOG.debug("%s at %s took %.3f s", type(task).__name__, task.at, took, extra=details)
+        for message in answer.warnings:
+            self._warn(message)
 
     def _end_hung_tasks(self, pool: Pool, tick: float) -> None:
         for future, attempt in list(self._running.items()):
@@ -189,7 +201,7 @@ class Scheduler:
                 del self._running[future]
                 self._fail(pool, attempt, WorkerLostError("a worker ran far past its time"))
 
-    def _fail(self, pool: Pool, attempt: _Attempt, error: BaseException) -> None:
+    def _fail(self, pool: Pool, attempt: Attempt, error: BaseException) -> None:
         """Try the task again on a new worker, or give up that kind of work at its threshold."""
         task, essential = attempt.task, self._is_essential(attempt.task)
         if isinstance(error, InputError) and essential:
@@ -198,7 +210,7 @@ class Scheduler:
         self._warm = {pair for pair in self._warm if pair[0] != attempt.slot}
         _LOG.debug("%s at %s failed: %s", type(task).__name__, task.at, error)
         if attempt.number < _TRIES and not isinstance(error, InputError):
-            self._again.append(_Attempt(task, attempt.number + 1))
+            self._again.append(Attempt(task, attempt.number + 1))
             if isinstance(error, WorkerLostError):
                 self._warn(f"{error}; its task is tried again")
             return
@@ -224,7 +236,7 @@ class Scheduler:
         while self._running and not self.brackets.closed.all() and clock() < deadline:
             if self._stopping:
                 deadline = min(deadline, clock() + _AFTER_INTERRUPT)
-            self._collect(pool, min(deadline - clock(), _POLL))
+            self._collect(pool, min(deadline - clock(), POLL))
 
     def _warn(self, message: str, once_per: object = None) -> None:
         if (once_per or message) not in self._warned:

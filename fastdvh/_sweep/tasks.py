@@ -8,7 +8,7 @@ from fastdvh._core.arrays import Floats
 from fastdvh._core.clock import clock
 from fastdvh._proofs.certificate import Certificate
 from fastdvh._proofs.sizes import step_seconds
-from fastdvh._sweep.job import Bound, Findings, Plan
+from fastdvh._sweep.job import SEATS, Bound, Findings, Plan
 from fastdvh._sweep.worker import Worker
 
 NO_PLAN = -1.0
@@ -37,7 +37,7 @@ class Solve:
         value = NO_PLAN if outcome.status == "infeasible" else outcome.bound
         solved = outcome.status == "optimal"
         bounds = [] if value is None else [Bound(self.at, value, solved=solved)]
-        return Findings(plans, bounds, outcome.seconds)
+        return Findings(plans, bounds)
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class SearchPlans:
         expired, job = worker.timer(self.seconds), worker.job
         with worker.timed("search") as found:
             worker.search.adopt(self.attained, self.plans, self.anchor)
-            steps = job.seconds / step_seconds(job.problem)
+            steps = job.seconds / step_seconds(job.problem) / (SEATS if job.counts_work else 1)
             better = worker.search.advance(self.proven, self.enough, expired, steps)
             found.plans = [Plan(*pair) for pair in better]
         return found

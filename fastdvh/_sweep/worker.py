@@ -1,6 +1,5 @@
 """What a worker keeps between tasks."""
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, cached_property
@@ -10,7 +9,8 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from fastdvh._core.arrays import Floats
-from fastdvh._core.clock import clock
+from fastdvh._core.clock import clock, metered
+from fastdvh._core.phases import timed
 from fastdvh._core.problem import Problem
 from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.polish import PolishLP
@@ -35,7 +35,8 @@ class Worker:
         self.studying: Callable[[int, int], Problem] = cache(job.problem.studying)
         self.model = cache(lambda *study: LoadedModel(self.studying(*study), job.options))
         self.polish = cache(lambda *study: PolishLP(self.studying(*study), job.options.solver))
-        self.prover = cache(self._prover)
+        self.prover, self.seat = cache(self._prover), cache(self._seat)
+        self.space = cache(self._space)
 
     def timer(self, seconds: float) -> Callable[[], bool]:
         """A function that says whether this time is over, or the sweep is."""
@@ -44,10 +45,23 @@ class Worker:
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[Findings]:
-        """Findings, to which the time of a block is added."""
-        found, began = Findings(), time.perf_counter()
-        yield found
-        found.seconds[phase] = time.perf_counter() - began
+        """Findings, which a block of this phase fills."""
+        with timed(phase):
+            yield Findings()
+
+    def perform(self, task: "Task") -> Findings:
+        """Run a task, on the job's clock."""
+        with metered(self.job.counts_work):
+            began = clock()
+            found = task.run(self)
+            found.spent = clock() - began
+        return found
+
+    def _seat(self, number: int) -> "Worker":
+        """Other tools, which share only what no task changes."""
+        seated = Worker(self.job, number, self.stop)
+        seated.space = self.space
+        return seated
 
     def judged(self, candidate: Floats) -> list[Plan]:
         """The candidate if it obeys the limits, else a multiple of it that does, else nothing."""
@@ -62,23 +76,22 @@ class Worker:
         """The search for plans."""
         from fastdvh._search.search import Search
 
-        return Search(self._space, self.job.problem, self.job.goals, self._seed)
+        return Search(self.space(), self.job.problem, self.job.goals, self._seed)
 
     @cached_property
     def anchor_search(self) -> "AnchorSearch":
         """The search for a plan with room."""
         from fastdvh._search.anchor import AnchorSearch
 
-        return AnchorSearch(self._space, self.job.problem)
+        return AnchorSearch(self.space(), self.job.problem)
 
     @cached_property
     def ramps(self) -> "Ramps":
         """The maker of certificates for whole protocols."""
         from fastdvh._search.ramps import Ramps
 
-        return Ramps(self._space, self.job.problem, self.job.goals)
+        return Ramps(self.space(), self.job.problem, self.job.goals)
 
-    @cached_property
     def _space(self) -> "Space":
         from fastdvh._search.space import Space
 

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 
 from fastdvh._core.cpus import keep_to_one_core
 from fastdvh._core.errors import FastDVHError, FastDVHWarning, SolverError
+from fastdvh._core.phases import listening
 from fastdvh._sweep.pool import Answer
 from fastdvh._sweep.worker import Task, Worker
 
@@ -28,7 +29,7 @@ def _listen(source: BinaryIO, inbox: "queue.Queue[Any]", stop: Event) -> None:
 def _answer(task: Task, worker: Worker) -> Answer | FastDVHError:
     try:
         with warnings.catch_warnings(record=True) as caught:
-            found = task.run(worker)
+            found = worker.perform(task)
     except FastDVHError as error:
         return error
     except Exception as error:
@@ -54,13 +55,17 @@ def main() -> None:
     Thread(target=_listen, args=(tasks, inbox, stop), daemon=True).start()
     handle, number = inbox.get()
     worker = Worker(handle.load(), number, stop)
-    while True:
-        answer = _answer(inbox.get(), worker)  # After an error, the scheduler starts a new worker.
+
+    def send(message: object) -> None:
         try:
-            pickle.dump(answer, answers)
+            pickle.dump(message, answers)
             answers.flush()
         except OSError:
             os._exit(0)
+
+    with listening(send):
+        while True:
+            send(_answer(inbox.get(), worker))  # After an error, the scheduler starts a new worker.
 
 
 if __name__ == "__main__":

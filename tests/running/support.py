@@ -5,9 +5,15 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import psutil
 
 from fastdvh._core.bundled import PAPER_REFERENCE, PAPER_TOY
+from fastdvh._core.goals import Goals
+from fastdvh._core.moments import Moments
+from fastdvh._core.normalising import build_problem
+from fastdvh._formulations.options import ModelOptions
+from fastdvh._sweep.job import Job
 
 TOY = str(PAPER_TOY), str(PAPER_REFERENCE)
 
@@ -62,3 +68,8 @@ def assert_no_worse(before, after):
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def small_job(organ):
+    problem = build_problem(organ, Moments("upper", 0.4), 1.0)
+    return Job(problem, Goals.of(np.array([0.5])), ModelOptions(), True, 0.0, 60.0, 0)

@@ -5,23 +5,18 @@ import warnings
 from collections import Counter
 from dataclasses import dataclass
 
-import numpy as np
 import psutil
 import pytest
 
 import fastdvh
 from fastdvh import FastDVHWarning, InputError, SolverError
 from fastdvh._api import running
-from fastdvh._core.budgets import limits_from_reference
 from fastdvh._core.cpus import usable_cores
-from fastdvh._core.goals import Goals
-from fastdvh._core.normalising import build_problem
-from fastdvh._formulations.options import ModelOptions
 from fastdvh._sweep import processes, scheduler, sizing, tasks
-from fastdvh._sweep.job import Findings, Job
+from fastdvh._sweep.job import Findings
 from fastdvh._sweep.pool import ThreadPool
 from fastdvh._sweep.processes import ProcessPool
-from tests.running.support import TOY, workers_of
+from tests.running.support import TOY, small_job, workers_of
 
 
 def proven(result):
@@ -156,14 +151,12 @@ class Inspect:
         own = psutil.Process().memory_maps() if sys.platform == "linux" else []
         copied = sum(region.anonymous for region in own if "memfd:fastdvh" in region.path)
         threads = max(*threads, usable_cores())
-        return Findings(seconds={"threads": threads, "total": total, "copied": copied})
+        return Findings(anchor={"threads": threads, "total": total, "copied": copied})
 
 
 @pytest.fixture
-def job(organ, paper_reference):
-    limits = limits_from_reference(paper_reference, 1.0, "dominated")
-    problem = build_problem(fastdvh.read_matrix(organ), limits, 1.0)
-    return Job(problem, Goals.of(np.array([0.5])), ModelOptions(), True, 0.0, 60.0, 0)
+def job(organ):
+    return small_job(fastdvh.read_matrix(organ))
 
 
 def test_a_busy_worker_is_not_hung_shares_the_matrix_and_is_heard(job, monkeypatch):
@@ -175,7 +168,7 @@ def test_a_busy_worker_is_not_hung_shares_the_matrix_and_is_heard(job, monkeypat
     finally:
         pool.close()
     assert answer.warnings == ("mind the gap",)
-    assert answer.found.seconds == {"threads": 1, "total": total, "copied": 0}
+    assert answer.found.anchor == {"threads": 1, "total": total, "copied": 0}
     assert float(job.problem.organ.data.sum()) == total
 
 

@@ -1,0 +1,63 @@
+"""The time spent in each phase. A listener hears of a phase as it begins, and as it ends."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
+
+from fastdvh._core.clock import wall
+
+
+class PhaseNews(NamedTuple):
+    """A phase has ended after so many seconds or, with None, it has begun."""
+
+    phase: str
+    seconds: float | None = None
+
+
+_LISTENER: ContextVar[Callable[[PhaseNews], None] | None] = ContextVar("phases", default=None)
+
+
+class PhaseLog:
+    """A listener that adds up what it hears."""
+
+    def __init__(self) -> None:
+        self._ended: Counter[str] = Counter()
+        self._open: tuple[str, float] | None = None
+
+    def __call__(self, news: PhaseNews) -> None:
+        self._open = (news.phase, wall()) if news.seconds is None else None
+        self._ended.update({news.phase: news.seconds or 0.0})
+
+    def seconds(self) -> Counter[str]:
+        """By phase, with the part so far of one that has not ended."""
+        seconds = Counter(dict(self._ended))
+        if (current := self._open) is not None:
+            seconds.update({current[0]: wall() - current[1]})
+        return seconds
+
+
+@contextmanager
+def listening(listener: Callable[[PhaseNews], None]) -> Iterator[None]:
+    """Tell this of the phases in this thread."""
+    token = _LISTENER.set(listener)
+    try:
+        yield
+    finally:
+        _LISTENER.reset(token)
+
+
+@contextmanager
+def timed(phase: str, totals: dict[str, float] | None = None) -> Iterator[None]:
+    """Time a block, and add that to any `totals`. Phases do not nest."""
+    tell = _LISTENER.get() or (lambda _: None)
+    tell(PhaseNews(phase))
+    began = wall()
+    try:
+        yield
+    finally:
+        seconds = wall() - began
+        if totals is not None:
+            totals[phase] += seconds
+        tell(PhaseNews(phase, seconds))

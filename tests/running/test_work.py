@@ -1,0 +1,97 @@
+"""Runs that count work, and the timers."""
+
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import fastdvh
+from fastdvh._core.bundled import DEMO_MATRIX, DEMO_REFERENCE, PAPER_REFERENCE, PAPER_TOY
+from fastdvh._core.phases import timed
+from fastdvh._sweep.pool import WorkerLostError
+from fastdvh._sweep.processes import ProcessPool
+from tests.running.support import small_job
+from tests.whole import oracle
+
+CASE, PROTOCOL, _ = oracle.random_patient(3, voxels=80)
+RUNS = {
+    "search": ((DEMO_MATRIX, DEMO_REFERENCE), {"tau": [10, 15, 20], "work_limit": 4}),
+    "protocol": ((CASE,), {"protocol": PROTOCOL, "structure": "Organ", "work_limit": 3}),
+    "solver": ((PAPER_TOY, PAPER_REFERENCE), {"formulation": "voxel", "work_limit": 2}),
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_work_limit_repeats_with_any_number_of_workers(name):
+    def points(**more):
+        result = fastdvh.sweep(*RUNS[name][0], **RUNS[name][1], **more)
+        return [point.to_dict() for point in result.points]
+
+    first = points(workers=1, seed=5)
+    assert "time_limit" in {point["status"] for point in first}  # Or any run would repeat.
+    assert points(workers=3, seed=5) == first
+    assert name != "search" or points(workers=2, seed=6) != first
+
+
+class Stuck:
+    at, seconds = None, 60.0
+
+    def __init__(self, sign):
+        self.sign = sign
+
+    def run(self, worker):
+        with timed("load"):
+            time.sleep(0.05)
+        with timed("solve"):
+            self.sign.touch()
+            time.sleep(60)
+
+
+def test_a_killed_task_keeps_its_phases(tmp_path):
+    pool = ProcessPool(small_job(fastdvh.DoseMatrix(np.eye(3))), 1)
+    try:
+        answer = pool.submit(0, Stuck(tmp_path / "sign"))
+        while not ((tmp_path / "sign").exists() and pool.unanswered_seconds().get("solve")):
+            assert not answer.done()
+            time.sleep(0.01)
+        pool.discard(0)
+        assert isinstance(answer.exception(), WorkerLostError)
+        assert pool.unanswered_seconds()["load"] >= 0.05
+        assert pool.unanswered_seconds()["solve"] > 0
+    finally:
+        pool.close()
+
+
+def test_compiling_is_announced_and_stops_the_clock(tmp_path):
+    (tmp_path / "slow.py").write_text(
+        """
+import logging, time
+from numba.core import event
+from fastdvh._core.clock import clock
+from fastdvh._core.jit import kernel
+
+class Watch(event.Listener):
+    def on_start(self, _):
+        before = clock()
+        time.sleep(0.01)
+        print(clock() == before)
+
+    def on_end(self, _):
+        pass
+
+event.register("numba:compile", Watch())
+logging.basicConfig(level="INFO")
+kernel(lambda: 1)()
+before = clock()
+time.sleep(0.01)
+print(clock() > before)
+"""
+    )
+    first, second = (
+        subprocess.run([sys.executable, tmp_path / "slow.py"], capture_output=True, text=True)
+        for _ in range(2)
+    )
+    assert (first.stdout.split(), "Compiling" in first.stderr) == (["True", "True"], True)
+    assert (second.stdout.split(), second.stderr) == (["True"], "")
