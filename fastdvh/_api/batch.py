@@ -1,4 +1,4 @@
-"""A cohort study: many sweeps in one resumable run."""
+"""A cohort study: many sweeps or audits in one resumable run."""
 
 import json
 import sys
@@ -10,10 +10,13 @@ from pathlib import Path
 from threading import Event
 from typing import Any
 
+from fastdvh._api.audit import audit
+from fastdvh._api.cases import CaseFile
 from fastdvh._api.inputs import PathLike
 from fastdvh._api.running import ProgressLike
 from fastdvh._api.sources import as_source
-from fastdvh._api.study import DVH_KEYS, StudyCase, read_study
+from fastdvh._api.study import StudyCase, read_study
+from fastdvh._api.study_keys import DVH_KEYS, is_audit
 from fastdvh._api.sweep import sweep
 from fastdvh._core.errors import FastDVHError, InputError
 from fastdvh._core.files import locked, remove_partial_files, write_text
@@ -21,8 +24,11 @@ from fastdvh._core.points import reference_from_points
 from fastdvh._core.run_options import RunOptions
 from fastdvh._core.text import printable
 from fastdvh._io.matrix_file import MATRIX_KEYS
+from fastdvh._io.protocol.tables import as_keys
 from fastdvh._io.references import read_reference
-from fastdvh._report.batch import FORMAT_VERSION, BatchCase, BatchInterrupted, BatchResult, rows_of
+from fastdvh._report.audit import AuditResult
+from fastdvh._report.batch import FORMAT_VERSION, SWEEPS_VERSION, BatchInterrupted, BatchResult
+from fastdvh._report.batch_case import BatchCase, findings_of
 from fastdvh._report.run import SweepInterrupted
 from fastdvh._report.sweep import SweepResult
 from fastdvh._sweep.cluster import Cluster, connected
@@ -44,7 +50,10 @@ def batch(
 ) -> BatchResult:
     """Sweep every patient × structure × limit set of a TOML study file.
 
-    `out` gets the table, the cohort plot and each case's own sweep; by default it is ``NAME-out``
+    A study with a `protocol` and no structure audits each patient instead, into one table of
+    patients by criteria.
+
+    `out` gets the table, the cohort plot and each case's own result; by default it is ``NAME-out``
     beside ``NAME.toml``. A case that finished earlier with the same keys and files is not run
     again. `time_limit` and `workers` are for each case, and override the study's. With the address
     of a Dask `scheduler`, cases run side by side, on one worker each by default.
@@ -100,7 +109,7 @@ class _Run:
         for at in self._waiting:
             if self.stopping.is_set():
                 return
-            self._record(at, self._sweep(self._cases[at], self._aloud))
+            self._record(at, self._run(self._cases[at], self._aloud))
 
     def side_by_side(self, cluster: Cluster) -> None:
         """Start a case whenever its workers are free, so that none waits on its own time."""
@@ -122,7 +131,7 @@ class _Run:
                         keys = {"workers": 1} | case.keys
                         wanted = keys["workers"] if isinstance(keys["workers"], int) else 1
                         if wanted <= free or not running:
-                            future = threads.submit(self._sweep, replace(case, keys=keys), watch)
+                            future = threads.submit(self._run, replace(case, keys=keys), watch)
                             running[future] = waiting.pop(), wanted
                             continue
                     if not running:
@@ -132,26 +141,24 @@ class _Run:
                 except KeyboardInterrupt:
                     self.stopping.set()
 
-    def _sweep(self, case: StudyCase, progress: ProgressLike) -> BatchCase:
+    def _run(self, case: StudyCase, progress: ProgressLike) -> BatchCase:
         folder, state = self._folder / case.folder, _pending(case)
         try:
             fingerprint = case.fingerprint()
-            result = _sweep_case(case, scheduler=self._scheduler, out=folder, progress=progress)
-            state = replace(state, status="done", unit=result.unit, points=rows_of(result))
+            result = _run_case(case, scheduler=self._scheduler, out=folder, progress=progress)
+            state = replace(state, status="done", **findings_of(result))
             if any(point.status == "failed" for point in result.points):
                 return replace(state, status="error", error="some thresholds kept failing")
-            finished = {"fingerprint": fingerprint, "unit": state.unit, "points": state.points}
-            write_text(
-                folder / _FINISHED, json.dumps({"format_version": FORMAT_VERSION} | finished)
-            )
+            version = FORMAT_VERSION if is_audit(case.keys) else SWEEPS_VERSION
+            finished = {"format_version": version, "fingerprint": fingerprint}
+            write_text(folder / _FINISHED, json.dumps(finished | findings_of(result)))
         except SweepInterrupted as cut:
             self.stopping.set()
-            points = rows_of(cut.result)
-            return replace(state, status="interrupted", unit=cut.result.unit, points=points)
+            return replace(state, status="interrupted", **findings_of(cut.result))
         except KeyboardInterrupt:
             self.stopping.set()
         except FastDVHError as error:
-            return replace(state, status="error", error=str(error))
+            return replace(state, status="error", error=as_keys(error))
         except Exception as error:  # Whatever one case does, the rest go on.
             return replace(state, status="error", error=f"{type(error).__name__}: {error}")
         return state
@@ -160,12 +167,14 @@ class _Run:
         state, folder = _pending(case), self._folder / case.folder
         with suppress(OSError, ValueError, LookupError, TypeError):
             saved = json.loads((folder / _FINISHED).read_text(encoding="utf-8"))
-            readable = saved["format_version"] == FORMAT_VERSION and any(
+            readable = saved["format_version"] in (SWEEPS_VERSION, FORMAT_VERSION) and any(
                 (folder / name).exists() for name in RESULTS
             )
             if readable and saved["fingerprint"] == case.fingerprint():
-                points = tuple(saved["points"])
-                return replace(state, status="done", unit=saved["unit"], points=points)
+                done = replace(state, status="done", unit=saved["unit"])
+                if is_audit(case.keys):
+                    return replace(done, criteria=tuple(saved["criteria"]))
+                return replace(done, points=tuple(saved["points"]))
         return state
 
     def _record(self, at: int, state: BatchCase) -> None:
@@ -186,16 +195,29 @@ class _Run:
 
 
 def _pending(case: StudyCase) -> BatchCase:
-    return BatchCase(case.patient, case.structure, case.limit_set, case.folder.as_posix())
+    labels = case.patient, case.structure, case.limit_set, case.folder.as_posix()
+    return BatchCase(*labels, criteria=() if is_audit(case.keys) else None)
 
 
-def _sweep_case(case: StudyCase, **running: Any) -> SweepResult:
+def _run_case(case: StudyCase, **running: Any) -> SweepResult | AuditResult:
     keys = dict(case.keys)
-    of_matrix = {key: keys.pop(key) for key in MATRIX_KEYS if key in keys}
-    of_dvh = {key.removeprefix("reference_"): keys.pop(key) for key in DVH_KEYS if key in keys}
-    keys["prescription"] = of_dvh.get("prescription")  # Typed limits need it too.
     if "matrix" not in keys:
         raise InputError("the study gives this case no matrix")
+    of_matrix = {key: keys.pop(key) for key in MATRIX_KEYS if key in keys}
+    if "protocol" not in keys:
+        return _sweep_organ(keys, of_matrix, running)
+    whole = CaseFile(keys.pop("matrix"), of_matrix)
+    if not is_audit(keys):
+        return sweep(whole, **keys, **running)
+    keys = {key: value for key, value in keys.items() if key not in ("structure", "reading")}
+    return audit(whole, **keys, **running)
+
+
+def _sweep_organ(
+    keys: dict[str, Any], of_matrix: dict[str, Any], running: dict[str, Any]
+) -> SweepResult:
+    of_dvh = {key.removeprefix("reference_"): keys.pop(key) for key in DVH_KEYS if key in keys}
+    keys["prescription"] = of_dvh.get("prescription")  # Typed limits need it too.
     if "reference" in keys and "points" in keys:
         raise InputError("give either reference or points, not both")
     file, structure = keys.pop("matrix"), keys.pop("structure", None) or None
@@ -204,8 +226,8 @@ def _sweep_case(case: StudyCase, **running: Any) -> SweepResult:
     if "reference" in keys:
         reference = read_reference(keys.pop("reference"), structure=in_reference, **of_dvh)
     elif "points" in keys:
-        typed = keys.pop("points")
-        reference = reference_from_points(typed, prescription=keys["prescription"])
+        units = {key: keys.get(key) for key in ("prescription", "volume")}
+        reference = reference_from_points(keys.pop("points"), **units)
     organ = as_source(file, structure, **of_matrix)
     if "target" in keys or "target_structure" in keys:
         name = keys.pop("target_structure", None)
@@ -221,7 +243,7 @@ def _refuse_another_study(folder: Path, cases: list[StudyCase]) -> None:
         with suppress(OSError, ValueError, LookupError, TypeError):
             saved = json.loads((folder / "batch.json").read_text(encoding="utf-8"))
             if saved["format_version"] <= FORMAT_VERSION:
-                ran = {case["folder"] for case in saved["cases"] if case["points"]}
+                ran = {c["folder"] for c in saved["cases"] if c.get("criteria") or c.get("points")}
                 other = bool(ran) and ran.isdisjoint(case.folder.as_posix() for case in cases)
     if other:
         raise InputError(f"{folder} holds another study's or sweep's result; give another `out`")

@@ -14,9 +14,10 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.protocol import Protocol
 from fastdvh._io.matrices import matrix_choices, open_matrices, position
 from fastdvh._io.names import choose
-from fastdvh._io.protocol.binding import bind, renamed
+from fastdvh._io.privacy import hider
+from fastdvh._io.protocol.binding import bind, renamed, with_units
 from fastdvh._io.protocol.reading import ProtocolLike, read_protocol
-from fastdvh._io.protocol.written import Written
+from fastdvh._io.protocol.written import Written, hiding
 from fastdvh._io.recognise import as_path
 
 
@@ -65,29 +66,33 @@ def read_patient(
 
     Without `criteria`, a structure that has only those is left out.
     """
-    written = read_protocol(protocol)
-    if prescription is not None:
-        written = replace(written, prescription=prescription)
-    with _opened(case) as (name_in_case, load):
-        written = renamed(written, name_in_case, structure)
+    written = read_protocol(protocol, prescription)
+    hide = hider(written.patient)
+    with hiding(hide), _opened(case) as opened, hiding(opened.hide):
+        written = renamed(written, opened.name, structure, lambda name: hide(opened.hide(name)))
         if not criteria:
             entries = tuple(e if e.limits else replace(e, criteria=()) for e in written.entries)
             written = renamed(replace(written, entries=entries), str, entries[0].name)
         names = [entry.name for entry in written.entries if entry.parent is None]
-        read = Case(dict(zip(names, load(names), strict=True)))
-    return Patient(written, read, bind(written, read))
+        read = Case(dict(zip(names, opened.load(names), strict=True)))
+    with hiding(hide), hiding(opened.hide):
+        written = with_units(written, read)
+        return Patient(written, read, bind(written, read))
+
+
+class _Opened(NamedTuple):
+    name: Callable[[str], str]  # the case's own, for a structure
+    load: Callable[[Sequence[str]], list[Source]]
+    hide: Callable[[str], str] = str
 
 
 @contextmanager
-def _opened(
-    case: CaseLike,
-) -> Iterator[tuple[Callable[[str], str], Callable[[Sequence[str]], list[Source]]]]:
-    """A way to find a structure's own name, and a way to read structures."""
+def _opened(case: CaseLike) -> Iterator[_Opened]:
     if isinstance(case, Mapping):
         if not all(isinstance(name, str) for name in case):
             raise InputError("the case's keys must be the structures' names")
         known = list(case)
-        yield (
+        yield _Opened(
             lambda name: known[choose(known, name)],
             lambda names: [as_source(case[name], name) for name in names],
         )
@@ -103,7 +108,11 @@ def _opened(
             raise InputError(
                 "it holds one matrix with no name, and a `protocol` needs a whole case"
             )
-        yield (
-            lambda name: str(file.names[position(file, name)]),
-            lambda names: sources_in(file, path, names, keywords, began),
+
+        def own_name(name: str) -> str:
+            as_listed = not isinstance(name, str) or name in file.aliases or name in file.names
+            return str(file.names[position(file, name if as_listed else file.hide(name))])
+
+        yield _Opened(
+            own_name, lambda names: sources_in(file, path, names, keywords, began), file.hide
         )

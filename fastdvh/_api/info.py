@@ -14,6 +14,7 @@ from fastdvh._io.dvh.export import DVHChoices
 from fastdvh._io.guards import EmptyStructureError, shown, warn
 from fastdvh._io.matrices import load_structures, matrix_choices, open_matrices
 from fastdvh._io.matrix_file import MatrixChoices
+from fastdvh._io.protocol.writing import check_starter, write_starter
 from fastdvh._io.recognise import as_path, recognise
 from fastdvh._io.references import DVHFile, dvh_choices
 
@@ -84,11 +85,13 @@ def info(
     scenario: int | None = None,
     cst_grid: str | None = None,
     physical_dose: bool = False,
+    starter: PathLike | None = None,
     **reading: Any,
 ) -> FileInfo:
     """Describe a file, a case's folder, a DVH or a matrix: every structure, or only `structure`.
 
-    The other keywords are those of `read_matrix` and `read_reference`.
+    `starter` is a new file, which gets a TOML protocol with the case's structures and examples
+    to fill in. The other keywords are those of `read_matrix` and `read_reference`.
 
     >>> info([[1, 0], [0.5, 2], [0, 0]]).structures[0].nonzeros
     3
@@ -97,6 +100,29 @@ def info(
         beams, full_matrix, remove_overlaps, scenario, cst_grid, physical_dose
     )
     for_dvh = dvh_choices(**reading)
+    if starter is not None:
+        check_starter(as_path(starter))
+    found = _described(source, structure, plan, for_matrix, for_dvh)
+    if starter is not None:
+        write_starter(as_path(starter), _volumes(found))
+    return found
+
+
+def _volumes(found: FileInfo) -> dict[str, float | None]:
+    """Each structure of a case, with its volume in cc."""
+    matrices = [each for each in found.structures if isinstance(each, MatrixInfo) and each.name]
+    if not matrices:
+        raise InputError("`starter` needs a case whose structures have names and dose matrices")
+    return {str(each.name): each.volume if found.volume_unit else None for each in matrices}
+
+
+def _described(
+    source: PathLike | DVH | MatrixLike,
+    structure: str | None,
+    plan: str | None,
+    for_matrix: MatrixChoices,
+    for_dvh: DVHChoices,
+) -> FileInfo:
     if isinstance(source, DVH):
         return FileInfo(
             "dvh", "DVH", (DVHInfo(*_summary(source), total_volume=source.total_volume),)

@@ -1,45 +1,30 @@
-"""A study file: patients × structures × limit sets, each case with the keys of `sweep`."""
+"""A study file: patients × structures × limit sets, each with the keys of `sweep` or `audit`."""
 
 import codecs
-import difflib
 import hashlib
-import inspect
 import json
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fastdvh._api.sweep import sweep
+from fastdvh._api.study_keys import FILE_KEYS, check_together, checked, is_audit
 from fastdvh._core.errors import InputError
 from fastdvh._core.text import quoted
-from fastdvh._io.matrix_file import MATRIX_KEYS
+from fastdvh._io.protocol.reading import read_protocol
+from fastdvh._io.protocol.tables import as_keys, files_named
 
 FORMAT_VERSION = 1
-DVH_KEYS = (
-    "reference_plan",
-    "dose_unit",
-    "volume_unit",
-    "prescription",
-    "dvh_type",
-    "columns",
-    "decimal",
-    "encoding",
-    "rtstruct",
-)
-_FILE_KEYS = ("matrix", "reference", "target", "rtstruct")
-_NOT_FOR_A_CASE = {"functions", "scheduler", "out", "progress"}
-_KEYS = set(inspect.signature(sweep).parameters) - _NOT_FOR_A_CASE
-_KEYS |= {"reference_structure", "points", *MATRIX_KEYS, *DVH_KEYS}
 _PLAIN_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)$)[a-z0-9][a-z0-9_-]{0,39}")
 
 
 @dataclass(frozen=True)
 class StudyCase:
-    """One sweep of a study. `structure` is empty where the study names none."""
+    """One sweep or audit of a study. `structure` is empty where the study names none."""
 
     patient: str
     structure: str
@@ -49,12 +34,14 @@ class StudyCase:
     @property
     def folder(self) -> Path:
         """Its place in the study's output folder."""
-        labels = self.patient, self.structure or "organ", self.limit_set
+        unnamed = "audit" if is_audit(self.keys) else "organ"
+        labels = self.patient, self.structure or unnamed, self.limit_set
         return Path("cases", *map(_folder_name, labels))
 
     def fingerprint(self) -> str:
         """It changes with the case's keys, and with the size or date of its files."""
-        files = [Path(self.keys[key]) for key in _FILE_KEYS if key in self.keys]
+        files = [Path(self.keys[key]) for key in FILE_KEYS if key in self.keys]
+        files += files_named(Path(self.keys["protocol"])) if "protocol" in self.keys else []
         own_model = re.fullmatch(r"(.*\.py)(:\w+)?", str(self.keys.get("formulation")))
         stamps = []
         for path in [*files, *([Path(own_model[1])] if own_model else [])]:
@@ -70,9 +57,17 @@ def read_study(path: Path) -> list[StudyCase]:
     """Every case. A key is taken from the limit set, else the structure, patient or top level."""
     top = _document(path)
     try:
-        return list(_cases(top, path.absolute().parent))
+        cases = list(_cases(top, path.absolute().parent))
+        if len({is_audit(case.keys) for case in cases}) > 1:
+            raise InputError("some cases are audits and some are sweeps; make them two studies")
+        # A fault in a protocol that cases share is the study's, and not each case's.
+        uses = Counter((case.keys.get("protocol"), case.keys.get("prescription")) for case in cases)
+        for (protocol, prescription), count in uses.items():
+            if protocol is not None and count > 1:
+                read_protocol(protocol, prescription)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {as_keys(error)}") from None
+    return cases
 
 
 def _document(path: Path) -> dict[str, Any]:
@@ -94,23 +89,27 @@ def _cases(top: dict[str, Any], base: Path) -> Iterator[StudyCase]:
     patients = _tables(top.pop("patients", {}), "patients")
     limit_sets = _tables(top.pop("limit_sets", {}), "limit_sets") or {"default": {}}
     everyone = _tables(top.pop("structures", {}), "structures")
-    _check_keys(top, "at the top level")
+    top = checked(top, "at the top level")
     if not patients:
         raise InputError("it names no patient; add a table such as [patients.p01]")
     for label, keys in limit_sets.items():
-        _check_keys(keys, f"in the limit set {quoted(label)}")
+        limit_sets[label] = checked(keys, f"in the limit set {quoted(label)}")
+    everyone = _organs(everyone)
     for patient, own in patients.items():
-        chosen = _tables(own.pop("structures", {}), "structures")
-        _check_keys(own, f"for the patient {quoted(patient)}")
+        chosen = _organs(_tables(own.pop("structures", {}), "structures"))
+        shared = top | checked(own, where := f"for the patient {quoted(patient)}")
         for structure in chosen or everyone or [""]:
             organ = everyone.get(structure, {}) | chosen.get(structure, {})
-            _check_keys(organ, f"for the structure {quoted(structure)}")
             named = {"structure": structure} if structure else {}
             for label, limits in limit_sets.items():
-                keys = named | top | own | organ | limits
+                check_together(keys := named | shared | organ | limits, where)
                 yield StudyCase(
                     patient, structure, label, _with_paths(keys, base, patient, structure)
                 )
+
+
+def _organs(tables: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    return {name: checked(own, f"for the structure {quoted(name)}") for name, own in tables.items()}
 
 
 def _tables(given: object, name: str) -> dict[str, dict[str, Any]]:
@@ -124,21 +123,11 @@ def _tables(given: object, name: str) -> dict[str, dict[str, Any]]:
     return given
 
 
-def _check_keys(keys: dict[str, Any], where: str) -> None:
-    for key, value in keys.items():
-        if key not in _KEYS:
-            near = difflib.get_close_matches(key, _KEYS | {"patients", "structures", "limit_sets"})
-            hint = f"; did you mean {near[0]}?" if near and near[0] != key else ""
-            raise InputError(f"unknown key {quoted(key)} {where}{hint}")
-        if key in _FILE_KEYS and not isinstance(value, str):
-            raise InputError(f"{key} {where} must be a path in quotes")
-
-
 def _with_paths(keys: dict[str, Any], base: Path, patient: str, structure: str) -> dict[str, Any]:
     """Paths start at the study's folder, and may hold {patient} and {structure}."""
     own_model = ["formulation"] if ".py" in str(keys.get("formulation")) else []
     labels = {"{patient}": patient, "{structure}": structure}
-    for key in keys.keys() & {*_FILE_KEYS, *own_model}:
+    for key in keys.keys() & {*FILE_KEYS, *own_model}:
         filled = re.sub(r"\{(patient|structure)\}", lambda m: labels[m[0]], str(keys[key]))
         keys[key] = str(base / filled)
     return keys

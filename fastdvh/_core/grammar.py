@@ -2,21 +2,54 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 from fastdvh._core.errors import InputError
 from fastdvh._core.limits import Limit
 from fastdvh._core.quantities import KINDS
 from fastdvh._core.quantities.base import Quantity
+from fastdvh._core.quantities.dose_volume import DoseAt, SparedVolume, VolumeAt
+from fastdvh._core.quantities.mean import Mean
 from fastdvh._core.text import quoted
 from fastdvh._core.words import Units, WordError
 
 Texts: TypeAlias = str | Sequence[str]
 
-_AT_LEAST = (">=", "=>", ">", "≥", "⩾", "≧")
-_COMPARISON = re.compile(r"\s*(<=|=<|>=|=>|==|[<>=≤≥⩽⩾≦≧])\s*")
-_BUDGET_UNIT = re.compile(r"(.*?)\s*\[(%|cc|cm\^?3|ml|c?gy[^\]]*|cge)\]\s*", re.IGNORECASE)
+_SIGNS = {
+    "<=": r"=<|</=|[≤⩽≦]|< ?or ?=|\b(?:at most|not? more than|less than or equal to)\b",
+    ">=": r"=>|>/=|[≥⩾≧]|> ?or ?=|\b(?:at least|not? less than|greater than or equal to)\b",
+    "<": r"\b(?:less than|below)\b",
+    ">": r"\b(?:(?:more|greater) than|above)\b",
+}
+_MIRRORED = str.maketrans("<>", "><")
+_AMOUNT = re.compile(r"\.?\d")
+_BUDGET_UNIT = re.compile(r"(?i)(.*?)[(\[] ?(%|cc|cm\^?3|ml|c?gy[^\]]*|cge) ?[)\]]")
+
+
+class _Average(Mean):
+    """Only spellings. MLD and MHD are the mean doses of the lung and of the heart."""
+
+    pattern = r"d?_?(?:average|avg)(?:_?dose)?|m[lh]d|mean(?:lung|heart)dose"
+
+    @classmethod
+    def read(cls, argument: str, units: Units) -> Quantity:
+        return Mean()
+
+
+class _ColdDose(DoseAt):
+    """Only a spelling: TG-263's highest dose of the coldest `at`, which bounds a spared volume."""
+
+    pattern, example = r"dc_?\(?([.\d][^)]*)\)?|d?_?min(?:_?dose)?\((.+)\)", "DC700cc<=15Gy"
+
+    @classmethod
+    def read(cls, argument: str, units: Units) -> Quantity:
+        if not (share := units.share(argument)):
+            raise WordError(f"the volume {quoted(argument)} must be above 0")
+        return cls(share)
+
+
+_SYNONYMS = (_Average, _ColdDose)
 
 
 def parse_limits(texts: Texts, place: str, units: Units, *, equal: bool = False) -> list[Limit]:
@@ -31,12 +64,20 @@ def parse_limits(texts: Texts, place: str, units: Units, *, equal: bool = False)
     for text in listed:
         if not isinstance(text, str):
             raise InputError(f"{place} must be text, as 'V20Gy<=35%, Dmax<=50Gy'")
-        # A comma between two digits is a decimal comma, since every limit starts with a letter.
-        parts = [part.strip() for part in re.split(r"[;\n]|(?<!\d),|,(?!\d)", text)]
-        if not any(parts):
+        if not (parts := list(_comparisons(text))):
             raise InputError(f"{place} is empty. Write it as 'V20Gy<=35%, Dmax<=50Gy'")
-        limits += [_limit(part, place, units, equal) for part in parts if part]
+        limits += [_limit(part, place, units, equal) for part in parts]
     return limits
+
+
+def check_spelling(texts: Texts, place: str, *, equal: bool = False) -> list[Limit]:
+    """`parse_limits` before a case is read. Only the kinds and directions of these are true."""
+    return parse_limits(texts, place, Units(1.0, 1e6, normalised=True), equal=equal)
+
+
+def has_comparison(text: str) -> bool:
+    """Whether a text holds the likes of <= or "at least"."""
+    return any(sign[0] in "<>" for sign in _words(text)[1::2])
 
 
 def kind_of(
@@ -66,15 +107,41 @@ def require_possible(criteria: Iterable[Limit], place: str) -> None:
             raise InputError(f"{place}: no dose meets {quoted(criterion.text)}. Write it with <=")
 
 
+def _comparisons(text: str) -> Iterator[str]:
+    """Each limit alone, with its quantity first. A range is two limits."""
+    name = ""
+    # A comma between two digits is a decimal comma.
+    for part in map(str.strip, re.split(r"(?i)[;\n]|(?<!\d),|,(?!\d)|\sand\s", text)):
+        words = _words(part)
+        if len(words) in (3, 5) and _AMOUNT.match(words[0]) and not _AMOUNT.match(words[2]):
+            name = words[2]  # 60Gy<=D95%<=63Gy
+            yield f"{name}{words[1].translate(_MIRRORED)}{words[0]}"
+            if words[3:]:
+                yield "".join(words[2:])
+        elif len(words) == 3 and not words[0]:  # D95%>=60Gy and <=63Gy
+            yield f"{name}{part}"
+        elif part:
+            name = words[0]
+            yield part
+
+
+def _words(text: str) -> list[str]:
+    """What is compared, with a plain sign between each two."""
+    plain = re.sub(r"(?i)[(\[]\s*a\s*=([^)\]]*)[)\]]", r"(\1)", unicodedata.normalize("NFKC", text))
+    for sign, spellings in _SIGNS.items():
+        plain = re.sub(spellings, sign, plain, flags=re.IGNORECASE)
+    plain = re.sub(r"[{}]|\.$", "", plain)  # V_{20Gy}, at the end of a sentence
+    return [word.strip() for word in re.split(r"(<=|>=|==|[<>=])", plain)]
+
+
 def _limit(text: str, place: str, units: Units, equal: bool) -> Limit:
     example = ", ".join(kind.example for kind in KINDS)
-    plain = re.sub(r"(?i)\(\s*a\s*=", "(", unicodedata.normalize("NFKC", text))
-    name, *rest = _COMPARISON.split(plain)
+    name, *rest = _words(text)
     try:
         unit = ""
         if found := _BUDGET_UNIT.fullmatch(name):  # As in TG-263's V20Gy[%]<=35.
             name, unit = found.groups()
-        if (named := kind_of(name)) is None:
+        if (named := kind_of(name) or kind_of(name, _SYNONYMS)) is None:
             raise WordError(f"{quoted(name)} is not a known quantity")
         kind, argument = named
         example = kind.example
@@ -94,4 +161,9 @@ def _limit(text: str, place: str, units: Units, equal: bool) -> Limit:
         budget = read(amount if own_unit or not unit else f"{number}{unit}")
     except WordError as fault:
         raise InputError(f"{place}: in {quoted(text)}, {fault}. Write it as {example}") from None
-    return Limit(quantity, budget, sign not in _AT_LEAST, sign in ("<", ">"), text)
+    at_most, strict = ">" not in sign, sign in ("<", ">")
+    if kind is not _ColdDose:
+        return Limit(quantity, budget, at_most, strict, text)
+    if at_most != strict:  # Whether a voxel at exactly that dose is among the cold ones.
+        return Limit(SparedVolume(budget), quantity.at, not at_most, strict, text)
+    return Limit(VolumeAt(budget), 1 - quantity.at, at_most, not strict, text)

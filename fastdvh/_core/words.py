@@ -9,7 +9,8 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.text import quoted
 
 _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)(\D*)")
-_GRAY = re.compile(r"(c?)gy(?:e|eq|rbe|\(rbe\)|\[rbe\]|_rbe|-rbe)?|cge")
+_GRAY = re.compile(r"(c|centi)?(?:(?:gy|grays?)[-_(\[]?(?:e|eq|rbe)?[)\]]?|cge)")
+_OF_PRESCRIPTION = re.compile(r"%(?:of(?:the)?)?(?:rx|pd|prescription|prescribed)?(?:dose)?")
 
 
 class WordError(Exception):
@@ -34,7 +35,8 @@ class Units:
         """A number that is not negative, and its unit. Decimal, so that 35% is the float 0.35."""
         if re.search(r"[1-9]\d*,\d{3}(?!\d)", text):
             raise WordError(f"the comma in {quoted(text)} could mark thousands or decimals")
-        plain = re.sub(r"cm\^?3", "cc", text.strip().lower().replace(",", ".").replace("−", "-"))
+        plain = text.strip().lower().replace(",", ".").replace("−", "-")
+        plain = re.sub(r"per ?cent", "%", re.sub(r"cm\^?3|ccm", "cc", plain))
         found = _NUMBER_AND_UNIT.fullmatch(plain)
         if found is None or not math.isfinite(float(found[1])):
             raise WordError(f"{quoted(text)} is not a number with its unit")
@@ -45,14 +47,16 @@ class Units:
     def dose(self, text: str) -> float:
         """A dose in Gy."""
         number, unit = self.number(text)
-        if unit in ("%", "%rx"):
+        if _OF_PRESCRIPTION.fullmatch(unit):
             if self.prescription is None:
                 raise WordError(f"{quoted(text)} is a dose in percent, which needs `prescription`")
             return float(number / 100 * Decimal(repr(float(self.prescription))))
         if self.normalised and not unit:
             return float(number)
         if (gray := _GRAY.fullmatch(unit)) is None:
-            raise WordError(f"the dose {quoted(text)} needs the unit Gy or cGy")
+            raise WordError(
+                f"the dose {quoted(text)} needs the unit Gy or cGy, or % of a prescription"
+            )
         return float(number / 100 if gray[1] else number)
 
     def share(self, text: str, *, may_exceed: bool = False) -> float:

@@ -46,4 +46,5 @@ class MatrixFile:
     cut_off: Collection[str | None] = ()  # structures whose small entries the producer dropped
     left_out: Mapping[str, str] = field(default_factory=dict)  # why a name is not a structure
     aliases: Mapping[str, str] = field(default_factory=dict)  # names before a patient's was hidden
+    hide: Callable[[str], str] = str  # takes the patient's name and ID out of any text
     grid: Callable[[Sequence[int]], DoseGrid | None] | None = None  # of these positions

@@ -1,26 +1,65 @@
-"""The cohort plot."""
+"""The cohort plots."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.text import for_plot
-from fastdvh._report.batch import BatchCase, BatchResult
+from fastdvh._report.batch_answers import MARKS, MEANINGS, Answers
+from fastdvh._report.batch_case import BatchCase
 from fastdvh._report.bound_plot import BLUE, GREEN, GREY, ORANGE, PINK, RED, dvh_axes
 
 _COLOURS = (RED, BLUE, GREEN, ORANGE, PINK, GREY)
 _MOST_PANELS, _ACROSS = 24, 3
+_OF_ANSWERS = dict(zip(MARKS, (GREEN, RED, ORANGE, GREY, "#EEEEEE"), strict=True))
+_MOST_LABELS = 60
 
 
-def plot_cohort(result: BatchResult) -> Figure:
+def plot_answers(answers: Answers) -> Figure:
+    """A tile for each patient and criterion."""
+    down, across = len(answers.cases), len(answers.criteria)
+    size = 4 + 0.4 * min(across, _MOST_LABELS), 3.5 + 0.3 * min(down, _MOST_LABELS)
+    figure = Figure(figsize=(max(size[0], 7), size[1]), layout="constrained")
+    figure.suptitle("Which criteria the limits guarantee" if across else "No case has a result")
+    if not across:
+        return figure
+    axes = figure.add_subplot()
+    colours = {answer: to_rgb(colour) for answer, colour in _OF_ANSWERS.items()}
+    tiles = np.array([[colours[answer] for answer in row] for row in answers.cells])
+    axes.imshow(tiles, aspect="auto", interpolation="nearest")
+    for axis, labels in ((axes.xaxis, answers.criteria), (axes.yaxis, answers.labels)):
+        shown = range(0, len(labels), -(-len(labels) // _MOST_LABELS))
+        axis.set_ticks(shown, [for_plot(labels[at][:40]) for at in shown], fontsize=9)
+        if shown.step == 1:
+            axis.set_ticks(np.arange(len(labels) - 1) + 0.5, minor=True)
+    axes.grid(which="minor", color="white", linewidth=2)
+    axes.tick_params(which="both", length=0)
+    axes.tick_params(axis="x", labelrotation=90)
+    if max(down, across) <= _MOST_LABELS:  # So that it reads without colour too.
+        for row, column in np.ndindex(down, across):
+            axes.text(column, row, MARKS[answers.cells[row][column]], ha="center", va="center")
+    used = {answer for row in answers.cells for answer in row}
+    keys = [
+        Patch(color=colour, label=f"{MARKS[answer]}  {MEANINGS[answer]}")
+        for answer, colour in _OF_ANSWERS.items()
+        if answer in used
+    ]
+    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
+    return figure
+
+
+def plot_cohort(every: Sequence[BatchCase]) -> Figure:
     """A panel for each structure: a faint line for each patient, and their median in bold."""
     panels: dict[tuple[str, str | None], list[BatchCase]] = defaultdict(list)
-    for case in result.cases:
+    for case in every:
         if case.points:
             panels[case.structure, case.unit].append(case)
     count = min(max(len(panels), 1), _MOST_PANELS)
@@ -29,7 +68,7 @@ def plot_cohort(result: BatchResult) -> Figure:
     more = f" (the first {count} of {len(panels)} structures)" if len(panels) > count else ""
     title = f"Proven worst-case DVH: each patient, and the median{more}"
     figure.suptitle(title if panels else "No case has a result")
-    sets = list(dict.fromkeys(case.limit_set for case in result.cases))
+    sets = list(dict.fromkeys(case.limit_set for case in every))
     for place, ((structure, unit), cases) in enumerate(list(panels.items())[:count], 1):
         top = max(case.points[-1]["tau"] for case in cases)
         axes = dvh_axes(figure.add_subplot(down, across, place), None, top or 1.0, unit)

@@ -11,7 +11,7 @@ from fastdvh._cli.sweeping import SchedulerAddress
 
 def command(
     study: Annotated[
-        Path, Argument(metavar="STUDY.toml", help="The patients, structures and limit sets.")
+        Path, Argument(metavar="STUDY.toml", help="The patients, and what to ask of each.")
     ],
     out: Annotated[
         Path | None,
@@ -29,7 +29,7 @@ def command(
     scheduler: SchedulerAddress = None,
     as_json: AsJson = False,
 ) -> None:
-    """Sweep patients × structures × limit sets into one table and plot. A bad case exits 1.
+    """Audit a cohort, or sweep its structures, into one table and plot. A bad case exits 1.
 
     Example: fastdvh batch data/study.toml --out study-out
     """

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from fastdvh._cli.inputs import DVHFileOptions, MatrixOptions
 from fastdvh._cli.options import AsJson, print_json
@@ -21,6 +21,10 @@ def command(
     ],
     matrix: MatrixOptions,
     dvh: DVHFileOptions,
+    starter: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write a new TOML protocol with the case's structures."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Show what a matrix or DVH file holds: its format, structures, units and sizes.
@@ -29,11 +33,14 @@ def command(
     """
     from fastdvh._api.info import info
 
-    found = info(file, structure=matrix.structure, **matrix.file_keywords(), **dvh.file_keywords())
+    keywords = matrix.file_keywords() | dvh.file_keywords()
+    found = info(file, structure=matrix.structure, starter=starter, **keywords)
     if as_json:
         print_json(found.to_dict())
     else:
         show(found)
+        if starter is not None:
+            print(f"Wrote a starter protocol to {printable(str(starter))}")
 
 
 def show(found: "FileInfo") -> None:

@@ -27,7 +27,7 @@ def read_export(path: Path, choices: DVHChoices) -> Export:
     found: dict[str, Export] = {}
     faults: list[InputError] = []
     export = Export("Excel workbook", [])
-    for title, lines in _sheets(path).items():
+    for title, lines in read_sheets(path).items():
         export.patient += patient_fields(line.split("\t") for line in lines[:100])
         try:
             found[title] = parse_lines(lines, choices)
@@ -61,7 +61,8 @@ def _in_rows(load: Callable[[], Curve]) -> Curve:
     return replace(curve, line_word="row") if curve.line_word == "line" else curve
 
 
-def _sheets(path: Path) -> dict[str, list[str]]:
+def read_sheets(path: Path, line_break: str = " ") -> dict[str, list[str]]:
+    """Each sheet's rows, with tabs between cells and `line_break` for one inside a cell."""
     with zipfile.ZipFile(path) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
         check_count(unpacked, MAX_TEXT_BYTES, "bytes when unpacked")
@@ -76,7 +77,7 @@ def _sheets(path: Path) -> dict[str, list[str]]:
                 cells += len(row)
                 check_count(cells, MAX_SHEET_CELLS, "cells")
                 check_count(len(lines), _EXCEL_ROWS, "rows")
-                lines.append(" ".join(split_lines("\t".join(map(_text, row)))))
+                lines.append(line_break.join(split_lines("\t".join(map(_text, row)))))
     return sheets
 
 

@@ -54,7 +54,8 @@ def read_case(
     if len(cst.shape) != 2 or cst.shape[1] <= _VOXELS:
         raise InputError("its cst has no column of voxel indices")
     own_names = [_entry(cst, at, _NAME).first().text() or "unnamed" for at in range(count)]
-    names = distinct(list(map(hider(_patient(ct)), own_names)))
+    hide = hider(_patient(ct))
+    names = distinct(list(map(hide, own_names)))
 
     def listed(at: int) -> Floats:
         phases = _entry(cst, at, _VOXELS)
@@ -84,7 +85,16 @@ def read_case(
     honours = (*_DOSE_CHOICES, "remove_overlaps", "cst_grid")
     aliases = dict(zip(distinct(own_names), names, strict=True))
     return MatrixFile(
-        label, names, case.load, unit, "cm3", honours, case.prepare, aliases=aliases, grid=dose_grid
+        label,
+        names,
+        case.load,
+        unit,
+        "cm3",
+        honours,
+        case.prepare,
+        aliases=aliases,
+        hide=hide,
+        grid=dose_grid,
     )
 
 

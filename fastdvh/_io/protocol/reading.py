@@ -1,26 +1,92 @@
 """Reading a protocol in any known format."""
 
+import json
 import os
 from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeAlias
 
 from fastdvh._core.errors import InputError
-from fastdvh._io.guards import shown
-from fastdvh._io.protocol.tables import from_mapping, read_toml
-from fastdvh._io.protocol.written import Written
-from fastdvh._io.recognise import as_path
+from fastdvh._core.grammar import check_spelling, require_convex, require_possible
+from fastdvh._core.words import Units
+from fastdvh._io.encoding import read_lines
+from fastdvh._io.guards import MAX_LINE_LETTERS, check_count, reading, shown
+from fastdvh._io.privacy import hider
+from fastdvh._io.protocol.columns import LINE_BREAK, find_table
+from fastdvh._io.protocol.portpy import from_portpy, is_portpy
+from fastdvh._io.protocol.sheet import from_sheets
+from fastdvh._io.protocol.tables import from_mapping, from_toml
+from fastdvh._io.protocol.written import Written, hiding
+from fastdvh._io.recognise import TEXT, XLSX, as_path, recognise
 
 ProtocolLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
 
-def read_protocol(protocol: ProtocolLike) -> Written:
-    """A protocol from its file, or from a dictionary that is shaped like the TOML file."""
+def read_protocol(protocol: ProtocolLike, prescription: float | None = None) -> Written:
+    """A protocol from its file, or from a dictionary that is shaped like the TOML or JSON file.
+
+    `prescription` replaces its own, but not a structure's.
+    """
+    Units(prescription)
     if isinstance(protocol, Mapping):
-        return from_mapping(protocol)
-    if not isinstance(protocol, str | os.PathLike):
+        written = _from_document(protocol, "`protocol`", Path(), prescription)
+    elif isinstance(protocol, str | os.PathLike):
+        written = _from_file(as_path(protocol), prescription)
+    else:
         raise InputError("`protocol` must be a file's path, or a dictionary by structure")
-    path = as_path(protocol)
+    with hiding(hider(written.patient)):  # Now, since a case can take a minute to read.
+        for entry in written.entries:
+            for text, place in entry.limits:
+                require_convex(check_spelling(text, place), place, "List it among the criteria")
+            for text, place in entry.criteria:
+                require_possible(check_spelling(text, place), place)
+    return replace(written, prescription=prescription or written.prescription)
+
+
+def _from_file(path: Path, prescription: float | None) -> Written:
+    found = recognise(path)
+    with reading(path, found.label):
+        if found is XLSX:
+            sheets = found.reader().read_sheets(path, LINE_BREAK)
+            tables = {title: find_table(rows, "\t") for title, rows in sheets.items()}
+        elif found is TEXT:
+            lines = read_lines(path)[0]
+            check_count(max(map(len, lines)), MAX_LINE_LETTERS, "characters on one line")
+        else:
+            raise InputError(f"it is no protocol, but a case or a DVH ({found.label})")
+    if found is XLSX:
+        return from_sheets(tables, path)
+    text = "\n".join(lines).lstrip()
+    if text.startswith("{") or path.suffix.lower() == ".json":
+        return _from_document(_json(lines, path), shown(path), path.parent, prescription)
+    has_tables = any(line.lstrip().startswith("[") for line in lines)
+    if path.suffix.lower() != ".toml":
+        with reading(path):
+            table = find_table(lines)
+        if table is not None or not has_tables:
+            return from_sheets({"": table}, path)
+    return from_toml(lines, path, prescription)
+
+
+def _json(lines: list[str], path: Path) -> dict[str, Any]:
+    def once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(table := dict(pairs)) < len(pairs):
+            raise ValueError("an object has a key twice")
+        return table
+
     try:
-        return read_toml(path)
-    except OSError as error:
-        raise InputError(f"cannot read the protocol {shown(path)}: {error.strerror}") from None
+        document = json.loads("\n".join(lines), object_pairs_hook=once_each)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{shown(path)} is not valid JSON: {error}") from None
+    if not isinstance(document, dict):
+        raise InputError(f"{shown(path)} must hold one object, as PortPy's clinical criteria do")
+    return document
+
+
+def _from_document(
+    document: Mapping[str, Any], source: str, folder: Path, prescription: float | None
+) -> Written:
+    if is_portpy(document):
+        return from_portpy(document, source)
+    return from_mapping(document, source, folder, prescription)

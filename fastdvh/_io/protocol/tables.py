@@ -1,10 +1,12 @@
 """The TOML protocol, or a dictionary of the same shape: a table for each structure."""
 
 import difflib
-import math
 import re
 import tomllib
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,9 @@ from fastdvh._core.text import quoted
 from fastdvh._core.words import Units, WordError
 from fastdvh._io.encoding import read_lines
 from fastdvh._io.guards import shown
+from fastdvh._io.privacy import patient_fields
 from fastdvh._io.protocol.written import Entry, Spelt, Written
+from fastdvh._io.recognise import check_regular
 from fastdvh._io.references import read_reference
 
 FORMAT_VERSION = 1
@@ -27,62 +31,88 @@ _BUDGET_KEYS = ("moments", "shifts", "mean_tails", "cvars")
 _DVH_KEYS = ("dose_unit", "volume_unit", "dvh_type", "columns", "decimal", "encoding")
 _WITH_REFERENCE = (*_BUDGET_KEYS, *_DVH_KEYS, "max_dose", "reference_structure", "reference_plan")
 _KEYS = ("limits", "criteria", "prescription", "volume", "of", "voxels", "reference")
+_FILES = ("reference", "voxels")
+_NUMBER = (int, float, np.integer, np.floating)
+_REMARK = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*')|#.*""")
 
 Place = Callable[..., str]  # from the words that lead to it
 
 
-def read_toml(path: Path) -> Written:
-    """A protocol file. Errors name the line."""
-    lines = read_lines(path)[0]
-    try:
-        document = tomllib.loads("\n".join(lines).lstrip("\ufeff"))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{shown(path)} is not valid TOML: {error}") from None
+def from_toml(lines: list[str], path: Path, prescription: float | None) -> Written:
+    """A protocol file. Errors name the line, and not the table, whose name may be a patient's."""
 
     def place(*words: str) -> str:
         line = _line_of(lines, words)
-        return f"{shown(path)}{f', line {line}' * bool(line)}{_inside(words)}"
+        return f"{shown(path)}{f', line {line}' * bool(line)}"
 
-    return _written(document, place, path.parent)
+    try:
+        document = tomllib.loads("\n".join(lines))
+    except (ValueError, RecursionError) as error:
+        cause = re.sub(r"\(['\"].*['\"],?\)", "a table", str(error))
+        raise InputError(f"{shown(path)} is not valid TOML: {cause}") from None
+    remarks = ([line.partition("#")[2]] for line in lines[:100] if "#" in line)
+    written = _written(document, place, path.parent, prescription)
+    return replace(written, patient=tuple(patient_fields(remarks)))
 
 
-def from_mapping(document: Mapping[str, Any]) -> Written:
-    """A protocol given in Python. Its files are found from the current folder."""
-    return _written(document, lambda *words: f"`protocol`{_inside(words)}", Path())
+def from_mapping(
+    document: Mapping[str, Any], source: str, folder: Path, prescription: float | None
+) -> Written:
+    """A protocol that has no lines. Its files are found from `folder`."""
+
+    def place(*words: str) -> str:
+        return f"{source} ({' '.join(map(quoted, words[:2]))})" if words else source
+
+    return _written(document, place, folder, prescription)
 
 
-def _inside(words: tuple[str, ...]) -> str:
-    return f" ({' '.join(map(quoted, words[:2]))})" if words else ""
+def files_named(path: Path) -> list[Path]:
+    """The references and lists of voxels that a TOML protocol reads. None, if it is not one."""
+    try:
+        tables = tomllib.loads("\n".join(read_lines(path)[0])).values()
+    except (OSError, ValueError, RecursionError):
+        return []
+    items = (item for own in tables if isinstance(own, dict) for item in own.items())
+    return [
+        path.parent / file for key, file in items if key.lower() in _FILES and isinstance(file, str)
+    ]
+
+
+def as_keys(error: Exception) -> str:
+    """A message for a file's author, in which the command line finds no flag to name."""
+    return str(error).replace("`plan`", "reference_plan").replace("`", "")
 
 
 def _line_of(lines: list[str], words: tuple[str, ...]) -> int:
     """The line of the last word that is found after those before it. TOML keeps no places."""
     found = 0
     for depth, word in enumerate(words):
-        escaped = re.escape(word)
-        pattern = rf"""(^|[\[.{{,])\s*["']?{escaped}["']?\s*[\]=.]""" if depth < 2 else escaped
+        pattern = re.escape(word)
+        if word in (*_TOP_KEYS, *_KEYS, *_WITH_REFERENCE):
+            pattern = f"(?i:{pattern})"
+        pattern = rf"""(^|[\[.{{,])\s*["']?{pattern}["']?\s*[\]=.]""" if depth < 2 else pattern
         later = range(max(found - 1, 0), len(lines))
-        matches = (at for at in later if re.search(pattern, lines[at].split(" #")[0]))
-        found = next((at + 1 for at in matches if not lines[at].lstrip().startswith("#")), found)
+        matches = (at for at in later if re.search(pattern, _REMARK.sub(r"\1", lines[at])))
+        found = next(matches, found - 1) + 1
     return found
 
 
-def _written(document: Mapping[str, Any], place: Place, folder: Path) -> Written:
-    tables = {name: own for name, own in document.items() if isinstance(own, Mapping)}
-    rest = {key: value for key, value in document.items() if key not in tables}
+def _written(
+    document: Mapping[str, Any], place: Place, folder: Path, prescription: float | None
+) -> Written:
+    tables = {str(name): own for name, own in document.items() if isinstance(own, Mapping)}
+    rest = {key: value for key, value in document.items() if not isinstance(value, Mapping)}
     top = _known(rest, _TOP_KEYS, place)
     if top.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise InputError(f"{place('format_version')}: upgrade fastdvh to read this format")
     if not tables:
         raise InputError(f"{place()} names no structure; add a table such as [PTV]")
-    prescription = _amount(top, "prescription", place)
+    stated = _amount(top, "prescription", place)
     entries = (
-        _entry(
-            str(name), own, lambda *words, name=name: place(str(name), *words), folder, prescription
-        )
+        _entry(name, own, partial(place, name), folder, prescription or stated)
         for name, own in tables.items()
     )
-    return Written(tuple(entries), _amount(top, "max_weight", place), prescription)
+    return Written(tuple(entries), _amount(top, "max_weight", place), stated)
 
 
 def _known(table: Mapping[str, Any], keys: Collection[str], place: Place) -> dict[str, Any]:
@@ -94,6 +124,10 @@ def _known(table: Mapping[str, Any], keys: Collection[str], place: Place) -> dic
             hint = f"did you mean {near[0]}?" if near else f"the keys are {', '.join(keys)}"
             if plain in _TOP_KEYS:
                 hint = "put it above the first table"
+            elif plain in _KEYS:
+                hint = "put it in a structure's table, such as [PTV]"
+            elif isinstance(value, Mapping):
+                raise InputError(f'{place()}: put a name with a dot in quotes, as ["PTV_59.4"]')
             raise InputError(f"{place(str(key))}: unknown key {quoted(str(key))}; {hint}")
         if plain in known:
             raise InputError(f"{place(str(key))}: {plain} is given twice")
@@ -104,13 +138,13 @@ def _known(table: Mapping[str, Any], keys: Collection[str], place: Place) -> dic
 def _amount(table: Mapping[str, Any], key: str, place: Place) -> float | None:
     if (value := table.get(key)) is None:
         return None
-    if isinstance(value, str) and key == "prescription":
+    if isinstance(value, str) and key in ("prescription", "max_dose"):
         try:
             value = Units().dose(value)
         except WordError as fault:
             raise InputError(f"{place(key)}: {fault}") from None
-    if isinstance(value, bool) or not (isinstance(value, int | float) and 0 < value < math.inf):
-        raise InputError(f"{place(key)}: it must be a positive number, not {quoted(str(value))}")
+    if isinstance(value, bool) or not (isinstance(value, _NUMBER) and 0 < value < 1e300):
+        raise InputError(f"{place(key)}: {key} must be a positive number, not {quoted(str(value))}")
     return float(value)
 
 
@@ -119,20 +153,22 @@ def _entry(
 ) -> Entry:
     own = _known(table, (*_KEYS, *_WITH_REFERENCE), place)
     limits, criteria = (_texts(own.get(key, ()), key, place) for key in ("limits", "criteria"))
-    for key in ("of", "reference"):
-        if not isinstance(own.get(key, ""), str | Path | DVH):
-            raise InputError(f"{place(key)}: it must be text in quotes")
+    for key, kinds in (("of", str), ("reference", str | Path | DVH), ("encoding", str)):
+        if not isinstance(own.get(key, ""), kinds):
+            raise InputError(f"{place(key)}: {key} must be text in quotes")
     if ("of" in own) != ("voxels" in own):
         raise InputError(f"{place()}: a part needs both of and voxels")
     dose, reference = _amount(own, "prescription", place), None
+    if "max_dose" in own:
+        own["max_dose"] = _amount(own, "max_dose", place)
     if "reference" in own:
         try:
             reference, budgets = _from_reference(name, own, folder, dose or prescription)
         except InputError as error:
-            raise InputError(f"{place('reference')}: {str(error).replace('`', '')}") from None
+            raise InputError(f"{place('reference')}: {as_keys(error)}") from None
         limits = (*(Spelt(text, place("reference")) for text in budgets), *limits)
     elif stray := [key for key in _WITH_REFERENCE if key in own]:
-        raise InputError(f"{place(stray[0])}: it needs a reference")
+        raise InputError(f"{place(stray[0])}: {stray[0]} needs a reference")
     voxels = _voxels(own["voxels"], folder, place("voxels")) if "voxels" in own else None
     volume = _amount(own, "volume", place)
     return Entry(name, place(), limits, criteria, dose, volume, reference, own.get("of"), voxels)
@@ -141,7 +177,7 @@ def _entry(
 def _texts(given: Any, key: str, place: Place) -> tuple[Spelt, ...]:
     listed = [given] if isinstance(given, str) else given
     if not (isinstance(listed, list | tuple) and all(isinstance(text, str) for text in listed)):
-        raise InputError(f'{place(key)}: it must be a list of texts, as ["Dmax<=50Gy"]')
+        raise InputError(f'{place(key)}: {key} must be a list of texts, as ["Dmax<=50Gy"]')
     return tuple(Spelt(text, place(key, text)) for text in listed)
 
 
@@ -157,12 +193,14 @@ def _from_reference(
             prescription=prescription,
             **{key: own[key] for key in _DVH_KEYS if key in own},
         )
+    if reference.unit is None:
+        raise InputError("its doses are normalised, and a protocol's are in Gy; give `dose_unit`")
     named = {key: own[key] for key in _BUDGET_KEYS if key in own}
     if own.get("limits") and not named and "max_dose" not in own:
         return reference, []  # As on the command line, typed limits replace the default ones.
     if own.get("limits"):
         named = {"moments": [1]} | named
-    top = resolve_max_dose(reference, _amount(own, "max_dose", lambda key: str(key)))
+    top = resolve_max_dose(reference, own.get("max_dose"))
     limits = limits_from_reference(reference, top, "upper", **named).as_typed(top, "Gy")
     return reference, [f"{x.quantity.spelling('Gy')}<={x.budget:.10g}Gy" for x in limits]
 
@@ -172,18 +210,30 @@ def _voxels(given: Any, folder: Path, place: str) -> Ints:
     try:
         if isinstance(given, str | Path):
             file = folder / given
-            if file.suffix == ".npy":
+            check_regular(file)
+            if file.suffix.lower() == ".npy":
                 given = np.load(file, allow_pickle=False)
             else:
-                text = " ".join(line.partition("#")[0] for line in read_lines(file)[0])
-                given = re.findall(r"[^\s,;\[\]\ufeff]+", text)
-        rows = np.array(given, dtype=np.float64).ravel()
+                given = _listed(read_lines(file)[0])
+        rows = np.array(given, dtype=np.float64).squeeze()
     except OSError as error:
         raise InputError(f"{place}: cannot read {quoted(str(given))}: {error.strerror}") from None
     except (TypeError, ValueError, EOFError):
-        rows = np.array([np.nan])
-    if not (rows.size and (rows == np.round(rows)).all() and 0 <= rows.min() <= rows.max() < 2**53):
-        raise InputError(f"{place}: it must list rows of the structure, as whole numbers from 0")
+        rows = given = np.array([np.nan])
+    is_list = rows.size and rows.ndim < 2 and np.asarray(given).dtype != bool
+    if not (is_list and (rows == np.round(rows)).all() and 0 <= rows.min() <= rows.max() < 2**53):
+        raise InputError(f"{place}: voxels must be one list of rows, as whole numbers from 0")
     if np.unique(rows).size < rows.size:
         raise InputError(f"{place}: a row is listed twice. It takes rows' numbers, not a mask")
-    return np.sort(rows).astype(np.int64)
+    return np.sort(rows.ravel()).astype(np.int64)
+
+
+def _listed(lines: list[str]) -> list[str]:
+    """The numbers in one column or one row, or wrapped as they are printed, below any title."""
+    plain = (line.partition("#")[0] for line in lines)
+    rows = [row for line in plain if (row := re.findall(r"""[^\s,;|\[\]"']+""", line))]
+    rows = list(dropwhile(lambda row: not re.match(r"[-+.]?\d", row[0]), rows))
+    # Two a line are an index beside each row, or decimal commas, and not more rows.
+    if len(rows) > 1 and all(len(row) == 2 for row in rows):
+        raise ValueError
+    return [word for row in rows for word in row]

@@ -1,13 +1,31 @@
 """Writing a protocol as TOML."""
 
 import json
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from fastdvh._core.errors import InputError
 from fastdvh._core.files import write_text
+from fastdvh._io.guards import shown
 from fastdvh._io.protocol.tables import FORMAT_VERSION
 from fastdvh._io.protocol.written import Entry, Written
+
+_STARTER = f"""\
+# Limits are what the optimiser enforces. Criteria are what a plan is judged by.
+# Remove the # before a line to use it. Its numbers are examples, not clinical advice.
+# A structure with neither limits nor criteria is free.
+
+format_version = {FORMAT_VERSION}
+# prescription = 60  # in Gy, for doses in percent
+# max_weight = 80  # a cap on every beamlet, in the matrix's unit"""
+_TARGET = """\
+# limits = ["MOC5%>=57Gy", "Dmax<=66Gy"]
+# criteria = ["D95%>=57Gy", "V63Gy<=10%"]"""
+_ORGAN = """\
+# limits = ["Dmean<=26Gy", "Dmax<=66Gy"]
+# criteria = ["V30Gy<=50%"]"""
 
 
 def write_protocol(path: Path, protocol: Written, remark: str) -> None:
@@ -19,8 +37,7 @@ def write_protocol(path: Path, protocol: Written, remark: str) -> None:
     ]
     lines += _numbers(protocol, "max_weight", "prescription")
     for number, entry in enumerate(protocol.entries):
-        bare = re.fullmatch(r"[A-Za-z0-9_-]+", entry.name)
-        lines += ["", f"[{entry.name if bare else _text(entry.name)}]"]
+        lines += ["", _title(entry.name)]
         lines += _numbers(entry, "prescription", "volume")
         if entry.parent is not None and entry.voxels is not None:
             file = f"{path.stem}-part{number}.txt"
@@ -29,6 +46,34 @@ def write_protocol(path: Path, protocol: Written, remark: str) -> None:
         for key, spelt in (("limits", entry.limits), ("criteria", entry.criteria)):
             lines.append(f"{key} = [{', '.join(_text(one.text) for one in spelt)}]")
     write_text(path, "\n".join(lines) + "\n")
+
+
+def write_starter(path: Path, volumes: Mapping[str, float | None]) -> None:
+    """Write a new protocol that asks nothing yet, for structures with these volumes in cc."""
+    lines = [_STARTER]
+    for name, volume in volumes.items():
+        examples = _TARGET if re.search("(?i)[pcgi]tv|target|tumou?r", name) else _ORGAN
+        unknown = "# volume = 100  # in cc; the case has none, and a limit in cc needs it"
+        lines += ["", f"{_title(name)}  # {volume:.4g} cc" if volume else _title(name), examples]
+        lines += [] if volume else [unknown]
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8", newline="") as file:
+            file.write("\n".join(lines) + "\n")
+    except OSError as error:
+        raise InputError(f"cannot write {shown(path)}: {error.strerror}") from None
+
+
+def check_starter(path: Path) -> None:
+    """Refuse a starter's path before a large case is read for it."""
+    if os.path.lexists(path):
+        raise InputError(f"{shown(path)} exists, and `starter` overwrites nothing")
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".json"):
+        raise InputError(f"`starter` writes TOML, so name it {shown(path.with_suffix('.toml'))}")
+
+
+def _title(name: str) -> str:
+    return f"[{name if re.fullmatch(r'[A-Za-z0-9_-]+', name) else _text(name)}]"
 
 
 def _numbers(owner: Written | Entry, *keys: str) -> Iterator[str]:

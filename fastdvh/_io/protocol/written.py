@@ -1,10 +1,14 @@
 """A protocol as its file has it. Its limits stay text until a case gives the volumes."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from fastdvh._core.arrays import Ints
 from fastdvh._core.dvh import DVH
+from fastdvh._core.errors import InputError
+from fastdvh._io.names import folded
 
 
 class Spelt(NamedTuple):
@@ -37,3 +41,34 @@ class Written:
     entries: tuple[Entry, ...]
     max_weight: float | None = None
     prescription: float | None = None
+    patient: tuple[str, ...] = field(default=(), repr=False)  # names and IDs, to be hidden
+
+
+class Entries:
+    """Entries from a file that has a row for each limit, where a structure comes many times."""
+
+    def __init__(self, *, optional: bool = False) -> None:
+        self._optional = optional
+        self._fields: dict[str, dict[str, Any]] = {}
+
+    def settings(self, name: str, place: str) -> dict[str, Any]:
+        """The fields of a structure's `Entry` so far, to add to."""
+        return self._fields.setdefault(folded(name), {"name": name, "place": place})
+
+    def add(self, name: str, role: str, spelt: Spelt) -> None:
+        """Add to a structure's "limits" or "criteria"."""
+        own = self.settings(name, spelt.place)
+        own[role] = (*own.get(role, ()), spelt)
+
+    def all(self) -> tuple[Entry, ...]:
+        """In the order in which they were first named."""
+        return tuple(Entry(**own, optional=self._optional) for own in self._fields.values())
+
+
+@contextmanager
+def hiding(hide: Callable[[str], str]) -> Iterator[None]:
+    """Take the patient's name out of any error, since errors quote the protocol."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(hide(str(error))) from None
