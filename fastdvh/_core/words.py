@@ -10,6 +10,7 @@ from fastdvh._core.text import quoted
 
 _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)(\D*)")
 _GRAY = re.compile(r"(c|centi)?(?:(?:gy|grays?)[-_(\[]?(?:e|eq|rbe)?[)\]]?|cge)")
+_SPACED_THOUSANDS = re.compile(r"^([1-9]\d?) (?=\d{3}(?!\d))")  # as in 5 400 cGy
 _OF_PRESCRIPTION = re.compile(r"%(?:of(?:the)?)?(?:rx|pd|prescription|prescribed)?(?:dose)?")
 
 
@@ -33,6 +34,7 @@ class Units:
 
     def number(self, text: str) -> tuple[Decimal, str]:
         """A number that is not negative, and its unit. Decimal, so that 35% is the float 0.35."""
+        text = _SPACED_THOUSANDS.sub(r"\1", text)
         if re.search(r"[1-9]\d*,\d{3}(?!\d)", text):
             raise WordError(f"the comma in {quoted(text)} could mark thousands or decimals")
         plain = text.strip().lower().replace(",", ".").replace("−", "-")

@@ -68,7 +68,7 @@ class BatchResult:
         return plot_answers(Answers.of(self.cases)) if self._audits else plot_cohort(self.cases)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write ``batch.json``, ``.csv``, ``.parquet``, ``.png`` and, of audits, ``answers.csv``."""
+        """Write ``batch.json``, ``.csv``, ``.parquet``, ``.png`` and any ``answers.csv``."""
         self.save_tables(Path(folder))
         write_figure(Path(folder) / "batch.png", self.plot())
 

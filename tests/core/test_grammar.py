@@ -18,7 +18,14 @@ SPELLINGS = {
     "Dmax<45Gy": ["Max[Gy]<45", "Max dose < 45 Gy", "Maximum point dose less than 45Gy"],
     "Dmax<=54Gy": [
         *("Dmax<=54 Gy(RBE)", "Dmax<=54 Gy (RBE)", "Dmax<=54GyE", "Dmax<=54 CGE", "Dmax<=54GyRBE"),
-        *("Dmax<=5400 CcGE", "Max[Gy(RBE)]<=54", "Max[%]<=90", "Dmax<=90% Rx", "Dmax<=54 Gy(E)"),
+        *(
+            "Dmax<=5400 CcGE",
+            "Dmax<=5 400cGy",
+            "Max[Gy(RBE)]<=54",
+            "Max[%]<=90",
+            "Dmax<=90% Rx",
+            "Dmax<=54 Gy(E)",
+        ),
         *("Dmax <= 90% of prescription", "Dmax <= 90 % of the prescribed dose"),
     ],
     "V20Gy<=35%": [
@@ -86,7 +93,7 @@ def test_the_dose_complement_is_the_hottest_of_the_coldest(sign, dose, percent):
         ("V95>=95%", "needs the unit Gy or cGy, or % of a prescription"),
         ("D2<=45Gy", "needs the unit % or cc"),
         ("V20Gy<=35", "needs the unit % or cc"),
-        ("Dmax<=6,000cGy", "thousands or decimals"),
+        ("V20Gy<=1,500cc", "thousands or decimals"),
         ("Dmean<20-25Gy", "not a number"),
         ("Max[Gy]<=45cGy", "is not in 'Gy'"),
         ("Dmax<=50Gy EQD2", "not a number"),

@@ -144,6 +144,12 @@ def test_nothing_is_guessed(file, text, cause):
         meant(file(text))
 
 
+def test_a_row_that_is_waived_is_named(file):
+    with pytest.warns(FastDVHWarning, match="row 2: it has no value"):
+        found = meant(file("Structure,Metric,Limit\nPTV,Dmin,n/a\n,Dmax,<=50Gy"))
+    assert found == {"PTV": ("Dmax<=50Gy", "")}
+
+
 def test_a_column_that_is_not_read_is_named(file):
     with pytest.warns(FastDVHWarning, match="column 3, 'Variation acceptable', is not read"):
         found = meant(file("Structure,Goal,Variation acceptable\nPTV,Dmax<=50Gy,Dmax<=52Gy"))

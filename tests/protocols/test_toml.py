@@ -88,8 +88,9 @@ def test_a_part_has_its_own_rows_and_volume(tmp_path, file, rows):
     assert (tip.parent, tip.criteria[0].budget) == ("Spinal Cord", 3.5 / 7)
 
 
-def test_a_numbered_list_of_rows_is_not_taken_for_more_rows(tmp_path, file):
-    (tmp_path / "rows.csv").write_text(",row\n0,2\n1,3\n")
+@pytest.mark.parametrize("rows", [",row\n0,2\n1,3", '0\n"1,234"', "row\nNaN\n1", "0\n#REF!\n1"])
+def test_a_list_of_rows_is_read_whole_or_not_at_all(tmp_path, file, rows):
+    (tmp_path / "rows.csv").write_text(rows)
     with pytest.raises(InputError, match="one list of rows"):
         meant(file('[Tip]\nof = "PTV"\nvoxels = "rows.csv"'))
 

@@ -183,6 +183,8 @@ class _Reader:
             waived = any(cell and _NOTHING.fullmatch(cell) for cell in cells)
             if _compared([name]) or ((quantity or stated) and not waived):
                 raise InputError(f"{place}: it has no value in the column of limits or criteria")
+            if quantity or stated:
+                warn(self.hide(f"{place}: it has no value, so it is left out"))
             return
         self._carries_down |= not name
         for column, cell in demands:

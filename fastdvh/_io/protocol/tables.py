@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import dropwhile
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
 from fastdvh._core.text import quoted
 from fastdvh._core.words import Units, WordError
+from fastdvh._io.dvh.rows import is_sheet_error
 from fastdvh._io.encoding import read_lines
 from fastdvh._io.guards import shown
 from fastdvh._io.privacy import patient_fields
@@ -33,6 +34,8 @@ _WITH_REFERENCE = (*_BUDGET_KEYS, *_DVH_KEYS, "max_dose", "reference_structure",
 _KEYS = ("limits", "criteria", "prescription", "volume", "of", "voxels", "reference")
 _FILES = ("reference", "voxels")
 _NUMBER = (int, float, np.integer, np.floating)
+_DIGITS = re.compile(r"[-+.]?\d")
+_BAD_CELL = re.compile(r"(?i)^(?:nan|-?inf|n/?a|#.*)$| \d+$")  # a first row, and not a title
 _REMARK = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*')|#.*""")
 
 Place = Callable[..., str]  # from the words that lead to it
@@ -144,7 +147,8 @@ def _amount(table: Mapping[str, Any], key: str, place: Place) -> float | None:
         except WordError as fault:
             raise InputError(f"{place(key)}: {fault}") from None
     if isinstance(value, bool) or not (isinstance(value, _NUMBER) and 0 < value < 1e300):
-        raise InputError(f"{place(key)}: {key} must be a positive number, not {quoted(str(value))}")
+        found = quoted(str(value)) + " in quotes" * isinstance(value, str)
+        raise InputError(f"{place(key)}: {key} must be a positive number, not {found}")
     return float(value)
 
 
@@ -230,10 +234,13 @@ def _voxels(given: Any, folder: Path, place: str) -> Ints:
 
 def _listed(lines: list[str]) -> list[str]:
     """The numbers in one column or one row, or wrapped as they are printed, below any title."""
-    plain = (line.partition("#")[0] for line in lines)
-    rows = [row for line in plain if (row := re.findall(r"""[^\s,;|\[\]"']+""", line))]
-    rows = list(dropwhile(lambda row: not re.match(r"[-+.]?\d", row[0]), rows))
-    # Two a line are an index beside each row, or decimal commas, and not more rows.
-    if len(rows) > 1 and all(len(row) == 2 for row in rows):
+    plain = (line if is_sheet_error(line.strip()) else line.partition("#")[0] for line in lines)
+    rows = [row for line in plain if (row := re.findall(r"""[^\s,;|\[\]"'`]+""", line))]
+    titles = [" ".join(row) for row in takewhile(lambda row: not _DIGITS.match(row[0]), rows)]
+    rows = rows[len(titles) :]
+    if titles and _BAD_CELL.search(titles[-1]):
+        raise ValueError
+    # In a column, a second number is an index, a decimal or a thousand's rest, and not a row.
+    if len(rows) > 1 and len(rows[0]) <= 2 and any(len(row) > 1 for row in rows):
         raise ValueError
     return [word for row in rows for word in row]

@@ -54,7 +54,8 @@ def write_starter(path: Path, volumes: Mapping[str, float | None]) -> None:
     for name, volume in volumes.items():
         examples = _TARGET if re.search("(?i)[pcgi]tv|target|tumou?r", name) else _ORGAN
         unknown = "# volume = 100  # in cc; the case has none, and a limit in cc needs it"
-        lines += ["", f"{_title(name)}  # {volume:.4g} cc" if volume else _title(name), examples]
+        size = f"  # {round(volume, 2):,g} cc" if volume else ""
+        lines += ["", _title(name) + size, examples]
         lines += [] if volume else [unknown]
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
