@@ -151,7 +151,7 @@ class Programme:
 
 
 UPPER = ("Dmean<=", "gEUD(2)<=", "gEUD(6)<=", "tail({low}Gy)<=", "CVaR(0.6)<=", "MOH30%<=")
-LOWER = ("Dmin>=", "Dmean>=", "MOC30%>=", "gEUD(-8)>=")
+LOWER = ("Dmin>=", "Dmean>=", "MOC30%>=", "gEUD(-8)>=", "cold_tail({high}Gy)<=")
 
 
 def random_patient(seed, voxels=6):

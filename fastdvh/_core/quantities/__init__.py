@@ -1,6 +1,7 @@
 """The kinds of quantity that a limit or a criterion can name. To add one, list its class here."""
 
 from fastdvh._core.quantities.base import Quantity
+from fastdvh._core.quantities.cold_tail import ColdTail
 from fastdvh._core.quantities.coldest_mean import ColdestMean
 from fastdvh._core.quantities.dose_volume import DoseAt, SparedVolume, VolumeAt
 from fastdvh._core.quantities.extremes import Maximum, Minimum
@@ -21,4 +22,5 @@ KINDS: tuple[type[Quantity], ...] = (
     CVaR,
     HottestMean,
     ColdestMean,
+    ColdTail,
 )
