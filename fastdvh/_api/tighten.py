@@ -65,8 +65,7 @@ def tighten(
         question, ModelOptions(solver=solver), brief, audit_result, progress=progress
     )
     answered = zip(question.criteria, audited.criteria, strict=True)
-    # A solver's word is no proof that a later audit is sure to repeat.
-    needed = [pair for pair, c in answered if c.answer != "guaranteed" or c.proof == "solver"]
+    needed = [pair for pair, c in answered if c.answer != "guaranteed"]
     deadline = Deadline(began + time_limit)
     found = Tightened("conflict", patient.protocol, conflict_is_proven=True)
     if audited.status != "infeasible":

@@ -75,9 +75,9 @@ class Check:
 
 
 class MeanBracket(NamedTuple):
-    """A structure's worst mean dose on one side: a bound with its proof, and a plan."""
+    """The worst case of a criterion on a mean: any bound with its proof, and a plan."""
 
-    proven: float
+    proven: float | None
     certificate: Certificate | None
     weights: Floats | None
 
@@ -114,7 +114,7 @@ def check_plans(
             kept, worst, proof = allows(stake.point, bound), bound, str(at.proof)
         plans = [points[stake.plan_goal].weights, at.weights]
     elif mean is not None:
-        if criterion.side * (mean.proven - worst) < 0:
+        if mean.proven is not None and criterion.side * (mean.proven - worst) < 0:
             kept, worst, proof = within(criterion, mean.proven), mean.proven, "lagrangian"
         plans = [mean.weights, *plans]
     found = replace(_undecided(criterion, question.unit, worst, proof), structure=structure.name)

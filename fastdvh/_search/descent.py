@@ -28,7 +28,7 @@ _PATIENT_SECONDS = 1.0
 
 
 class Descent:
-    """Maximises side × mean dose. `value` is that of `plan`, and no plan has more than `bound`."""
+    """Maximises the mean of side × slopes × dose. `plan` has `value`, and none passes `bound`."""
 
     def __init__(
         self,
@@ -38,14 +38,18 @@ class Descent:
         side: int,
         anchor: Floats,
         points: Points = (),
+        slopes: Floats | float = 1.0,
     ) -> None:
         """`anchor` obeys the limits and meets the `points`, which the bound leaves out."""
-        self._problem, self._block, self._side, self._points = problem, block, side, points
+        self._problem, self._block, self._points = problem, block, points
         self._studied = problem.widened().studying(block, side)
+        self._slopes = side * slopes
         self._anchor, self._origin = anchor, np.concatenate(problem.doses(anchor))
         self.plan, self.value = anchor, self._value(anchor)
         floors, caps = self._studied.voxel_ranges[0]
-        self.bound = float(self._studied.shares @ (caps if side == OVER else -floors))
+        self.bound = float(
+            self._studied.shares @ (self._slopes * (caps if side == OVER else floors))
+        )
         self.leaf: Multipliers | None = None
         self._gaps = [self.bound - self.value]
         self._splitting = splitting = Splitting(space, problem, len(points))
@@ -54,7 +58,9 @@ class Descent:
             scale = reward / self._studied.shares.mean()
             splitting.restart(lane, anchor)
             splitting.keep_inside(lane, margin)
-            splitting.pull(lane, block, side, side * np.inf, scale / space.stiffness[block])
+            splitting.pull(
+                lane, block, side, side * np.inf, slopes * scale / space.stiffness[block]
+            )
             if margin:
                 demand_points(splitting, lane, points, margin)
             else:
@@ -75,7 +81,7 @@ class Descent:
         splitting.advance(_STEPS_PER_ROUND, expired)
         for lane, scale in self._scales.items():
             leaf = splitting.multipliers(lane, self._block, scale)
-            if (bound := linear_bound(self._studied, leaf, self._side)) < self.bound:
+            if (bound := linear_bound(self._studied, leaf, self._slopes)) < self.bound:
                 self.bound, self.leaf = bound, leaf
         plans, doses = splitting.plans()
         values, shares = np.transpose([self._blended(dose.astype(np.float64)) for dose in doses])
@@ -92,7 +98,7 @@ class Descent:
         for share in (most * retreat for retreat in _RETREATS if most > 0):
             blend = self._origin + share * (dose - self._origin)
             if meets_points(self._problem, self._points, splitting.by_block(blend)):
-                return self._side * float(self._studied.shares @ blend[rows]), share
+                return float(self._studied.shares @ (self._slopes * blend[rows])), share
         return -np.inf, 0.0
 
     def _offer(self, plan: Floats | None) -> None:
@@ -102,4 +108,4 @@ class Descent:
             self.plan, self.value = plan, value
 
     def _value(self, plan: Floats) -> float:
-        return self._side * float(self._studied.shares @ self._studied.dose(plan))
+        return float(self._studied.shares @ (self._slopes * self._studied.dose(plan)))

@@ -8,6 +8,7 @@ import numpy as np
 from fastdvh._core.arrays import Bools, Floats, Ints
 from fastdvh._core.errors import FastDVHWarning, SolverError
 from fastdvh._core.limits import SAME_SHARE, allows
+from fastdvh._core.quantities.base import Point
 from fastdvh._core.status import Status
 from fastdvh._proofs.certificate import Certificate, VoxelSplit
 from fastdvh._proofs.lagrangian import plain_refutation
@@ -76,6 +77,14 @@ class Brackets:
         """The bounds that need no solver."""
         own = np.minimum.reduce([self._free, self._reach, self.certified])
         return np.minimum(own, self._job.goals.from_neighbours(own))
+
+    def keeping(self, point: Point, goal: int) -> float:
+        """A bound at most this keeps a criterion, once it is rounded down to whole voxels."""
+        step = self._job.problem.blocks[self._job.goals.study(goal)[0]].volume_step
+        if step <= 100 * SAME_VOLUME:
+            return max(point.volume - SAME_VOLUME, 0.0)
+        volumes = step * (np.floor(point.volume / step) + np.arange(3))
+        return float(next(v for v in [*volumes, 2.0] if not allows(point, v))) - 2 * SAME_VOLUME
 
     def forget_solver(self, goals: Ints) -> None:
         """Fall back on the `checkable` bounds at these goals."""
@@ -184,4 +193,4 @@ class Brackets:
             self._wanted_plans[plan] |= not allows(point, self.proven[plan])
             self._wanted_proofs[proof] |= allows(point, self.attained[proof])
             self._breaking[plan] = max(self._breaking[plan], edge, 1e-12)
-            self._keeping[proof] = min(self._keeping[proof], edge - 1e-9)
+            self._keeping[proof] = min(self._keeping[proof], self.keeping(point, proof))

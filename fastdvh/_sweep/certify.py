@@ -8,39 +8,32 @@ from fastdvh._core.limits import allows
 from fastdvh._proofs.sizes import LARGEST_CLUSTERED
 from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.job import Job
-from fastdvh._sweep.tasks import FindAnchor, Probe, Prove
+from fastdvh._sweep.tasks import ClimbRamps, FindAnchor, Probe, Prove
 from fastdvh._sweep.worker import Task, Worker
 
-_SECONDS = 1.0  # for each try
+_SECONDS = 0.5  # for each try
 
 
 def certify(job: Job, brackets: Brackets) -> None:
     """Try to prove again that there is no plan, or each guarantee that only a solver gave."""
-    worker, rows = Worker(job, 0, Event()), job.problem.rows
-    if rows > LARGEST_CLUSTERED or not np.isfinite(brackets.solver_bounds).any():
+    if not np.isfinite(brackets.solver_bounds).any():
         return
+    worker, rows = Worker(job, 0, Event()), job.problem.rows
 
-    def prove(at: int, below: float, tasks: list[Task]) -> None:
-        for task in tasks:
-            if not brackets.checkable[at] < below:
+    def prove(at: int, below: float) -> None:
+        tasks: list[Task] = [ClimbRamps(3 * _SECONDS, {at: below}, brackets.anchor)]
+        if rows <= LARGEST_CLUSTERED:
+            tasks = [Prove(at, _SECONDS, 4 * rows, below), *tasks, Probe(at, _SECONDS, below)]
+        for task in [FindAnchor(_SECONDS)] * (below < 0) + tasks:
+            if not brackets.checkable[at] <= below:
                 brackets.add(worker.perform(task))
 
     if brackets.infeasible:
-        prove(0, 0.0, [Prove(0, _SECONDS, 4 * rows, -1e-9), FindAnchor(_SECONDS)])
+        prove(0, -1e-9)
         return
     kept = [stake for stake in job.stakes if allows(stake.point, brackets.proven[stake.proof_goal])]
     for point, at, _ in kept:
-        # A bound is rounded down to whole voxels, so it need only be short of the next one.
-        step = job.problem.blocks[job.goals.study(at)[0]].volume_step
-        volumes = np.array([point.volume + 1e-12])
-        if step > 1e-7:
-            volumes = step * (np.floor(point.volume / step) + np.arange(3))
-        below = next(v for v in [*volumes.tolist(), 2.0] if not allows(point, v)) - 2e-9
-        prove(
-            at,
-            max(below, 1e-12),
-            [Prove(at, _SECONDS, 4 * rows, below), Probe(at, _SECONDS, below)],
-        )
+        prove(at, brackets.keeping(point, at))
     for group in job.goals.groups:
         own = [stake for stake in kept if stake.proof_goal in group.members]
         if own and all(allows(point, brackets.checkable[at]) for point, at, _ in own):

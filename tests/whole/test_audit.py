@@ -84,7 +84,10 @@ EDGES = [
     ("Dmean<20Gy", "Dmean<20Gy", "guaranteed"),
     ("Dmean<=20Gy", "Dmean<19Gy", "can_be_violated"),
     ("gEUD(2)<=20Gy", "Dmean<=20Gy", "guaranteed"),
-    ("Dmean<=20Gy", "gEUD(8)<=19Gy", "can_be_violated"),
+    ("Dmean<=20Gy", "gEUD(8)<=25Gy", "can_be_violated"),
+    ("Dmean<=20Gy", "MOH25%<=60Gy", "can_be_violated"),
+    ("Dmean>=60Gy", "cold_tail(50Gy)<=3Gy", "can_be_violated"),
+    ("MOH50%<=20Gy", "tail(60Gy)<=2Gy", "guaranteed"),
     ("Dmean<=20Gy", "D95%>=75Gy", "can_be_violated"),
 ]
 
