@@ -111,6 +111,8 @@ def test_a_bad_matrix_exits_2_with_its_cause(cli, tmp_path, matrix, cause):
 
 def test_the_demo(cli, tmp_path):
     run = cli("demo", "--time-limit", 2, "--json", "--out", tmp_path)
+    assert len(run.json["audit"]["criteria"]) == 4
+    assert cli("verify", tmp_path / "audit").status == 0
     doses, percents = np.loadtxt(DEMO_REFERENCE, delimiter=",", skiprows=1).T
     case = Case(scipy.sparse.load_npz(DEMO_MATRIX), (doses, percents / 100), max_dose=50)
     check_bracket(case, run.json)

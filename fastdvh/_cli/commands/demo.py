@@ -1,16 +1,19 @@
 """``fastdvh demo``."""
 
+import json
 import sys
+from typing import Any
 
-from typer import Context
+from typer import Context, Exit
 
-from fastdvh._cli.options import AsJson, OutFolder, recorded
-from fastdvh._cli.sweeping import Seed, TimeLimit, Workers, show_run
+from fastdvh._cli.options import AsJson, OutFolder, recorded, show
+from fastdvh._cli.sweeping import Seed, TimeLimit, Workers
 
-_CREDIT = (
-    "The core of the AAPM TG-119 phantom: 220 voxels and 594 photon beamlets, computed with "
-    "pyRadPlan (DKFZ, BSD-3-Clause)."
+_SWEEP = (
+    "A sweep of one organ. The core of the AAPM TG-119 phantom: 220 voxels and 594 photon "
+    "beamlets, computed with pyRadPlan (DKFZ, BSD-3-Clause)."
 )
+_AUDIT = "\nAn audit of a protocol. The whole phantom, on a 10 mm grid, with 147 beamlets."
 
 
 def command(
@@ -21,15 +24,37 @@ def command(
     as_json: AsJson = False,
     out: OutFolder = None,
 ) -> None:
-    """Sweep the bundled TG-119 core against its planned DVH, start to finish.
+    """Sweep the core of the bundled TG-119 phantom, then audit a protocol on all of it.
 
     Example: fastdvh demo --out demo-out
     """
-    from fastdvh._api.demo import demo
+    from fastdvh._api.demo import demo_audit, demo_sweep
+    from fastdvh._api.running import SweepNotSavedError
+    from fastdvh._report.run import SweepInterrupted
 
-    print(_CREDIT, file=sys.stderr)
-    with recorded(context):
-        show_run(
-            lambda: demo(time_limit=time_limit, workers=workers, seed=seed, out=out, progress=True),
-            as_json=as_json,
-        )
+    results: list[Any] = []
+
+    def keep(result: Any) -> None:
+        results.append(result)
+        if not as_json:
+            show(result, as_json=False)
+
+    try:
+        with recorded(context):
+            for heading, run in ((_SWEEP, demo_sweep), (_AUDIT, demo_audit)):
+                print(heading, file=sys.stderr)
+                keep(run(time_limit, out, workers=workers, seed=seed, progress=True))
+    except SweepInterrupted as interrupted:
+        keep(interrupted.result)
+        raise Exit(130) from None
+    except SweepNotSavedError as error:
+        keep(error.result)
+        raise
+    finally:
+        if as_json and results:
+            audited = results[1].to_dict() if results[1:] else None
+            print(json.dumps(results[0].to_dict() | {"audit": audited}, allow_nan=False))
+    if out is not None:
+        pages = out / "sweep.html", out / "audit" / "audit.html"
+        print(f"\nOpen {pages[0]} and {pages[1]} in a browser.", file=sys.stderr)
+    raise Exit(int(any(point.status == "failed" for one in results for point in one.points)))
