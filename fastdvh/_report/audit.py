@@ -2,13 +2,15 @@
 
 import os
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fastdvh._core.forms import OVER
 from fastdvh._core.text import for_csv
 from fastdvh._planning.checks import Check
-from fastdvh._report.audit_text import audit_page, finding
+from fastdvh._report.audit_text import audit_page, finding, illustrated
+from fastdvh._report.bands import Band, bands_of
 from fastdvh._report.page import Page
 from fastdvh._report.repeat import Call
 from fastdvh._report.run import RunResult, RunState
@@ -63,7 +65,7 @@ class AuditResult(RunResult):
         """Each structure's band of possible DVHs, with its criteria marked."""
         from fastdvh._report.audit_plot import plot_bands
 
-        return plot_bands(self._state)
+        return plot_bands(self._bands, feasible=self.points[0].proven is not None)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write ``audit.json``, ``.csv``, ``.png`` and ``.html``, and what `verify` needs."""
@@ -92,6 +94,13 @@ class AuditResult(RunResult):
 
     def _page(self) -> Page:
         return audit_page(self._state)
+
+    def _illustrated(self, png: bytes) -> Page:
+        return illustrated(self._state, self._bands, png)
+
+    @cached_property
+    def _bands(self) -> list[Band]:
+        return bands_of(self._state)
 
 
 def audit_result(state: RunState, call: Call | None = None) -> AuditResult:

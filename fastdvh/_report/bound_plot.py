@@ -25,6 +25,7 @@ RED, BLUE, GREEN, ORANGE, PINK, GREY = (
     "#CC79A7",
     "#777777",
 )
+ANSWER_COLOURS = {"guaranteed": GREEN, "can_be_violated": RED, "undecided": ORANGE}
 _MOST_MARKERS = 60
 
 
@@ -61,7 +62,7 @@ def mark_checks(axes: Axes, checks: Sequence[Check]) -> None:
     for check in checks:
         if check.volume is None:
             continue
-        colour = {"guaranteed": GREEN, "can_be_violated": PINK, "undecided": ORANGE}[check.answer]
+        colour = (ANSWER_COLOURS | {"can_be_violated": PINK})[check.answer]  # Red is a bound here.
         label = for_plot(f"{check.criterion}: {check.answer.replace('_', ' ')}")
         axes.plot(
             check.tau,

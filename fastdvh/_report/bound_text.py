@@ -92,7 +92,9 @@ def bound_page(result: BoundResult) -> Page:
         [f"{point.tau:.4g}", *(percent(getattr(point, name)) for name in names)]
         for point in result.points
     ]
-    table = Table([f"Dose ({result.unit or 'normalised'})", *map(str.title, names)], rows)
+    table = Table(
+        [f"Dose ({result.unit or 'normalised'})", *map(str.title, names)], rows, can_thin=True
+    )
     return Page(
         title=titled("DVH bounds without geometry", getattr(result.reference, "name", None)),
         finding=finding(result),

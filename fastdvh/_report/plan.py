@@ -19,10 +19,12 @@ from fastdvh._report.writers import FORMAT_VERSION, write_figure, write_json, wr
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PROOFS = (
+_RECHECKED = (
     "The plan's doses were recomputed from its weights and the matrices as given, and judged "
-    "against each true limit, to 2.5e-7 of the maximum dose.",
-    "The envelope is the exact bound without geometry: no dose within these limits passes it.",
+    "against each true limit, to 2.5e-7 of the maximum dose."
+)
+_ENVELOPE = (
+    "The envelope is the exact bound without geometry: no dose within these limits passes it."
 )
 _BOUNDS = {
     "solver": "That no plan is better, or that none exists, is the solver's word on a relaxation.",
@@ -91,9 +93,11 @@ class PlanResult(Reported):
 
     def plot(self) -> "Figure":
         """The plan's DVHs, each organ's inside its envelope."""
-        from fastdvh._report.planning_plots import plot_plan
+        from fastdvh._report.planning_plots import plot_dvhs, plot_plan
 
-        return plot_plan(self)
+        if self.target is None or self.target_dose is None:
+            return plot_dvhs(self.organs, self.unit)
+        return plot_plan(self.organs, self.target, self.target_dose, self.unit)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write ``plan.json``, ``.csv``, ``.png`` and ``.html``."""
@@ -109,15 +113,17 @@ class PlanResult(Reported):
         self._write_page(folder / "plan", self._call)
 
     def _page(self) -> Page:
-        limits = ["those in the table"] * any(one.limits for one in self._structures)
+        limits, proofs = [], [_RECHECKED, _BOUNDS[self.proof]]
         if self.target is not None and self.target_dose is not None:
-            limits.insert(0, _range_text(self.target.name, *self.target_dose, self.unit))
+            limits.append(_range_text(self.target.name, *self.target_dose, self.unit))
+            limits += ["those in the table"] * any(one.limits for one in self._structures)
+            proofs.insert(1, _ENVELOPE)
         return Page(
             title=titled("Plan", self.organs[0].name),
             finding=self.summary(),
             limits=limits,
             tables=plan_tables(self._structures, self.unit),
-            proofs=(*_PROOFS, _BOUNDS[self.proof]),
+            proofs=proofs,
         )
 
     @property

@@ -13,6 +13,7 @@ from fastdvh._core.dvh import DVH
 from fastdvh._core.forms import OVER
 from fastdvh._core.limits import PLAN_TOLERANCE, Limit
 from fastdvh._core.protocol import Structure
+from fastdvh._core.quantities.base import Point
 from fastdvh._report.page import Table
 from fastdvh._report.words import dose_text, percent
 
@@ -55,10 +56,13 @@ class PlannedStructure:
     points: tuple[PlanPoint, ...] = field(repr=False)
     reference: DVH | None = field(repr=False)
     criteria: tuple[PlanCriterion, ...] = ()
+    _points: tuple[Point, ...] = field(default=(), repr=False)  # of the criteria, for a plot
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON."""
-        return {name: value for name, value in vars(self).items() if name != "reference"} | {
+        return {
+            k: value for k, value in vars(self).items() if k not in ("reference", "_points")
+        } | {
             "limits": [limit._asdict() for limit in self.limits],
             "criteria": [criterion._asdict() for criterion in self.criteria],
             "points": [point._asdict() for point in self.points],
@@ -99,7 +103,7 @@ def plan_tables(structures: Sequence[PlannedStructure], unit: str | None) -> lis
     tables = [
         Table(["Structure", "Minimum", "Mean", "Maximum"], doses, (0,)),
         Table(["Structure", "Limit", "Plan"], limits, (0, 1)),
-        Table(["Structure", "Criterion", "Plan", ""], criteria, (0, 1, 3)),
+        Table(["Structure", "Criterion", "Plan", "Answer"], criteria, (0, 1, 3), verdicts=3),
     ]
     return [table for table in tables[structures[0].mean_dose is None :] if table.rows]
 
@@ -122,7 +126,7 @@ def _planned(one: Structure, dose: Floats | None, taus: Floats, slack: float) ->
         )
 
     opposed = any(limit.side == OVER for limit in one.limits)
-    upper = _envelope(one.limits, taus).tolist() if opposed else unknown
+    upper = envelope(one.limits, taus).tolist() if opposed else unknown
     volumes = unknown if one.reference is None else one.reference.volume_at(taus).tolist()
     return PlannedStructure(
         one.name,
@@ -133,10 +137,11 @@ def _planned(one: Structure, dose: Floats | None, taus: Floats, slack: float) ->
         tuple(map(PlanPoint, taus.tolist(), volumes, planned, upper)),
         one.reference,
         tuple(PlanCriterion(c.text, value(c), met(c)) for c in one.criteria),
+        tuple(c.point for c in one.criteria if c.point is not None),
     )
 
 
-def _envelope(limits: Sequence[Limit], taus: Floats) -> Floats:
+def envelope(limits: Sequence[Limit], taus: Floats) -> Floats:
     """The largest volume at or above each dose that the limits allow, whatever the geometry."""
     volumes = most_beyond(forms_of(limits), OVER, taus)
     for point in (limit.point for limit in limits if limit.side == OVER):

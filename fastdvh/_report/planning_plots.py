@@ -7,11 +7,12 @@ from itertools import cycle, product
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from fastdvh._core.forms import OVER
 from fastdvh._core.text import for_plot
 from fastdvh._report.bound_plot import BLUE, GREEN, GREY, ORANGE, PINK, RED, column, dvh_axes
-from fastdvh._report.plan import PlanResult
 from fastdvh._report.planned import PlannedStructure
 from fastdvh._report.select import SelectResult
+from fastdvh._sweep.record import mirrored
 
 
 def plot_selection(result: SelectResult) -> Figure:
@@ -54,21 +55,30 @@ def plot_dvhs(structures: Sequence[PlannedStructure], unit: str | None) -> Figur
     for one, (line, colour) in zip(structures, cycle(styles)):
         taus, planned = column(one.points, "tau"), column(one.points, "planned")
         axes.plot(taus, planned, line, color=colour, label=for_plot(one.name[:28]).lstrip("_"))
-    figure.legend(loc="outside right center", fontsize=9)
-    axes.set_title("No plan" if structures[0].mean_dose is None else "The plan's DVHs")
+        for point in one._points:
+            shape, volume = "v" if point.side == OVER else "^", mirrored(point.volume, point.side)
+            fill = "full" if line == "-" else "none"
+            axes.plot(point.dose, volume, shape, color=colour, fillstyle=fill, clip_on=False)
+    figure.legend(loc="outside right center", fontsize=9, ncols=1 + len(structures) // 24)
+    marks = ", to pass below ▼ and above ▲" * any(one._points for one in structures)
+    axes.set_title("No plan" if structures[0].mean_dose is None else f"The plan's DVHs{marks}")
     return figure
 
 
-def plot_plan(result: PlanResult) -> Figure:
+def plot_plan(
+    organs: Sequence[PlannedStructure],
+    target: PlannedStructure,
+    target_dose: tuple[float, float],
+    unit: str | None,
+) -> Figure:
     """The plan's DVHs, each organ's inside its envelope."""
-    if result.target is None or result.target_dose is None:
-        return plot_dvhs(result.organs, result.unit)
+    found = target.mean_dose is not None
     figure = Figure(figsize=(8.5, 5), layout="constrained")
-    taus = column(result.target.points, "tau")
-    axes = dvh_axes(figure.add_subplot(), None, taus[-1], result.unit)
-    for organ, colour in zip(result.organs, cycle((BLUE, GREEN, ORANGE, PINK, GREY))):
+    taus = column(target.points, "tau")
+    axes = dvh_axes(figure.add_subplot(), None, taus[-1], unit)
+    for organ, colour in zip(organs, cycle((BLUE, GREEN, ORANGE, PINK, GREY))):
         name = for_plot(organ.name[:24]).lstrip("_")  # A legend hides labels that start with _.
-        if result.weights is not None:
+        if found:
             planned = column(organ.points, "planned")
             axes.step(taus, planned, color=colour, linewidth=2, label=f"{name}: plan")
         if organ.limits:
@@ -77,11 +87,11 @@ def plot_plan(result: PlanResult) -> Figure:
             axes.plot(taus, upper, color=colour, linestyle="--", label=f"{name}: envelope")
         if (curve := organ.reference) is not None:
             axes.plot(curve.dose, curve.volume, ":", color=colour, label=f"{name}: reference")
-    if result.weights is not None:
-        name = for_plot(result.target.name[:24]).lstrip("_")
-        planned = column(result.target.points, "planned")
+    if found:
+        name = for_plot(target.name[:24]).lstrip("_")
+        planned = column(target.points, "planned")
         axes.step(taus, planned, color=RED, linewidth=2, label=f"{name}: plan")
-    axes.axvspan(*result.target_dose, color=RED, alpha=0.07, linewidth=0, label="Target range")
+    axes.axvspan(*target_dose, color=RED, alpha=0.07, linewidth=0, label="Target range")
     figure.legend(loc="outside right center", fontsize=9)
-    axes.set_title("No plan" if result.weights is None else "The plan inside its proven envelope")
+    axes.set_title("The plan inside its proven envelope" if found else "No plan")
     return figure

@@ -32,14 +32,22 @@ def plot_sweep(result: SweepData) -> Figure:
     if not np.isnan(attained).all():
         style = {"color": BLUE, "marker": marker, "markersize": 3, "linewidth": 1}
         axes.plot(taus, attained, label="Attained by a real plan", **style)  # type: ignore[arg-type]
+    if result.side == "under" and result.reference is None:  # All of it lies at high doses.
+        room = 0.05 * (np.ptp(taus) or result.max_dose)
+        axes.set_xlim(max(taus.min() - room, 0), taus.max() + room)
+        lost = 1 - min(0.9, *free, *(check.volume or 1 for check in result.checks))
+        axes.set_ylim(1 - 1.02 * lost, 1 + 0.04 * lost)
     mark_checks(axes, result.checks)
     axes.legend()
-    name = f"{result.structure[:40]}: worst" if result.structure else "Worst"
-    figure.suptitle(
-        for_plot(
-            f"{name}-case DVH ({result.formulation}{', under-dose' * (result.side == 'under')})"
-        )
+    title = f"{'worst-case' if result.side == 'over' else 'lowest'} DVH ({result.formulation})"
+    named = (
+        f"{result.structure[:40]}: {title}" if result.structure else title[0].upper() + title[1:]
     )
-    lines = textwrap.wrap(f"Reading {result.reading}: {limits_text(result)}", 105, max_lines=3)
+    figure.suptitle(for_plot(named))
+    limits = f"Reading {result.reading}: {limits_text(result)}"
+    if result.protocol:
+        own = ", ".join(result.protocol.get(result.structure or "", ()))
+        limits = f"Under the whole protocol{f', with its own {own}' * bool(own)}"
+    lines = textwrap.wrap(limits, 105, max_lines=3)
     axes.set_title("\n".join(map(for_plot, lines)), fontsize=8.5, color="#444444")
     return figure

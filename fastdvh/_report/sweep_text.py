@@ -1,12 +1,13 @@
 """A sweep in words, and as a table for the terminal."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 from fastdvh._report.bound_text import limit_text, reading_text
 from fastdvh._report.check_text import check_text
 from fastdvh._report.page import Page, Table
 from fastdvh._report.sweep_data import SweepData
 from fastdvh._report.words import dose_text, percent, titled
+from fastdvh._sweep.record import SweepPoint
 
 _PROOFS = {
     "geometry-free": "the bound over all dose distributions, rounded down to whole voxels",
@@ -28,18 +29,13 @@ _RECHECK = (
 def limits_text(result: SweepData) -> str:
     """Everything that a plan must obey."""
     if result.protocol:
-        return "; ".join(protocol_texts(result.protocol))
+        return "; ".join(f"{name} {', '.join(own)}" for name, own in result.protocol.items())
     parts = [limit_text(limit, result.unit) for limit in result.limits]
     parts.append(f"maximum {dose_text(result.max_dose, result.unit)}")
     if result.target_dose is not None:
         low, high = result.target_dose
         parts.append(f"target {low:.4g} to {dose_text(high, result.unit)}")
     return ", ".join(parts)
-
-
-def protocol_texts(protocol: Mapping[str, Sequence[str]]) -> list[str]:
-    """Each structure with its limits."""
-    return [f"{name} {', '.join(limits)}" for name, limits in protocol.items()]
 
 
 def infeasible_text(conflict: Sequence[str]) -> str:
@@ -64,7 +60,7 @@ def finding(result: SweepData) -> str:
         return "Infeasible: no plan for this organ reaches the mean within the other limits."
     if result.side == "under":
         return _under_dose(result)
-    last = result.points[len(result.points) // 2 if result.protocol else -1]
+    last = _telling(result) if result.protocol else result.points[-1]
     point = max(result.points, key=lambda p: round((p.proven or 0) - (p.reference or 0), 9))
     point = last if result.reference is None else point
     where, proven = dose_text(point.tau, result.unit), point.proven or 0.0
@@ -78,7 +74,9 @@ def finding(result: SweepData) -> str:
             f"exceeds {proven:.1%}"
         )
     if point.reference is None:
-        return f"At {where}, {reach}."
+        gains = bool(result.protocol) and point.moment_only - proven >= 5e-4
+        free = f"; without geometry the limits allow {point.moment_only:.1%}" * gains
+        return f"At {where}, {reach}{free}."
     if proven - point.reference < 5e-4:
         return "At these thresholds the limits leave no room above the reference."
     return (
@@ -87,37 +85,52 @@ def finding(result: SweepData) -> str:
     )
 
 
+def _telling(result: SweepData) -> SweepPoint:
+    """Where geometry lowers the bound most or, if it gains little, the bound is nearest half."""
+
+    def gain(point: SweepPoint) -> tuple[float, float]:
+        proven = point.proven or 0.0
+        lowered = point.moment_only - proven
+        return lowered * (lowered >= 0.01), -abs(proven - 0.5)
+
+    return max(result.points, key=gain)
+
+
 def _under_dose(result: SweepData) -> str:
-    points = [point for point in result.points if point.proven] or result.points
-    point = points[len(points) // 2]
+    """The shoulder of the lowest DVH: the most volume at the highest dose."""
+    point = max(result.points, key=lambda point: point.tau * (point.proven or 0.0))
     where = dose_text(point.tau, result.unit)
     text = f"Every plan keeps at least {point.proven:.1%} of the volume at {where} or above"
-    return (
-        f"{text}."
-        if point.attained is None
-        else f"{text}, and a real plan keeps {point.attained:.1%}."
-    )
+    if not point.proven:
+        text = f"No volume is proven to stay at {where} or above"
+    if point.attained is None:
+        return f"{text}."
+    return f"{text}, and the worst plan found keeps {point.attained:.1%}."
 
 
 def sweep_page(result: SweepData) -> Page:
     """The result as a page."""
     dose = "Dose (Gy)" if result.unit else "Dose"
+    volumes = {"reference": "Reference"} if result.reference is not None else {}
+    volumes |= {"moment_only": "No geometry", "attained": "Attained", "proven": "Proven"}
     rows = [
         [
             f"{point.tau:.4g}",
-            *map(percent, (point.reference, point.moment_only, point.attained, point.proven)),
+            *(percent(getattr(point, name)) for name in volumes),
             point.proof or "-",
             point.status,
         ]
         for point in result.points
     ]
-    titles = [dose, "Reference", "No geometry", "Attained", "Proven", "Proof", "Status"]
+    titles = [dose, *volumes.values(), "Proof", "Status"]
+    words = len(titles) - 2, len(titles) - 1
     return Page(
         title=titled("Worst-case DVH" if result.side == "over" else "Lowest DVH", result.structure),
         finding=finding(result),
-        limits=[limits_text(result)],
-        subject=None if result.protocol else result.structure,
-        tables=[Table(titles, rows, words=(5, 6))],
+        limits=[limits_text(result)] * (not result.protocol),
+        protocol=result.protocol,
+        subject=result.structure,
+        tables=[Table(titles, rows, words, spare=words, can_thin=True)],
         checks=[check_text(check, result.unit) for check in result.checks],
         proofs=proof_texts(point.proof for point in result.points),
         notes=[reading_text(result.reading)] * (not result.protocol),

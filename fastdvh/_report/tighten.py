@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 
 PROTOCOL_FILE = "protocol.toml"
 _REMARK = "Tightened by fastdvh for one patient. On another, audit it again."
+_PARTS = (
+    "A limit with a number of voxels is on that part of its structure. It is a fallback, for when "
+    "no plan was found with a limit on the whole."
+)
 _PROOFS = (
     "Each added limit guarantees its criterion whatever the geometry. The other criteria were "
     "proven by an audit, and further limits cannot undo that. fastdvh audit checks them all again.",
@@ -106,7 +110,8 @@ class TightenResult(Reported):
         added = Table(["Structure", "Voxels", "Added limit", "Guarantees"], rows, (0, 2, 3))
         criteria = plan_tables(self.structures, "Gy")[-1:] * (self.weights is not None)
         tables = [added] * bool(rows) + criteria
-        return Page("Tightened limits", self.summary(), (), tables, _PROOFS)
+        notes = [_PARTS] * any(one.of for one in self.added)
+        return Page("Tightened limits", self.summary(), (), tables, _PROOFS, notes=notes)
 
 
 def tighten_result(
