@@ -11,7 +11,8 @@ from fastdvh._core.limits import TOLERANCE
 from fastdvh._core.normalising import build_problem
 from fastdvh._moments.beams import worst_plans
 from fastdvh._moments.two_point import upper_bound
-from fastdvh._report.bound import BeamPoint, BeamResult
+from fastdvh._report.bound import BeamResult
+from fastdvh._report.bound_data import BeamPoint
 from fastdvh._report.budgets import budgets_of
 
 

@@ -32,7 +32,8 @@ from fastdvh._moments.proof import Proof, Side
 from fastdvh._planning.asking import FromReference, ask
 from fastdvh._planning.checks import check_distributions
 from fastdvh._planning.plainly import require_some_dose
-from fastdvh._report.bound import BoundPoint, BoundResult, proof_in_unit
+from fastdvh._report.bound import BoundResult
+from fastdvh._report.bound_data import BoundPoint, proof_in_unit
 from fastdvh._report.budgets import budgets_of, typed_budgets
 from fastdvh._report.repeat import Call
 

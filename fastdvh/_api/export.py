@@ -47,6 +47,13 @@ class ExportResult:
     nonzeros: int
     weight_units: tuple[float, ...]
 
+    def summary(self) -> str:
+        """What was written, in one sentence."""
+        return (
+            f"Wrote {self.formulation} at dose {self.tau:g} to {self.path}: {self.rows:,} rows, "
+            f"{self.columns:,} columns ({self.binaries:,} binary), {self.nonzeros:,} non-zeros."
+        )
+
     def to_dict(self) -> dict[str, Any]:
         """As JSON."""
         return {"format_version": FORMAT_VERSION} | asdict(self)

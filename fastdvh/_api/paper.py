@@ -20,7 +20,8 @@ from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import resolve
 from fastdvh._report.bound import BoundResult
-from fastdvh._report.paper import BINS, CVAR_LEVEL, MEAN_TAIL, PaperPoint, PaperResult
+from fastdvh._report.paper import PaperResult
+from fastdvh._report.paper_data import BINS, CVAR_LEVEL, MEAN_TAIL, PaperPoint
 
 DEFAULT_SECONDS = 900.0
 _FINE_BINS = 1000

@@ -22,7 +22,7 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._profiling.phantom import phantom, phantom_bytes
-from fastdvh._report.profile import ProfileRow
+from fastdvh._report.profile_data import ProfileRow
 from fastdvh._report.scale import ScaleResult
 
 PHANTOM_VOXELS = (10, 100, 1000, 10_000)

@@ -13,7 +13,8 @@ from fastdvh._cli.options import AsJson, OutFolder, parse_thresholds, print_json
 from fastdvh._core.errors import InputError, SolverError
 
 if TYPE_CHECKING:
-    from fastdvh._report.profile import ProfileResult, ProfileRow
+    from fastdvh._report.profile import ProfileResult
+    from fastdvh._report.profile_data import ProfileRow
 
 TimeLimit = Annotated[
     float, Option(metavar="S", help="Seconds for each solve. With 0, models are only loaded.")

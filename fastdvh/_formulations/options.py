@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from fastdvh._formulations.base import Formulation
+from typing import Any, Protocol
 
 TAIL_FORMS = ("voxel", "frequency")
 ASSIGNMENTS = ("big-m", "aggregated", "incremental")
+
+
+class Buildable(Protocol):
+    """A `Formulation`, as far as the options that its `build` takes need to know it."""
+
+    def build(self, model: Any, problem: Any, options: "ModelOptions") -> object:
+        """Write the model."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +26,7 @@ class ModelOptions:
     `bins`.
     """
 
-    formulation: "str | PathLike[str] | Formulation | type[Formulation]" = "threshold"
+    formulation: str | PathLike[str] | Buildable | type[Buildable] = "threshold"
     bins: int = 20
     tail_form: str = "voxel"
     solver: str = "highs"

@@ -1,6 +1,7 @@
 """The plot of an audit: each structure's band of possible DVHs, with its criteria."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -31,7 +32,9 @@ def plot_bands(bands: Sequence[Band], *, feasible: bool) -> Figure:
         box = 0.75 + place * wide, (down - 1 - row) * high + 0.5, wide - 0.6, high - 0.85
         axes = dvh_axes(placed(figure, *box), None, band.doses[-1], "Gy")
         axes.set_ylabel("" if place else "Volume at or above")
-        axes.set_title(short(band.structure.name), fontsize=10.5, fontweight="bold", loc="left")
+        axes.set_title(
+            short(band.structure.name), fontsize=10.5, fontweight="bold", loc="left", y=1
+        )
         if feasible:
             draw_band(axes, band)
             # A target's DVHs all lie at the top of the dose range.
@@ -45,9 +48,8 @@ def plot_bands(bands: Sequence[Band], *, feasible: bool) -> Figure:
                 labels.append(f"and {rest} more")
             # The corner that the DVHs leave free.
             hot = band.plans.size and band.plans[:, band.doses.size // 2].mean() > 0.45
-            corner = "lower left" if hot else "upper right"
-            style = {"fontsize": 8, "handlelength": 1, "borderpad": 0.3, "labelspacing": 0.25}
-            axes.legend(marks[: len(labels)], labels, loc=corner, **style)
+            loc: Literal["lower left", "upper right"] = "lower left" if hot else "upper right"
+            axes.legend(marks[: len(labels)], labels, loc=loc, fontsize=8, handlelength=1)
     if feasible:
         figure.legend(handles=_key(), loc="upper center", ncols=5, frameon=False, fontsize=9)
     else:
@@ -80,8 +82,9 @@ def placed(figure: Figure, left: float, bottom: float, width: float, height: flo
     wide, high = figure.get_size_inches()
     axes = figure.add_axes((left / wide, bottom / high, width / wide, height / high))
     axes.tick_params(labelsize=8.5)
-    for axis in (axes.xaxis, axes.yaxis):
+    for axis, place in ((axes.xaxis, (0.5, -0.27 / height)), (axes.yaxis, (-0.52 / width, 0.5))):
         axis.label.set_fontsize(9)
+        axis.set_label_coords(*place)  # Else every tick is measured to find it.
     return axes
 
 

@@ -12,7 +12,7 @@ from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._planning.checks import Check
 from fastdvh._report.planned import dvh_at, envelope
 from fastdvh._report.run import RunState
-from fastdvh._sweep.record import BREAKING_MARGIN
+from fastdvh._sweep.record import BREAKING_MARGIN, SweepPoint
 
 _STEPS = 500
 _MOST_UNJUDGED = 12  # With more structures than this, those with no criterion are left out.
@@ -33,10 +33,11 @@ class Band(NamedTuple):
 
 
 def bands_of(state: RunState) -> list[Band]:
-    """A band for each structure that something is asked of, but none for a part with only limits."""
+    """A band for each structure, but none for a part that has only limits."""
     question = state.question
-    structures, found = question.protocol.structures, (*state.points, *state.checks)
-    weights = [one.weights for one in (*found, *state.means.values()) if one.weights is not None]
+    structures = question.protocol.structures
+    found: list[SweepPoint | Check] = [*state.points, *state.checks]
+    weights = [one.weights for one in found if one.weights is not None]
     plans = list({plan.tobytes(): plan for plan in weights}.values())
     shown = [at for at, one in enumerate(structures) if one.criteria or not one.parent]
     if len(shown) > _MOST_UNJUDGED:

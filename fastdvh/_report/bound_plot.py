@@ -13,7 +13,7 @@ from fastdvh._core.arrays import Floats
 from fastdvh._core.dvh import DVH
 from fastdvh._core.text import for_plot
 from fastdvh._planning.checks import Check
-from fastdvh._report.bound import BeamResult, BoundResult
+from fastdvh._report.bound_data import BeamData, BoundData
 from fastdvh._report.bound_text import limit_text, limits_text
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
@@ -29,7 +29,7 @@ ANSWER_COLOURS = {"guaranteed": GREEN, "can_be_violated": RED, "undecided": ORAN
 _MOST_MARKERS = 60
 
 
-def plot_bound(result: BoundResult) -> Figure:
+def plot_bound(result: BoundData) -> Figure:
     """The reference and the band between the bounds."""
     figure, axes = _limits_figure(result, f"DVH bounds without geometry ({result.method})")
     taus, lower, upper = (column(result.points, name) for name in ("tau", "lower", "upper"))
@@ -45,7 +45,7 @@ def plot_bound(result: BoundResult) -> Figure:
     return figure
 
 
-def plot_beams(result: BeamResult) -> Figure:
+def plot_beams(result: BeamData) -> Figure:
     """The reference, the geometry-free bound and the worst case with these beams."""
     figure, axes = _limits_figure(result, "Worst-case DVH with one or two beams")
     taus = column(result.points, "tau")
@@ -95,13 +95,13 @@ def dvh_axes(axes: Axes, reference: DVH | None, max_dose: float, unit: str | Non
     return axes
 
 
-def _limits_figure(result: BoundResult | BeamResult, title: str) -> tuple[Figure, Axes]:
+def _limits_figure(result: BoundData | BeamData, title: str) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(7.5, 5), layout="constrained")
     axes = dvh_axes(figure.add_subplot(), result.reference, result.max_dose, result.unit)
     name = result.reference and result.reference.name
     figure.suptitle(for_plot(f"{name[:40]}: {title}") if name else title)
     limits = ", ".join(limit_text(limit, result.unit) for limit in result.limits)
-    if isinstance(result, BoundResult):
+    if isinstance(result, BoundData):
         limits = ", ".join(limits_text(result))
     lines = textwrap.wrap(for_plot(f"Reading {result.reading}: {limits}"), 105, max_lines=3)
     axes.set_title("\n".join(lines), fontsize=8.5, color="#444444")

@@ -1,7 +1,7 @@
 """The geometry-free bounds in words, and as a table for the terminal."""
 
 from fastdvh._core.text import printable
-from fastdvh._report.bound import BoundResult
+from fastdvh._report.bound_data import BeamData, BoundData
 from fastdvh._report.budgets import Budget
 from fastdvh._report.check_text import check_text
 from fastdvh._report.page import Page, Table
@@ -37,7 +37,7 @@ def limit_text(limit: Budget, unit: str | None) -> str:
     return f"{name}({where}) {dose_text(value, unit)}"
 
 
-def finding(result: BoundResult) -> str:
+def finding(result: BoundData) -> str:
     """Where the limits leave the most room, and how much."""
     if result.status == "infeasible":
         return (
@@ -61,6 +61,17 @@ def finding(result: BoundResult) -> str:
     )
 
 
+def beam_finding(result: BeamData) -> str:
+    """Where the beams leave the most room, and how much."""
+    if result.status == "infeasible":
+        return "Infeasible: no plan with these beams obeys the limits."
+    point = max(result.points, key=lambda p: round((p.attained or 0.0) - p.reference, 9))
+    return (
+        f"At {dose_text(point.tau, result.unit)} the worst plan has {point.attained:.1%} of the "
+        f"volume, against the reference's {point.reference:.1%}."
+    )
+
+
 def reading_text(reading: str) -> str:
     """What a reading means, and whether it is a guarantee about planning."""
     text = f"Reading {reading}: {_READINGS[reading]}."
@@ -69,7 +80,7 @@ def reading_text(reading: str) -> str:
     return text
 
 
-def caveats(result: BoundResult) -> list[str]:
+def caveats(result: BoundData) -> list[str]:
     """What the reading means, and what the result does not promise."""
     lines = [reading_text(result.reading)]
     if result.method == "lp-inner":
@@ -77,7 +88,7 @@ def caveats(result: BoundResult) -> list[str]:
     return lines
 
 
-def limits_text(result: BoundResult) -> list[str]:
+def limits_text(result: BoundData) -> list[str]:
     """Everything that a dose must obey."""
     limits = [limit_text(limit, result.unit) for limit in result.limits]
     if result._capped:
@@ -85,7 +96,7 @@ def limits_text(result: BoundResult) -> list[str]:
     return [*limits[result.limits[0].value >= result.max_dose :], "no maximum dose"]
 
 
-def bound_page(result: BoundResult) -> Page:
+def bound_page(result: BoundData) -> Page:
     """The result as a page."""
     names = ["lower", "upper"] if result.reference is None else ["lower", "reference", "upper"]
     rows = [

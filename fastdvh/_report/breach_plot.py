@@ -37,8 +37,8 @@ def plot_breach(breach: Breach) -> Figure:
     )
     whole.add_patch(Rectangle((x, y), side, side, fill=False, linestyle=":", linewidth=0.8))
     image = _draw_slice(close, plane, name, top, window, size=180 * min(plane.spacing) / side)
-    whole.set_title(f"Slice {plane.number} of {plane.count}", fontsize=9.5)
-    close.set_title(f"Close-up, with {short(name, 14)} in bold", fontsize=9.5)
+    whole.set_title(f"Slice {plane.number} of {plane.slices}", fontsize=9.5, y=1)
+    close.set_title(f"Close-up, with {short(name, 14)} in bold", fontsize=9.5, y=1)
     beyond = "above" if breach.check.side == "over" else "below"
     close.legend(
         close.lines[-1:],
@@ -50,6 +50,7 @@ def plot_breach(breach: Breach) -> Figure:
         handletextpad=0.1,
     )
     bar = figure.colorbar(image, placed(figure, 8.9, 0.5, 0.12, 2.5), label="Dose (Gy)")
+    bar.ax.yaxis.set_label_coords(3.8, 0.5)
     bar.ax.axhline(breach.check.tau, color="black", linewidth=1.5)
     return figure
 
@@ -74,7 +75,7 @@ def _draw_dvh(axes: Axes, breach: Breach) -> None:
             axes.set_xlim(max(low - room, 0), min(high + room, band.doses[-1]))
             axes.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
             axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=int(reach < 0.06)))
-    axes.set_title(title, fontsize=9.5)
+    axes.set_title(title, fontsize=9.5, y=1)
 
 
 def _draw_slice(
@@ -104,7 +105,8 @@ def _draw_slice(
 
 def _name_contours(axes: Axes, plane: Slice, name: str) -> None:
     """Each name at the top of its contour, unless another is already there."""
-    (high, wide), taken = plane.spacing, []
+    high, wide = plane.spacing
+    taken: list[tuple[float, float]] = []
     side = _window(np.isfinite(plane.dose), plane, 1)[2]
     box = {"facecolor": "white", "alpha": 0.75, "pad": 0.6, "linewidth": 0}
     for other in sorted(plane.masks, key=lambda x: x != name)[:_MOST_NAMES]:

@@ -12,7 +12,7 @@ from fastdvh._sweep.record import Question
 
 
 class Breach(NamedTuple):
-    """A structure's `dose` under a breaking plan. The `offending` rows are past the check's dose."""
+    """A structure's `dose` under a breaking plan. `offending` rows are past the check's dose."""
 
     check: Check
     criterion: Limit

@@ -1,57 +1,22 @@
 """The paper's results as data, files and a summary."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
-from fastdvh._core.matrix import DoseMatrix
 from fastdvh._report.bound import BoundResult
+from fastdvh._report.paper_data import MODEL_NAMES, STAND_INS, PaperData, PaperPoint
 from fastdvh._report.writers import FORMAT_VERSION, write_figure, write_json, write_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-BINS = 20
-MEAN_TAIL = 0.7
-CVAR_LEVEL = 0.9
-STAND_INS = "The reference curve and the toy organ are stand-ins: the paper prints neither."
-MODEL_NAMES = {
-    "threshold": "Threshold (exact; not in the paper)",
-    "frequency": "(MIP Frequency-Geometry)",
-    "voxel": "(MIP Voxel-Geometry)",
-    "frequency_mean_tail": f"Frequency, mean tail above {MEAN_TAIL}",
-    "frequency_cvar": f"Frequency, CVaR at {CVAR_LEVEL}",
-}
-
 
 @dataclass(frozen=True)
-class PaperPoint:
-    """One MIP on the toy organ. Unless `status` is optimal, `proven` is only a bound, or None."""
-
-    model: str
-    tau: float
-    proven: float | None
-    status: str
-    seconds: float
-
-
-@dataclass(frozen=True)
-class PaperResult:
+class PaperResult(PaperData):
     """What `paper` found. `points` are the MIPs' results, and `curves` the geometry-free ones."""
-
-    solver: str
-    points: tuple[PaperPoint, ...]
-    curves: Mapping[str, BoundResult] = field(repr=False)
-    reference: DVH
-    toy: DoseMatrix
-
-    def points_of(self, model: str) -> list[PaperPoint]:
-        """One model's points."""
-        return [point for point in self.points if point.model == model]
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
@@ -80,6 +45,20 @@ class PaperResult:
             "curves": {name: curve(result) for name, result in self.curves.items()},
         }
 
+    def summary(self) -> str:
+        """Each model's time, and what was left unsolved."""
+        models = self.to_dict()["models"]
+        lines = [f"{'Model on the toy organ':<38}{'Solved':>9}{'Seconds':>10}"]
+        for model, found in models.items():
+            solved = f"{found['solved']} of {found['thresholds']}"
+            lines.append(f"{MODEL_NAMES[model]:<38}{solved:>9}{found['seconds']:>10.2f}")
+        if any(found["solved"] < found["thresholds"] for found in models.values()):
+            lines.append(
+                "Unsolved points ran out of --time-limit. Their values are only upper bounds on "
+                "the model's optimum, and solving them would take longer than shown."
+            )
+        return "\n".join([*lines, STAND_INS])
+
     def plot(self, figure: int = 10) -> "Figure":
         """One figure, by its number in the paper."""
         from fastdvh._report.paper_figures import FIGURES, draw
@@ -97,18 +76,3 @@ class PaperResult:
         write_table(Path(folder) / "paper.csv", columns, document["points"])
         for number in FIGURES:
             write_figure(Path(folder) / f"figure_{number:02}.png", self.plot(number))
-
-
-def summary_text(result: PaperResult) -> str:
-    """Each model's time, and what was left unsolved."""
-    models = result.to_dict()["models"]
-    lines = [f"{'Model on the toy organ':<38}{'Solved':>9}{'Seconds':>10}"]
-    for model, found in models.items():
-        solved = f"{found['solved']} of {found['thresholds']}"
-        lines.append(f"{MODEL_NAMES[model]:<38}{solved:>9}{found['seconds']:>10.2f}")
-    if any(found["solved"] < found["thresholds"] for found in models.values()):
-        lines.append(
-            "Unsolved points ran out of --time-limit. Their values are only upper bounds on the "
-            "model's optimum, and solving them would take longer than shown."
-        )
-    return "\n".join([*lines, STAND_INS])

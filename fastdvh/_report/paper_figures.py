@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import SolverError
-from fastdvh._report.bound import BoundPoint, BoundResult, DualFunction
+from fastdvh._report.bound_data import BoundData, BoundPoint, DualFunction
 from fastdvh._report.bound_plot import BLUE, GREEN, GREY, ORANGE, PINK, RED, column, dvh_axes
-from fastdvh._report.paper import BINS, MEAN_TAIL, MODEL_NAMES, STAND_INS, PaperResult
+from fastdvh._report.paper_data import BINS, MEAN_TAIL, MODEL_NAMES, STAND_INS, PaperData
 
 _SQUARE = r"$\{\mu_1, \mu_2\}$"
 _SHIFTS = r"$\{\mu_1, \tilde\mu_1, \tilde\mu_2\}$"
@@ -19,7 +19,7 @@ _FOUR = r"$\{\mu_1, \mu_2, \tilde\mu_1, \tilde\mu_2\}$"
 _DOTS: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 4}
 
 
-def draw(result: PaperResult, number: int) -> Figure:
+def draw(result: PaperData, number: int) -> Figure:
     """One figure, with its title and the note on the stand-ins."""
     title, panels, fill = FIGURES[number]
     figure = Figure(figsize=(2 + 5.2 * panels, 5.2), layout="constrained")
@@ -32,22 +32,18 @@ def draw(result: PaperResult, number: int) -> Figure:
     return figure
 
 
-def _dvh(result: PaperResult, axes: Axes) -> Axes:
+def _dvh(result: PaperData, axes: Axes) -> Axes:
     return dvh_axes(axes, result.reference, 1.0, None)
 
 
-def _bounds(
-    axes: Axes, curve: BoundResult, label: str, *, lower: bool = True, **style: Any
-) -> None:
+def _bounds(axes: Axes, curve: BoundData, label: str, *, lower: bool = True, **style: Any) -> None:
     taus = column(curve.points, "tau")
     axes.plot(taus, column(curve.points, "upper"), label=label, **style)
     if lower:
         axes.plot(taus, column(curve.points, "lower"), **style)
 
 
-def _mip(
-    axes: Axes, result: PaperResult, model: str, colour: str, marker: str, size: float
-) -> None:
+def _mip(axes: Axes, result: PaperData, model: str, colour: str, marker: str, size: float) -> None:
     points = result.points_of(model)
     taus, proven = column(points, "tau"), column(points, "proven")
     solved = np.array([point.status == "optimal" for point in points])
@@ -66,20 +62,20 @@ def _proof(point: BoundPoint) -> tuple[Floats, Floats, DualFunction]:
     return np.array(proof.doses), np.array(proof.masses), proof.dual
 
 
-def _reference(result: PaperResult, axes: Axes) -> None:
+def _reference(result: PaperData, axes: Axes) -> None:
     volume = float(result.reference.volume_at(MEAN_TAIL))
     _dvh(result, axes).plot([0, MEAN_TAIL, MEAN_TAIL], [volume, volume, 0], ":", color=GREY)
     label = f"{volume:.0%} of the volume gets {MEAN_TAIL} or more"
     axes.plot(MEAN_TAIL, volume, "o", color=RED, label=label)
 
 
-def _cdf(result: PaperResult, axes: Axes) -> None:
+def _cdf(result: PaperData, axes: Axes) -> None:
     curve = result.reference
     _dvh(result, axes).plot(curve.dose, 1 - curve.volume, "--", color=BLUE, label="CDF = 1 − DVH")
     axes.set_ylabel("Volume")
 
 
-def _worst(result: PaperResult, axes: Axes, duals: Axes) -> None:
+def _worst(result: PaperData, axes: Axes, duals: Axes) -> None:
     _bounds(_dvh(result, axes), result.curves["square_sdp"], "SDP", lower=False, color=RED)
     closed = result.curves["square_closed_form"]
     _bounds(axes, closed, "Closed form", lower=False, color=RED, **_DOTS)
@@ -99,14 +95,14 @@ def _worst(result: PaperResult, axes: Axes, duals: Axes) -> None:
     duals.set_title("Each dual function clears its step, and touches it at the atoms", fontsize=10)
 
 
-def _inner_and_outer(result: PaperResult, axes: Axes) -> None:
+def _inner_and_outer(result: PaperData, axes: Axes) -> None:
     curves = result.curves
     _bounds(_dvh(result, axes), curves["square_outer"], "(LP Outer)", color=RED, marker="v")
     _bounds(axes, curves["square_relaxed"], "(Relaxed Bound), exact", color=GREY)
     _bounds(axes, curves["square_inner"], "(LP Inner)", color=BLUE, marker="^")
 
 
-def _sdp_and_lp(result: PaperResult, left: Axes, right: Axes) -> None:
+def _sdp_and_lp(result: PaperData, left: Axes, right: Axes) -> None:
     for axes, name, title, check, checker in (
         (left, "shifts", f"(A) {_SHIFTS}", "shifts_closed_form", "Closed form"),
         (right, "five", r"(B) $\{\mu_1, \dots, \mu_5\}$", "five_auto", "Exchange LP"),
@@ -119,7 +115,7 @@ def _sdp_and_lp(result: PaperResult, left: Axes, right: Axes) -> None:
         axes.set_title(title, fontsize=10)
 
 
-def _toy(result: PaperResult, axes: Axes) -> None:
+def _toy(result: PaperData, axes: Axes) -> None:
     side = round(result.toy.voxels**0.5)
     beams = result.toy.csr.toarray().T.reshape(-1, side, side)
     edges = np.arange(side + 1) - 0.5
@@ -137,20 +133,20 @@ def _toy(result: PaperResult, axes: Axes) -> None:
     )
 
 
-def _preferred(result: PaperResult, axes: Axes) -> None:
+def _preferred(result: PaperData, axes: Axes) -> None:
     label = "Bounds from the moments, relaxed"
     _bounds(_dvh(result, axes), result.curves["four_relaxed"], label, color=RED)
     axes.plot([0, 0, 1], [1, 0, 0], "--", color=GREEN, linewidth=3, label="No dose at all")
     axes.set_xlim(left=-0.02)
 
 
-def _with_geometry(result: PaperResult, axes: Axes) -> Axes:
+def _with_geometry(result: PaperData, axes: Axes) -> Axes:
     free = result.curves["four_relaxed"]
     _bounds(_dvh(result, axes), free, "Without geometry", lower=False, color=GREY, linestyle="--")
     return axes
 
 
-def _voxel_and_frequency(result: PaperResult, left: Axes, right: Axes) -> None:
+def _voxel_and_frequency(result: PaperData, left: Axes, right: Axes) -> None:
     for axes, letter, model in ((left, "A", "voxel"), (right, "B", "frequency")):
         _mip(_with_geometry(result, axes), result, model, RED, "o", 7)
         _mip(axes, result, "threshold", BLUE, "s", 3)
@@ -162,13 +158,13 @@ def _voxel_and_frequency(result: PaperResult, left: Axes, right: Axes) -> None:
         )
 
 
-def _tails(result: PaperResult, axes: Axes) -> None:
+def _tails(result: PaperData, axes: Axes) -> None:
     _mip(_with_geometry(result, axes), result, "frequency", ORANGE, "o", 9)
     _mip(axes, result, "frequency_cvar", GREEN, "s", 6)
     _mip(axes, result, "frequency_mean_tail", BLUE, "^", 4)
 
 
-def _dual(result: PaperResult, axes: Axes) -> None:
+def _dual(result: PaperData, axes: Axes) -> None:
     (point,) = result.curves["shifts_worst"].points
     (atoms, _, dual), doses = _proof(point), np.linspace(0, 1, 201)
     axes.plot([0, point.tau, point.tau, 1], [1, 1, 0, 0], color="black", label="The step at τ")

@@ -11,11 +11,11 @@ from fastdvh._core.forms import OVER
 from fastdvh._core.text import for_plot
 from fastdvh._report.bound_plot import BLUE, GREEN, GREY, ORANGE, PINK, RED, column, dvh_axes
 from fastdvh._report.planned import PlannedStructure
-from fastdvh._report.select import SelectResult
+from fastdvh._report.select_data import SelectData
 from fastdvh._sweep.record import mirrored
 
 
-def plot_selection(result: SelectResult) -> Figure:
+def plot_selection(result: SelectData) -> Figure:
     """The worst case under the chosen limits, and the area against the number of limits."""
     figure = Figure(figsize=(9.5, 4.6), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])

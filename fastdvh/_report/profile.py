@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+from collections import Counter
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, get_args
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, get_args
 from fastdvh._core.errors import InputError
 from fastdvh._core.files import atomic_path, write_text
 from fastdvh._core.text import for_csv
+from fastdvh._report.profile_data import ProfileData, ProfileRow
 from fastdvh._report.writers import write_figure, write_json
 
 if TYPE_CHECKING:
@@ -19,53 +21,20 @@ FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class ProfileRow:
-    """One run. A figure that the run did not get as far as is None. Volumes are fractions."""
-
-    formulation: str
-    assignment: str | None
-    solver: str
-    reading: str
-    voxels: int
-    tau: float
-    rows: int
-    columns: int
-    binaries: int
-    nonzeros: int
-    status: str = "failed"  # optimal, gap_reached, time_limit, infeasible, loaded, refused, failed
-    assemble_seconds: float | None = None
-    load_seconds: float | None = None
-    move_seconds: float | None = None  # to another threshold
-    solve_seconds: float | None = None
-    peak_memory_mb: float | None = None  # resident, above the process with the problem in it
-    root_bound: float | None = None  # the LP relaxation, before presolve and cuts
-    nodes: int | None = None
-    bound: float | None = None
-    incumbent: float | None = None  # the model's best solution
-    gap: float | None = None
-    message: str | None = None
-
-    @property
-    def label(self) -> str:
-        """The formulation, its bin assignment and the solver."""
-        return ", ".join(filter(None, (self.formulation, self.assignment, self.solver)))
-
-
-@dataclass(frozen=True)
-class ProfileResult:
+class ProfileResult(ProfileData):
     """One row per formulation, bin assignment, solver and threshold."""
 
-    rows: tuple[ProfileRow, ...]
     _stem: ClassVar[str] = "profile"
-
-    def name_of(self, row: ProfileRow) -> str:
-        """A row's label, with its threshold if the rows have several."""
-        several = any(other.tau != row.tau for other in self.rows)
-        return f"{row.label}, τ {row.tau:g}" if several else row.label
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON."""
         return {"format_version": FORMAT_VERSION, "runs": [asdict(row) for row in self.rows]}
+
+    def summary(self) -> str:
+        """How the runs ended, in one sentence."""
+        ended = Counter(row.status.replace("_", " ") for row in self.rows)
+        counts = ", ".join(f"{count} {status}" for status, count in ended.items())
+        return f"{len(self.rows)} run{'s' * (len(self.rows) != 1)}: {counts}."
 
     def plot(self) -> "Figure":
         """The runs side by side."""

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from fastdvh._core.text import for_plot
 from fastdvh._report.bound_plot import BLUE, GREEN, ORANGE
-from fastdvh._report.profile import ProfileResult
+from fastdvh._report.profile_data import ProfileData
 
 # Each panel's title, its scale, and the figures in it.
 _PANELS = (
@@ -24,7 +24,7 @@ _PANELS = (
 )
 
 
-def plot_profile(result: ProfileResult) -> Figure:
+def plot_profile(result: ProfileData) -> Figure:
     """One line per run, and a panel each for size, time, memory and bounds."""
     rows = result.rows
     figure = Figure(figsize=(14, min(1.9 + 0.5 * len(rows), 100)), layout="constrained")

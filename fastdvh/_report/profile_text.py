@@ -9,8 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from fastdvh._core.text import printable
-from fastdvh._report.profile import ProfileResult, ProfileRow
-from fastdvh._report.scale import MEASURES, ScaleResult
+from fastdvh._report.profile_data import MEASURES, ProfileData, ProfileRow, ScaleData
 
 _Columns = dict[str, tuple[str, Callable[[Any], str]]]
 _count, _seconds, _percent = "{:,}".format, "{:,.4f}".format, "{:.1%}".format
@@ -36,12 +35,12 @@ _SEARCH: _Columns = {
 _ROOM_FOR_ONE_TABLE = 160
 
 
-def print_rows(result: ProfileResult, console: Console) -> None:
+def print_rows(result: ProfileData, console: Console) -> None:
     """The rows, split over three tables on a narrow terminal, and then any fitted exponents."""
     parts = [_MODEL, _COST, _SEARCH]
     if console.width >= _ROOM_FOR_ONE_TABLE:
         parts = [_MODEL | _COST | _SEARCH]
-    scaled = isinstance(result, ScaleResult)
+    scaled = isinstance(result, ScaleData)
     rows = sorted(result.rows, key=result.name_of) if scaled else result.rows
     for part in parts:
         columns = {"voxels": ("Voxels", _count)} | part if scaled else part
@@ -50,7 +49,7 @@ def print_rows(result: ProfileResult, console: Console) -> None:
             cells = (_cell(getattr(row, name), show) for name, (_, show) in columns.items())
             table.add_row(Text(printable(result.name_of(row))), *cells)
         console.print(table, "")
-    if isinstance(result, ScaleResult):
+    if isinstance(result, ScaleData):
         _print_exponents(result, console)
     for row in rows:
         if row.message:
@@ -69,7 +68,7 @@ def progress_line(row: ProfileRow) -> str:
     return printable(f"{row.label}, {row.voxels:,} voxels, τ {row.tau:g}: {status}{solved}")
 
 
-def _print_exponents(result: ScaleResult, console: Console) -> None:
+def _print_exponents(result: ScaleData, console: Console) -> None:
     shown = ("nonzeros", "assemble_seconds", "load_seconds", "solve_seconds", "peak_memory_mb")
     table = _table("k in voxels^k", [MEASURES[measure].partition(" (")[0] for measure in shown])
     for name, exponents in result.exponents.items():

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from fastdvh._core.text import for_plot
 from fastdvh._report.bound_plot import BLUE, GREEN, GREY, ORANGE, PINK, RED
-from fastdvh._report.scale import MEASURES, ScaleResult, fit, is_cut_short
+from fastdvh._report.profile_data import MEASURES, ScaleData, fit, is_cut_short
 
 _PLOTTED = (
     "nonzeros",
@@ -20,7 +20,7 @@ _PLOTTED = (
 _STYLES = list(product("osD^v", (BLUE, RED, GREEN, ORANGE, PINK, GREY)))
 
 
-def plot_scale(result: ScaleResult) -> Figure:
+def plot_scale(result: ScaleData) -> Figure:
     """A panel per figure. Each legend gives the fitted exponents."""
     figure = Figure(figsize=(13, 8), layout="constrained")
     for axes, measure in zip(figure.subplots(2, 3).flat, _PLOTTED, strict=True):

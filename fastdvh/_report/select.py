@@ -3,13 +3,12 @@
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-from fastdvh._core.dvh import DVH
 from fastdvh._report.bound_text import reading_text
 from fastdvh._report.page import Page, Reported, Table
 from fastdvh._report.repeat import Call
-from fastdvh._report.sweep import SweepResult
+from fastdvh._report.select_data import SelectData, SelectPoint
 from fastdvh._report.sweep_text import sweep_page
 from fastdvh._report.words import dose_text, titled
 from fastdvh._report.writers import FORMAT_VERSION, write_result
@@ -27,17 +26,8 @@ _PROOFS = (
 )
 
 
-class SelectPoint(NamedTuple):
-    """The worst case at one dose: under the chosen limits, and under all convex ones."""
-
-    tau: float
-    reference: float
-    floor: float
-    upper: float
-
-
 @dataclass(frozen=True, eq=False)
-class SelectResult(Reported):
+class SelectResult(SelectData, Reported):
     """What `select` chose. `limits` can be given to `bound`, `sweep` and `plan` as they are.
 
     `moments` includes order 1, the mean. A shift bounds a DVH just as the mean tail at its dose
@@ -45,23 +35,6 @@ class SelectResult(Reported):
     minimised, weighted or not, for 1, 2, 3 … limits.
     """
 
-    budget: int
-    reading: str
-    max_dose: float
-    unit: str | None
-    limits: tuple[str, ...]
-    moments: tuple[float, ...]
-    shifts: tuple[float, ...]
-    mean_tails: tuple[float, ...]
-    cvars: tuple[float, ...]
-    excess_area: float
-    floor: float
-    weighted_area: float | None
-    weighted_floor: float | None
-    areas: tuple[float, ...]
-    points: tuple[SelectPoint, ...] = field(repr=False)
-    reference: DVH
-    sweep: SweepResult | None
     _call: Call = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:

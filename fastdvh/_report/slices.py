@@ -23,7 +23,7 @@ class Slice(NamedTuple):
     """
 
     number: int  # from 1
-    count: int
+    slices: int
     spacing: tuple[float, float]  # in mm, along y and x
     dose: Floats
     masks: dict[str, Bools]

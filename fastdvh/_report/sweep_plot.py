@@ -17,7 +17,8 @@ def plot_sweep(result: SweepData) -> Figure:
     """The reference, the geometry-free bound and the band from attained to proven."""
     figure = Figure(figsize=(7.5, 5), layout="constrained")
     # A cap that only follows from other limits can lie far above every threshold.
-    end = result.max_dose if result.reference else min(result.max_dose, 1.5 * result.points[-1].tau)
+    last = result.points[-1].tau * (1.05 if result.protocol else 1.5)
+    end = result.max_dose if result.reference else min(result.max_dose, last)
     axes = dvh_axes(figure.add_subplot(), result.reference, end or result.max_dose, result.unit)
     taus, free, proven, attained = (
         column(result.points, name) for name in ("tau", "moment_only", "proven", "attained")

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from fastdvh import InputError, paper
-from fastdvh._report.paper import PaperPoint, summary_text
+from fastdvh._report.paper_data import PaperPoint
 
 STORED = Path(__file__).parent / "data"
 
@@ -53,10 +53,10 @@ def test_unsolved_points_are_labelled(hurried):
 
     assert {point.status for point in hurried.points} == {"time_limit"}
     assert "not solved in time" in labels(hurried)
-    assert "ran out of --time-limit" in summary_text(hurried)
+    assert "ran out of --time-limit" in hurried.summary()
     points = tuple(PaperPoint(point.model, 0.8, 0.2, "optimal", 1.0) for point in hurried.points)
     assert "not solved" not in labels(replace(hurried, points=points))
-    assert "ran out" not in summary_text(replace(hurried, points=points))
+    assert "ran out" not in replace(hurried, points=points).summary()
 
 
 def test_an_unknown_figure_is_refused(hurried):

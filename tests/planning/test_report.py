@@ -136,3 +136,15 @@ def test_version_1_files_keep_their_fields(name, tmp_path):
     RUNS[name]().save(tmp_path)
     assert kept(*map(json.loads, both(".json")))
     assert len({text.splitlines()[0] for text in both(".csv")}) == 1
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_summary_is_the_finding_on_the_page(name):
+    result = RUNS[name]()
+    finding = re.search(r'"finding">(.*?)</p>', result._repr_html_())[1]
+    assert result.summary() == html.unescape(finding)
+
+
+def test_the_summary_of_two_beams_has_the_worst_plan():
+    result = fastdvh.beam_bound(ORGAN, REFERENCE, tau=[30])
+    assert f"At 30 Gy the worst plan has {result.points[0].attained:.1%}" in result.summary()

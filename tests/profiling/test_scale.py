@@ -8,7 +8,7 @@ from fastdvh import DoseMatrix
 from fastdvh._api.scale import sample
 from fastdvh._core.bundled import PAPER_REFERENCE, PAPER_TOY
 from fastdvh._profiling.phantom import phantom
-from fastdvh._report.profile import ProfileRow
+from fastdvh._report.profile_data import ProfileRow
 from fastdvh._report.scale import ScaleResult
 
 

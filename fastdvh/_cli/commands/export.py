@@ -38,8 +38,4 @@ def command(
     if as_json:
         print_json(result.to_dict())
     else:
-        print(
-            f"Wrote {result.formulation} at dose {result.tau:g} to {path}: {result.rows:,} rows, "
-            f"{result.columns:,} columns ({result.binaries:,} binary), "
-            f"{result.nonzeros:,} non-zeros."
-        )
+        print(result.summary())

@@ -30,7 +30,6 @@ def command(
     from rich.progress import Progress
 
     from fastdvh._api.paper import paper
-    from fastdvh._report.paper import summary_text
 
     if out is not None:
         _check_writable(out)
@@ -46,7 +45,7 @@ def command(
     if as_json:
         print_json(result.to_dict())
     else:
-        print(summary_text(result))
+        print(result.summary())
         print("Add --out DIR to draw the figures." if out is None else f"Figures: {out}")
     if out is not None:
         result.save(out)
