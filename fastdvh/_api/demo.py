@@ -16,7 +16,7 @@ from fastdvh._report.run import SweepInterrupted
 from fastdvh._report.sweep import SweepResult
 
 DEMO_SECONDS = 25.0
-_AUDIT_SHARE = 0.25
+_SWEEP_SHARE, _AUDIT_SHARE = 0.7, 0.4  # The audit ends early unless the machine is slow.
 
 
 def demo(
@@ -49,7 +49,7 @@ def demo_sweep(time_limit: float, out: PathLike | None, **running: Any) -> Sweep
         DoseMatrix(as_matrix(DEMO_MATRIX).csr, name="TG-119 core"),
         as_reference(DEMO_REFERENCE),
         max_dose=50.0,
-        time_limit=(1 - _AUDIT_SHARE) * time_limit,
+        time_limit=_SWEEP_SHARE * time_limit,
         out=out,
         **running,
     )

@@ -24,7 +24,7 @@ TARGET = {"limits": ["Dmin>=50Gy", "Dmax<=60Gy"]}
 
 @pytest.fixture(scope="module")
 def phantom():
-    return fastdvh.audit(DEMO_CASE, DEMO_PROTOCOL, work_limit=30, workers=1)
+    return fastdvh.audit(DEMO_CASE, DEMO_PROTOCOL, time_limit=240, workers=2)
 
 
 def page_of(result, folder):
@@ -45,20 +45,17 @@ def test_the_bands_hold_the_corners_of_the_feasible_plans(phantom):
     names = "OuterTarget", "Core", "BODY"
     matrices = {x: fastdvh.read_matrix(DEMO_CASE, structure=x).csr.toarray() for x in names}
     target, core, body = matrices.values()
-    body = body[np.argsort(-body.sum(axis=1))[:1500]]
-    rows = np.vstack([-target, target, core, core.mean(axis=0), body])
-    ends = np.repeat([-40, 55, 45, 29, 70], [len(target), len(target), len(core), 1, len(body)])
-    bands, random, tried = bands_of(phantom._state), np.random.default_rng(0), 0
-    for _ in range(12):
+    rows = np.vstack([-target, target, core, core.mean(axis=0)])
+    ends = np.repeat([-40, 55, 45, 29], [len(target), len(target), len(core), 1]) - 1e-4
+    bands, random = bands_of(phantom._state), np.random.default_rng(0)
+    for _ in range(8):
         cost = random.normal(size=len(core)) @ core + random.normal(size=len(target)) @ target / 9
-        plan = scipy.optimize.linprog(cost, rows, ends - 1e-4).x
-        if (matrices["BODY"] @ plan).max() > 70:
-            continue
-        tried += 1
+        # The body's rows join as they are needed.
+        while (dose := body @ (plan := scipy.optimize.linprog(cost, rows, ends).x)).max() > 70:
+            rows, ends = np.vstack([rows, body[dose.argsort()[-60:]]]), np.r_[ends, [69.99] * 60]
         for band in bands:
             dvh = (matrices[band.structure.name] @ plan >= band.doses[:, None]).mean(axis=1)
             assert np.all((band.lower - 1e-9 <= dvh) & (dvh <= band.upper + 1e-9))
-    assert tried >= 6
 
 
 def test_a_band_is_the_envelope_cut_by_the_proofs(phantom):
@@ -184,11 +181,11 @@ def test_an_infeasible_protocol_gets_no_band_and_no_answer(tmp_path):
     assert not any(axes.collections for axes in result.plot().axes)
 
 
-def test_only_the_last_save_draws(tmp_path, monkeypatch):
+def test_only_the_last_save_draws(cube, tmp_path, monkeypatch):
     drawn, save = [], Figure.savefig
     monkeypatch.setattr(Figure, "savefig", lambda *a, **k: drawn.append(save(*a, **k)))
-    result = fastdvh.audit(DEMO_CASE, DEMO_PROTOCOL, workers=1, out=tmp_path)
-    assert len(drawn) == 1 + sum(check.weights is not None for check in result.criteria)
+    result = fastdvh.audit(*cube[:2], workers=1, out=tmp_path / "out")
+    assert (result.criteria[0].answer, len(drawn)) == ("can_be_violated", 2)
 
 
 def test_no_row_wraps_at_80_columns():
