@@ -36,7 +36,7 @@ def test_the_demos_protocol_has_every_kind_of_answer(phantom):
     coverage, cold, core, hot = phantom.criteria
     assert (coverage.answer, coverage.proof) == ("guaranteed", "geometry-free")
     assert core.answer == "guaranteed"
-    assert core.proof in ("lagrangian", "solver")  # On so small a case, either may come first.
+    assert core.proof == "lagrangian"
     assert cold.answer == hot.answer == "can_be_violated"
     (alone,) = fastdvh.bound(limits=phantom.protocol["Core"], checks=core.criterion).checks
     assert alone.answer == "can_be_violated"
