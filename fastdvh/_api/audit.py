@@ -36,6 +36,11 @@ def audit(
     The answer is guaranteed, with a proof; can_be_violated, with a plan; or undecided, with a
     bracket. The audit ends once all are decided. The other arguments are `sweep`'s.
 
+    Args:
+        case: A case's file or folder, or a mapping from structures' names to dose matrices.
+        protocol: The limits and criteria by structure: a path, or a mapping laid out as the file
+            is.
+
     >>> case = {"PTV": [[1, 0], [0, 1]], "Cord": [[0.5, 0], [0, 0.1]]}
     >>> protocol = {
     ...     "PTV": {"limits": ["Dmin>=50Gy", "Dmax<=60Gy"]},

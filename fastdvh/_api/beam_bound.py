@@ -30,8 +30,10 @@ def beam_bound(
 ) -> BeamResult:
     """The worst DVH at each `tau`, and its weights, for an organ that one or two beams reach.
 
-    It is the optimum of `sweep` with the same arguments, found with no MIP. `reading` is relaxed,
-    dominated or upper.
+    It is the optimum of `sweep`, found with no MIP. The other arguments are `sweep`'s.
+
+    Args:
+        matrix: The organ's dose matrix, with dose in at most two columns.
 
     >>> organ = [[1, 0], [1, 1], [0, 1], [0, 0]]
     >>> beam_bound(organ, ([0, 20, 50], [1, 0.5, 0]), tau=[25]).points[0].attained

@@ -65,22 +65,21 @@ def bound(
 ) -> BoundResult:
     """The least and greatest volume at or above each dose `tau`, over all doses within the limits.
 
-    The limits are the mean, the raw `moments` of these orders, the shifted moments at `shifts`,
-    the `mean_tails` above these doses, the `cvars` at these levels and your own `functions`. Each
-    budget is the reference's own value. With neither `moments` nor `shifts`, they are orders 1 and
-    2 and shifts at 0.35 and 0.5 of `max_dose`.
+    The limits are typed, as `limits` or `budgets`, or else take the reference's own values as
+    budgets. Beside typed ones a reference is only for comparison. The other arguments are
+    `sweep`'s.
 
-    Or give `budgets` by name: ``mean``, ``moment(ORDER)``, ``gEUD(ORDER)``, ``shift(DOSE)``,
-    ``tail(DOSE)``, ``CVaR(BETA)`` or a MomentFunction. A reference is then only for comparison.
-    With no reference and no `max_dose`, doses are normalised.
-
-    Or type `limits` as the clinic does, as ``["Dmean<=26Gy", "gEUD(8)<=40Gy"]``. `checks`, as
-    ``["V20Gy<=35%"]``, are answered in the result's `checks`. Both use the upper reading. Doses in
-    percent are of `prescription`.
-
-    `reading` is equal, relaxed (the default), dominated or upper; only upper is a guarantee about
-    "at most" limits. `method` is auto, closed-form, sdp, lp-inner or lp-outer. The LPs take a
-    number of even `bins`, or the doses of an uneven `grid`.
+    Args:
+        budgets: Values by name: ``mean``, ``moment(ORDER)``, ``gEUD(ORDER)``, ``shift(DOSE)``,
+            ``tail(DOSE)``, ``CVaR(BETA)`` or a `MomentFunction`. With no reference and no
+            `max_dose`, doses are normalised.
+        structure: The structure's name in the reference's file.
+        functions: Your own `MomentFunction` objects to limit.
+        reading: How the budgets bind: "equal", "relaxed" (the default), "dominated" or "upper".
+            Only upper is a guarantee about "at most" limits.
+        method: "auto", "closed-form", "sdp", "lp-inner" or "lp-outer".
+        bins: The number of even bins for the two LPs, by default 20.
+        grid: The doses at the edges of uneven bins, in place of `bins`.
 
     >>> point = bound(([0, 20, 50], [1, 0.5, 0]), moments=[1], tau=[30]).points[0]
     >>> round(point.reference, 3), round(point.upper, 3)

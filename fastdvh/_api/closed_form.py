@@ -24,10 +24,15 @@ def closed_form(
 ) -> Envelope:
     """The tight `lower` and `upper` bounds on P(D ≥ τ) when D has exactly these moments.
 
-    D lies in [0, 1] for `support` hausdorff, in [0, ∞) for stieltjes, and anywhere for hamburger.
-    Beside the mean, give nothing, or the `second_moment` E D², or on [0, 1] one or two `shifted`
-    moments as ``{ψ: E |D − ψ|}``. The arrays have the shape of `tau`. The paper bounds the CDF,
-    which is 1 less these.
+    The arrays have the shape of `tau`. The paper bounds the CDF, which is 1 less these.
+
+    Args:
+        tau: The thresholds.
+        mean: E D.
+        second_moment: E D², if it is known.
+        shifted: In its place, and on [0, 1] only, one or two shifted moments as ``{ψ: E |D − ψ|}``.
+        support: Where D lies: "hausdorff" for [0, 1], "stieltjes" for [0, ∞), or "hamburger" for
+            anywhere.
 
     >>> closed_form([0.5, 0.75], 0.405, second_moment=0.2143).upper.round(4).tolist()
     [0.7864, 0.297]

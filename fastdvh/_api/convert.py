@@ -40,11 +40,14 @@ def convert(
 ) -> FileInfo:
     """Write dose matrices to one Arrow store, atomically, and describe it.
 
-    `source` is a path, a DoseMatrix, or a NumPy or SciPy matrix; or a mapping from names to those;
-    or a list of paths and DoseMatrix objects, where a lone matrix takes its file's stem as its
-    name. `structures` keeps only those named. `volumes` gives voxel volumes, as an array or a
-    file, by name if there are several structures. The other keywords are those of `read_matrix`.
-    An existing `out` is replaced only if it is a store.
+    The other arguments are `read_matrix`'s.
+
+    Args:
+        source: A path, a `DoseMatrix` or an array; a mapping from names to those; or a list of
+            paths and `DoseMatrix` objects, where a lone matrix takes its file's stem as its name.
+        out: The store to write. An existing file is replaced only if it is a store.
+        structures: The names to keep. By default, all.
+        volumes: Voxel volumes, as an array or a file, and by name if there are several structures.
     """
     choices = matrix_choices(beams, full_matrix, remove_overlaps, scenario, cst_grid, physical_dose)
     wanted = [structures] if isinstance(structures, str) else list(structures or ())

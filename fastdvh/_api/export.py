@@ -79,9 +79,12 @@ def export(
 ) -> ExportResult:
     """Write the model at one threshold to a ``.mps`` or ``.lp`` file, with readable names.
 
-    Its optimum is an upper bound on the DVH at `tau`, by default half the maximum dose. The
-    threshold model is written with its first tangents only, so it may lie above `sweep`'s value.
-    The other arguments are `sweep`'s.
+    Its optimum bounds the DVH at `tau`. The threshold model is written with its first tangents
+    only, so that bound may be looser than `sweep`'s. The other arguments are `sweep`'s.
+
+    Args:
+        path: The file to write. Its suffix picks the format.
+        tau: The one threshold. By default, half the maximum dose.
     """
     given = dict(locals())
     if path is None:

@@ -88,7 +88,12 @@ def info(
 ) -> FileInfo:
     """Describe a file, a case's folder, a DVH or a matrix: every structure, or only `structure`.
 
-    The other keywords are those of `read_matrix` and `read_reference`.
+    The other arguments are `read_matrix`'s and `read_reference`'s.
+
+    Args:
+        source: A path, a `DVH`, a `DoseMatrix` or an array.
+        structure: The one structure to describe.
+        reading: Any further keywords of `read_reference`.
 
     >>> info([[1, 0], [0.5, 2], [0, 0]]).structures[0].nonzeros
     3

@@ -45,9 +45,12 @@ def paper(
     """Work out every results figure of the paper, and time its Voxel and Frequency models.
 
     The paper prints neither its reference curve nor its toy organ, so both are stand-ins. The MIPs
-    are solved on one core at the normalised thresholds `tau`, by default 0.05 to 0.95, within
-    `time_limit` seconds in all. That takes minutes. A point that is not solved in time says so.
-    `progress` is called with the number of MIPs done and their total.
+    are solved on one core, which takes minutes. The other arguments are `sweep`'s.
+
+    Args:
+        tau: The MIPs' normalised thresholds. By default, 0.05 to 0.95.
+        time_limit: Seconds for all the MIPs. A point that is not solved in time says so.
+        progress: A function that is called with the number of MIPs done and their total.
     """
     if not time_limit > 0:
         raise InputError(f"`time_limit` must be positive, not {time_limit:g}")

@@ -81,11 +81,19 @@ def plan(
 ) -> PlanResult:
     """Minimise the organ's mean dose, with every target voxel within `target_dose`.
 
-    The limits are those of `sweep` under the upper reading: the reference's, or typed `limits`.
-    Dose-volume points, typed as ``"V20Gy<=35%"`` or taken from the reference at the doses in
-    `dose_volume`, are met exactly by a MIP. `organs` are further organs with their own limits.
-    `target_limits` are lower limits such as ``"gEUD(-10)>=48Gy"``. An infeasible request is a
-    result, whose `conflict` names a smallest set of limits that cannot hold together.
+    Or, with a `protocol`, minimise the mean dose of `structure` within all its limits. Limits have
+    the upper reading. An infeasible request is a result, whose `conflict` names limits that cannot
+    hold together. The other arguments are `sweep`'s.
+
+    Args:
+        meet_criteria: Whether the plan must also meet the protocol's criteria.
+        gap: Stop once the mean dose is proven within this many Gy of the least. By default 0.3% of
+            a protocol's highest dose, and without a protocol 0.
+        target_limits: Further limits on the target, as ``["gEUD(-10)>=48Gy"]``.
+        limits: The organ's typed limits. They may be dose-volume points, as ``"V20Gy<=35%"``.
+        dose_volume: Doses at which the plan's DVH may not pass the reference's, in place of the
+            default limits.
+        organs: Further organs, each an `Organ` with its own limits.
 
     >>> found = plan([[1, 3]], target=[[2, 2]], target_dose=(50, 55), limits=["Dmax<=40Gy"])
     >>> found.status, round(found.objective, 3)

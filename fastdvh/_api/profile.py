@@ -47,11 +47,18 @@ def profile(
 ) -> ProfileResult:
     """Build, load and solve each formulation with each solver, and measure every phase.
 
-    There is one run per formulation, bin assignment, solver and threshold, by default the four
-    built-in models at half the maximum dose. Each run has a fresh process, one solver thread, no
-    start and `time_limit` seconds; 0 only builds and loads. A model too large for its solver's
-    licence or the machine is a row with the status "refused". `progress` gets each row as it
-    ends. The other arguments are `sweep`'s.
+    There is one run per formulation, bin assignment, solver and threshold. Each has a fresh
+    process, one solver thread and no start. A model too large for its solver's licence or the
+    machine is a row with the status "refused". The other arguments are `sweep`'s.
+
+    Args:
+        formulations: Each as `sweep`'s `formulation`. By default, every built-in one that suits.
+        assignments: Each as `sweep`'s `assignment`.
+        solvers: Any of "highs" and "gurobi".
+        tau: The thresholds. By default, half the maximum dose.
+        time_limit: Seconds for each run. 0 only builds and loads.
+        gap: Stop a run once its bound and its best solution are this close, as a volume fraction.
+        progress: A function that is called with each row as it ends.
 
     >>> organ, reference = [[1.0, 0.2], [0.5, 0.5], [0.1, 1.0]], ([0, 40], [1, 0])
     >>> result = profile(organ, reference, formulations=["threshold", "frequency"], tau=30)

@@ -59,10 +59,17 @@ def scale(
 ) -> ScaleResult:
     """Run `profile` at each number of `voxels`, and fit each figure's growth exponent.
 
-    The organs are nested random samples of `matrix`'s voxels. With no matrix they are a phantom
-    with about `beamlets` beamlets, 500 by default, on ever finer grids. `seed` fixes either. With
-    no `reference`, the bundled stand-in for the paper's is used, in normalised dose. By default
-    the formulations are threshold, frequency and voxel, at four sizes.
+    The other arguments are `profile`'s.
+
+    Args:
+        matrix: The organ whose voxels are sampled, in nested samples. Without it, a phantom is made
+            on ever finer grids.
+        reference: The DVH that sets the budgets. By default, the stand-in for the paper's, in
+            normalised dose.
+        voxels: The sizes. By default there are four.
+        beamlets: About how many beamlets the phantom has, by default 500.
+        seed: Fixes the samples or the phantom.
+        formulations: Each as `sweep`'s `formulation`. By default threshold, frequency and voxel.
 
     >>> result = scale(voxels=[100, 1000], formulations=["frequency"], time_limit=0)
     >>> round(result.exponents["frequency, big-m, highs"]["binaries"], 6)

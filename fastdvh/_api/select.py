@@ -45,9 +45,16 @@ def select(
 ) -> SelectResult:
     """The `budget` limits, the mean among them, that leave the least excess area.
 
-    That is the area between the geometry-free worst case and the reference, in normalised dose.
-    Each of `weights`, ``(low, high, weight)``, makes that dose range count so many times. With a
-    `matrix`, the chosen limits are also swept on it, and the later options are those of `sweep`.
+    That is the area between the geometry-free worst case and the reference, in normalised dose. The
+    other arguments are `sweep`'s.
+
+    Args:
+        budget: How many limits to choose.
+        reading: How the limits bind: "upper", "relaxed" or "dominated".
+        weights: Triples ``(low, high, weight)``, each of which makes a dose range count so many
+            times.
+        matrix: An organ's dose matrix, on which the chosen limits are also swept.
+        out: A folder to save in.
 
     >>> select(([0, 20, 50], [1, 0.5, 0]), 1).limits
     ('Dmean<=22.5Gy',)

@@ -63,21 +63,54 @@ def sweep(
 ) -> SweepResult:
     """Bracket the largest volume at or above each dose `tau`, over all plans within the limits.
 
-    A plan is a vector w ≥ 0 whose dose, ``matrix @ w``, stays at or below `max_dose`. The limits
-    are those of `bound`, with the reference's own values as budgets. `reading` is dominated by
-    default; only upper is a guarantee about "at most" limits. With `target` and `target_dose`,
-    every target voxel must stay in that range.
+    A plan is a vector w ≥ 0, and its dose is ``matrix @ w``. The limits come from a `protocol`,
+    from typed `limits`, or from the `reference`, whose own values are then their budgets. Ctrl-C
+    raises `SweepInterrupted`, whose `result` holds the brackets so far.
 
-    Or type the `limits`, as ``["Dmean<=26Gy", "Dmax<=50Gy"]``. `checks`, as ``["V20Gy<=35%"]``, are
-    answered in the result's `checks`. Both use the upper reading. Doses in percent are of
-    `prescription`.
-
-    With a `protocol`, `matrix` is a whole case, and plans obey every limit on every structure.
-    `side` under brackets how low the DVH of `structure` can fall.
-
-    The sweep ends after `time_limit` seconds, or once proven − attained ≤ `gap` everywhere. `out`
-    is a folder to save in. `progress` shows a bar, or is called with each `Progress`. Ctrl-C raises
-    `SweepInterrupted`, whose `result` holds the brackets so far.
+    Args:
+        matrix: The organ's dose matrix: a path, a `DoseMatrix` or an array. With a `protocol`, the
+            whole case, as for `audit`.
+        reference: The DVH that sets the budgets: a path, a `DVH` or a ``(doses, volumes)`` pair.
+        protocol: Limits by structure, as a path or a mapping. Plans obey them all, and no other
+            argument may give a limit.
+        side: "over" for how high the DVH can rise, or "under" for how low it can fall.
+        limits: Typed limits, as ``["Dmean<=26Gy", "Dmax<=50Gy"]``. They use the upper reading.
+        checks: Criteria, as ``["V20Gy<=35%"]``, to answer in the result's `checks`. They use the
+            upper reading.
+        prescription: The dose in Gy that doses in percent are of.
+        volume: The structure's volume in cc, for volumes typed in cc.
+        structure: The structure to study, by its name in the files.
+        tau: The dose thresholds. By default, 20 even steps.
+        max_dose: The cap on any voxel. By default, where the reference ends.
+        moments: Orders of the raw moments, or gEUDs, to limit. With neither these nor `shifts`,
+            they are 1 and 2, and the shifts are 0.35 and 0.5 of `max_dose`.
+        shifts: Doses ψ at which to limit the shifted moment, E |D − ψ|.
+        mean_tails: Doses above which to limit the mean excess dose.
+        cvars: Levels β at which to limit the mean dose of the hottest 1 − β of the volume.
+        functions: Your own `MomentFunction` objects to limit. Only the binned formulations take
+            them.
+        reading: How the reference's budgets bind: "dominated" (the default), "relaxed" or "upper".
+            Only upper is a guarantee about "at most" limits.
+        target: The target's dose matrix.
+        target_structure: The target's name in `target` or, without that, in the file of `matrix`.
+        target_dose: The lowest and the highest dose that a target voxel may get.
+        formulation: "threshold", "frequency", "voxel", "geometry", ``FILE.py[:NAME]``, or a
+            `Formulation` or its class.
+        bins: The number of even dose bins in a binned formulation.
+        relative_edges: The edges of uneven bins, as fractions of the maximum dose, in place of
+            `bins`.
+        tail_form: How a binned formulation charges a mean tail: by "voxel" or by "frequency".
+        assignment: How it puts voxels in bins: "big-m", "aggregated" or "incremental".
+        solver: "highs" or "gurobi".
+        time_limit: The most seconds of wall time to take.
+        work_limit: Units of work to spend, in place of `time_limit`, so that a run repeats exactly.
+            One is about a second on one core.
+        gap: Stop at a threshold once proven and attained are this close, as a volume fraction.
+        workers: The number of workers. By default, one for each usable core.
+        scheduler: The address of a Dask scheduler to run on.
+        seed: The seed of the search.
+        out: A folder to save in as the run goes. The same call again resumes from it.
+        progress: True shows a bar. A function is called with each `Progress`.
 
     >>> reference = ([0, 20, 50], [1, 0.5, 0])
     >>> point = sweep([[1, 0], [1, 0], [1, 1], [0, 1]], reference, tau=[35], gap=0).points[0]

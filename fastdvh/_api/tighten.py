@@ -38,8 +38,12 @@ def tighten(
     """Add limits that guarantee every criterion on this patient, and find a plan that obeys them.
 
     A criterion that an audit proves gets nothing. Each other one gets the loosest limit on its
-    whole structure or, where that leaves no plan, a limit on a part. `out` gets ``protocol.toml``.
-    The other arguments are `audit`'s.
+    whole structure or, where that leaves no plan, a limit on a part. The other arguments are
+    `audit`'s.
+
+    Args:
+        time_limit: The most seconds to take. The first audit gets up to a fifth of them.
+        out: A folder for the result and the new ``protocol.toml``.
 
     >>> case = {"PTV": [[1, 0], [0, 1]], "Cord": [[0.5, 0], [0, 0.1]]}
     >>> protocol = {

@@ -21,8 +21,13 @@ def verify(
 ) -> Verification:
     """Recheck a saved sweep or audit with no solver: every plan, certificate and answer.
 
-    The matrices are read from where the run found them, unless `matrix` or `target` is given. A
-    failed check is in the result's `faults`. A folder that cannot be read raises InputError.
+    A failed check is in the result's `faults`. A folder that cannot be read raises InputError.
+
+    Args:
+        folder: The result's folder.
+        matrix: The organ's matrix or the case, if it is no longer where the run found it, relative
+            to `folder`.
+        target: The target's matrix, likewise.
     """
     saved = load_sweep(Path(folder))
     recorded, unit = saved.document["problem"], saved.document.get("unit")

@@ -15,8 +15,10 @@ def reference_from_points(
 ) -> DVH:
     """The DVH that runs in straight lines from (0 Gy, 100%) through the typed points.
 
-    One point must close the curve, as Dmax does. Doses in percent need `prescription`, in Gy, and
-    volumes in cc need the structure's `volume`.
+    Args:
+        points: As ``"V20Gy<=50%, Dmax<=40Gy"``. One must close the curve, as Dmax does.
+        prescription: The dose in Gy that doses in percent are of.
+        volume: The structure's volume in cc, for volumes typed in cc.
 
     >>> reference_from_points("V20Gy<=50%, Dmax<=40Gy").mean_dose
     20.0

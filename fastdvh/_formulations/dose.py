@@ -17,6 +17,10 @@ def add_dose(model: Model, problem: Problem) -> tuple[Variables, Variables]:
 
     Those are a target's range, and under a protocol the limits of all its structures. A gEUD among
     them enters by its first tangents, which relaxes it.
+
+    Args:
+        model: The `Model` that `Formulation.build` was given.
+        problem: The `Problem` that it was given.
     """
     limits = add_beside_moments(model, problem)
     return limits.weights, limits.doses[0]
@@ -33,7 +37,13 @@ def add_beside_moments(model: Model, problem: Problem) -> ConvexLimits:
 
 
 def add_tail_limits(model: Model, problem: Problem, dose: Variables) -> None:
-    """Add the problem's mean-tail and CVaR limits, exactly."""
+    """Add the problem's mean-tail and CVaR limits, exactly.
+
+    The other arguments are `add_dose`'s.
+
+    Args:
+        dose: The organ's dose, from `add_dose`.
+    """
     add_tails(model, problem, dose, problem.limits.mean_tails)
 
 

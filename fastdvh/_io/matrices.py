@@ -38,14 +38,15 @@ def read_matrix(
 ) -> DoseMatrix:
     """Read one structure's dose matrix from a file or a case's folder, recognised by content.
 
-    `structure` is needed where the file holds several. `beams` keeps only the beams with these
-    labels, or ``"all"``. `full_matrix` reads PortPy's dense matrix, not its truncated one.
-    The rest are for matRad:
-
-    - `remove_overlaps` takes from a structure the voxels that matRad's optimiser would
-    - `scenario` reads ``dij.physicalDose{scenario}``
-    - `cst_grid`, "ct" or "dose", is the grid that the indices in ``cst`` are on
-    - `physical_dose` leaves ``dij.RBE`` out
+    Args:
+        path: The file or folder.
+        structure: The structure's name, where the file holds several.
+        beams: The labels of the beams to keep, or ``"all"``.
+        full_matrix: For PortPy, read the dense matrix and not the truncated one.
+        remove_overlaps: For matRad, take from a structure the voxels that its optimiser would.
+        scenario: For matRad, read ``dij.physicalDose{scenario}``.
+        cst_grid: For matRad, the grid that the indices in ``cst`` are on: "ct" or "dose".
+        physical_dose: For matRad, leave ``dij.RBE`` out.
     """
     choices = matrix_choices(beams, full_matrix, remove_overlaps, scenario, cst_grid, physical_dose)
     with open_matrices(as_path(path), choices) as case:

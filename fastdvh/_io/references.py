@@ -43,18 +43,21 @@ def read_reference(
 ) -> DVH:
     """Read one structure's DVH from a planning system's export or a table, recognised by content.
 
-    `structure` and `plan` are needed where the file holds several. The other keywords settle
-    what a file leaves open, and an error says when one is needed:
+    The keywords settle what a file leaves open, and an error says when one is needed. Each repair
+    raises a FastDVHWarning.
 
-    - `dose_unit`: "Gy", "cGy", "percent" (of `prescription`, in Gy) or "normalised"
-    - `volume_unit`: "percent", "fraction" or "cm3"
-    - `dvh_type`: "cumulative" or "differential"
-    - `columns`: the numbers of a table's dose and volume columns, counted from 1
-    - `decimal`: "point" or "comma"
-    - `encoding`: a Python codec's name
-    - `rtstruct`: the RT Structure Set of a DICOM RT Dose, if it is not in the same folder
-
-    Each repair raises a FastDVHWarning.
+    Args:
+        path: The file.
+        structure: The structure's name, where the file holds several.
+        plan: The plan's name, where the file holds several.
+        dose_unit: "Gy", "cGy", "percent" or "normalised".
+        volume_unit: "percent", "fraction" or "cm3".
+        prescription: The dose in Gy that doses in percent are of.
+        dvh_type: "cumulative" or "differential".
+        columns: The numbers of a table's dose and volume columns, counted from 1.
+        decimal: "point" or "comma".
+        encoding: A Python codec's name.
+        rtstruct: The RT Structure Set of a DICOM RT Dose, if it is not in the same folder.
     """
     choices = dvh_choices(
         dose_unit, volume_unit, prescription, dvh_type, columns, decimal, encoding, rtstruct
