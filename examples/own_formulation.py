@@ -1,7 +1,6 @@
 """A formulation of your own: doses rounded down to fixed levels, but an exact threshold.
 
-    fastdvh sweep organ.npz --reference dvh.csv --formulation examples/own_formulation.py
-    fastdvh profile organ.npz --reference dvh.csv --formulation examples/own_formulation.py
+Give this file to `sweep`, `profile`, `scale` or `export` as ``--formulation``.
 
 A voxel takes the highest level that it reaches, and is charged each limit's value at that level.
 That undercharges it, so the optimum is a valid upper bound under the `upper` reading.

@@ -1,5 +1,4 @@
 import json
-import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import pytest
 import scipy.sparse
 from hypothesis import settings
 
+from benchmarks.make_data import data_folder
 from fastdvh import DVH, DoseMatrix
 from fastdvh._cli.app import main
 from fastdvh._core import bundled
@@ -57,10 +57,24 @@ def toy():
     return DoseMatrix(scipy.sparse.load_npz(bundled.PAPER_TOY))
 
 
+# Where each file that we do not ship comes from, by the start of its path.
+SOURCES = {
+    "tg119/": "Make it with `pipx run benchmarks/make_data.py`",
+    "public/matrad/": "Copy it from matRad's test data",
+    "public/dvh/Jane_Doe": "Copy it from the R package RadOnc",
+    "public/dvh/EclipseProstate": "Copy it from SlicerRT's test data",
+}
+
+
 @pytest.fixture(scope="session")
 def large_data():
-    """The folder of files too large to ship, or not ours to ship. Tests skip without it."""
-    folder = Path(os.environ.get("FASTDVH_DATA", ROOT.parent / "shared" / "data"))
-    if not folder.is_dir():
-        pytest.skip("set FASTDVH_DATA to the folder that holds tg119/ and public/")
-    return folder
+    """The path of a file that is too large to ship, or not ours. Without it, the test skips."""
+
+    def find(name):
+        path = data_folder() / name
+        if not path.exists():
+            (how,) = (how for start, how in SOURCES.items() if name.startswith(start))
+            pytest.skip(f"{path} is missing. {how}, or set FASTDVH_DATA")
+        return path
+
+    return find

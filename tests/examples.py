@@ -9,10 +9,13 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import pytest
+
 from fastdvh._cli.app import build_app
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = ("paper", "performance", "running")  # Only ``python run.py manual`` runs these pages.
 
 
 def blocks_of(page):
@@ -30,8 +33,10 @@ def help_examples():
 
 def run_blocks(blocks, folder):
     """Run them in order, and return what they printed."""
-    shutil.copytree(ROOT / "data", folder / "data")
-    shutil.copytree(ROOT / "fastdvh" / "_data", folder / "fastdvh" / "_data")
+    if sys.platform == "win32":
+        pytest.skip("the examples are written for a POSIX shell")
+    for part in ("data", "examples", "fastdvh/_data"):
+        shutil.copytree(ROOT / part, folder / part)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     for language, code in blocks:
         runner = ["bash", "-ec"] if language == "sh" else [sys.executable, "-P", "-c"]

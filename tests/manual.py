@@ -1,4 +1,4 @@
-"""Every example in the docs and in --help. It takes minutes, so only ``make manual`` runs it."""
+"""Every example in the docs and in --help. It takes minutes, so ``run.py manual`` runs it."""
 
 import pytest
 

@@ -1,18 +1,69 @@
-"""The README runs, and the manual matches the package."""
+"""The quick examples run, and the manual matches the package."""
 
+import doctest
+import inspect
 import re
+from importlib import import_module
 
 import pytest
 
 import fastdvh
-from tests.examples import PAGES, ROOT, blocks_of, help_examples, run_blocks
+from docs import make_reference
+from tests.examples import PAGES, ROOT, SLOW, blocks_of, help_examples, run_blocks
+
+# What each page says that its examples print.
+PRINTED = {
+    "api": ["V10Gy<=50% guaranteed None", "Dmax<=28Gy can_be_violated"],
+    "benchmarking": ["mean-only"],
+}
+QUICK = [page for page in PAGES if blocks_of(page) and page.stem not in SLOW]
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted((ROOT / "fastdvh").rglob("*.py"))
+    if ">>> " in path.read_text("utf-8")
+]
 
 
-def test_the_readme_runs_as_written(tmp_path):
-    printed = run_blocks(blocks_of(ROOT / "README.md"), tmp_path)
-    assert "Verified: every plan obeys the limits" in printed
-    assert printed.count("The limits leave the most room at") == 2
-    assert printed.count("worst case between") == 20
+@pytest.mark.parametrize("page", QUICK, ids=lambda page: page.stem)
+def test_a_quick_page_runs_as_written(page, tmp_path):
+    printed = " ".join(run_blocks(blocks_of(page), tmp_path).split())
+    assert "Traceback" not in printed
+    assert [text for text in PRINTED.get(page.stem, ()) if text not in printed] == []
+
+
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def test_the_examples_in_docstrings_hold(module):
+    failed, attempted = doctest.testmod(import_module(module), verbose=False)
+    assert attempted > 0
+    assert failed == 0
+
+
+def test_the_reference_is_current():
+    stored = make_reference.PAGE.read_text("utf-8")
+    assert stored == make_reference.page(), "run `python docs/make_reference.py`"
+
+
+@pytest.mark.parametrize("name", make_reference.PUBLIC)
+def test_the_reference_has_every_argument(name):
+    thing = make_reference.PUBLIC[name]
+    section = make_reference.PAGE.read_text("utf-8").split(f"### `{name}`\n")[1].split("\n##")[0]
+    assert inspect.getdoc(thing).split()[0] in section
+    if inspect.isfunction(thing):
+        described = re.findall(r"^\| `\**(\w+)` \|.*\| \S.* \|$", section, re.M)
+        assert described == list(inspect.signature(thing).parameters)
+
+
+def test_an_argument_with_no_description_is_refused():
+    def function(seed, colour):
+        """The other arguments are `sweep`'s."""
+
+    with pytest.raises(ValueError, match=r"function does not describe colour$"):
+        make_reference.descriptions(function)
+
+
+def test_the_benchmarkers_tutorial_shows_its_file():
+    shown = blocks_of(ROOT / "docs" / "benchmarking.md")[0][1]
+    assert (ROOT / "examples" / "mean_only.py").read_text("utf-8").endswith(f"\n\n{shown}")
 
 
 @pytest.mark.parametrize("name", help_examples())

@@ -52,7 +52,8 @@ def profile(
     machine is a row with the status "refused". The other arguments are `sweep`'s.
 
     Args:
-        formulations: Each as `sweep`'s `formulation`. By default, every built-in one that suits.
+        formulations: Each as `sweep`'s `formulation`. By default, every built-in one that has the
+            reading, and with a `protocol` only threshold.
         assignments: Each as `sweep`'s `assignment`.
         solvers: Any of "highs" and "gurobi".
         tau: The thresholds. By default, half the maximum dose.

@@ -16,6 +16,7 @@ def hurried():
     return paper(tau=[0.8], time_limit=1e-6)
 
 
+@pytest.mark.usefixtures("hurried")  # It compiles the kernels, which could take all the time.
 def test_the_command_draws_every_figure(cli, tmp_path, expected):
     document = cli("paper", "--out", tmp_path, "--tau", 0.8, "--time-limit", 2, "--json").json
     figures = sorted(int(path.stem[-2:]) for path in tmp_path.glob("figure_*.png"))
@@ -28,6 +29,7 @@ def test_the_command_draws_every_figure(cli, tmp_path, expected):
     optima["frequency_mean_tail"] = tails["frequency_mean_tail_frequency_form"][3]
     optima["frequency_cvar"] = tails["frequency_cvar"][3]
     assert [point["model"] for point in document["points"]] == list(optima)
+    assert document["points"][0]["status"] == "optimal"  # The exact model takes milliseconds.
     for point in document["points"]:
         if point["status"] == "optimal":
             assert point["proven"] == pytest.approx(optima[point["model"]])

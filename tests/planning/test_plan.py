@@ -117,11 +117,10 @@ def test_bad_requests_name_the_cause(change, cause):
 
 
 def test_tg119_beats_the_reference_plan(large_data):
-    folder = large_data / "tg119"
     core, target = (
-        scipy.sparse.load_npz(folder / f"photon_5mm_{n}.npz") for n in ("core", "target")
+        scipy.sparse.load_npz(large_data(f"tg119/photon_5mm_{n}.npz")) for n in ("core", "target")
     )
-    reference = fastdvh.read_reference(folder / "photon_5mm_core_dvh.csv")
+    reference = fastdvh.read_reference(large_data("tg119/photon_5mm_core_dvh.csv"))
     result = fastdvh.plan(core, reference, max_dose=50, target=target, target_dose=(36, 55))
     dose, treated = core @ result.weights, target @ result.weights
     assert result.objective == pytest.approx(dose.mean())
