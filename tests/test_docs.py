@@ -13,6 +13,20 @@ from tests.examples import PAGES, ROOT, SLOW, blocks_of, help_examples, run_bloc
 
 # What each page says that its examples print.
 PRINTED = {
+    "README": [
+        "OuterTarget D95%>=40Gy guaranteed",
+        "OuterTarget D99%>=39Gy can be violated",
+        "Core V28Gy<=90% guaranteed",
+        "Core V35Gy<=35% can be violated",
+        "Verified: every plan obeys the limits",
+    ],
+    "tutorial": [
+        "OuterTarget all MOC1%>=39Gy",
+        "Core 20 Dmax<=34.99Gy",
+        "The limits guarantee 4 of 4 criteria",
+        "It meets 4 of 4 criteria",
+        "Core V35Gy<=35% can_be_violated",
+    ],
     "api": ["V10Gy<=50% guaranteed None", "Dmax<=28Gy can_be_violated"],
     "benchmarking": ["mean-only"],
 }
@@ -59,6 +73,11 @@ def test_an_argument_with_no_description_is_refused():
 
     with pytest.raises(ValueError, match=r"function does not describe colour$"):
         make_reference.descriptions(function)
+
+
+def test_the_tutorial_shows_its_protocol():
+    shown = re.search(r"```toml\n(.*?)```", (ROOT / "docs/tutorial.md").read_text("utf-8"), re.S)
+    assert (ROOT / "data" / "tg119.toml").read_text("utf-8").endswith(shown[1])
 
 
 def test_the_benchmarkers_tutorial_shows_its_file():

@@ -30,7 +30,11 @@ def demo(
     """Sweep the core of the AAPM TG-119 phantom against its planned DVH, with a 50 Gy cap.
 
     With `out`, it also audits a protocol on the whole phantom, in the folder ``audit`` there.
-    The matrices and the plan were computed with pyRadPlan (DKFZ, BSD-3-Clause).
+    The matrices and the plan were computed with pyRadPlan (DKFZ, BSD-3-Clause). The other
+    arguments are `sweep`'s.
+
+    Args:
+        time_limit: The most seconds to take. A quarter of them are the audit's.
     """
     running = {"workers": workers, "seed": seed, "progress": progress}
     swept = demo_sweep(time_limit, out, **running)
