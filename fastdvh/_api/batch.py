@@ -44,13 +44,19 @@ def batch(
 ) -> BatchResult:
     """Sweep every patient × structure × limit set of a TOML study file.
 
-    `out` gets the table, the cohort plot and each case's own sweep; by default it is ``NAME-out``
-    beside ``NAME.toml``. A case that finished earlier with the same keys and files is not run
-    again. `time_limit` and `workers` are for each case, and override the study's. With the address
-    of a Dask `scheduler`, cases run side by side, on one worker each by default.
+    A case that finished earlier with the same keys and files is not run again. A bad case is in the
+    result with its `error`, and the rest go on. Ctrl-C raises `BatchInterrupted`, whose `result`
+    holds the cases so far.
 
-    A bad case is in the result with its `error`, and the rest go on. Ctrl-C raises
-    `BatchInterrupted`, whose `result` holds the cases so far.
+    Args:
+        study: The study's file.
+        out: The folder for the table, the cohort's plot and each case's own result. By default,
+            ``NAME-out`` beside ``NAME.toml``.
+        time_limit: Seconds for each case, in place of the study's.
+        workers: Workers for each case, in place of the study's.
+        scheduler: The address of a Dask scheduler. Cases then run side by side, on one worker each
+            by default.
+        progress: Whether to report each case as it ends.
     """
     path = Path(study)
     RunOptions(RunOptions.time_limit if time_limit is None else time_limit, workers=workers)
