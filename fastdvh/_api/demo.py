@@ -34,7 +34,7 @@ def demo(
     arguments are `sweep`'s.
 
     Args:
-        time_limit: The most seconds to take. A quarter of them are the audit's.
+        time_limit: Seconds to share out. The sweep gets 70% of them, and the audit up to 40%.
     """
     running = {"workers": workers, "seed": seed, "progress": progress}
     swept = demo_sweep(time_limit, out, **running)
