@@ -5,7 +5,7 @@ Whatever they are, `certified_bound` is an upper bound: poor ones only make it l
 *bad* if it is at the threshold or beyond it, on the side under study.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -19,7 +19,7 @@ from fastdvh._core.goals import Goals
 from fastdvh._core.judge import covered
 from fastdvh._core.problem import Problem
 from fastdvh._proofs.caps import dose_caps
-from fastdvh._proofs.lagrangian import Multipliers, lagrangian
+from fastdvh._proofs.lagrangian import Multipliers, lagrangian, linear_bound
 from fastdvh._proofs.penalty import Penalty, charges, pivot_ranges
 
 _MOST_CAP_ROUNDS = 1024
@@ -42,11 +42,19 @@ class QuantileSplit(NamedTuple):
 Node = Multipliers | VoxelSplit | QuantileSplit
 
 
+class Floor(NamedTuple):
+    """Multipliers that bound one row's dose from below."""
+
+    row: int
+    leaf: Multipliers
+
+
 class Certificate(NamedTuple):
-    """The tree in pre-order, and the `rounds` of the dose caps that it relies on."""
+    """The tree in pre-order, and what it relies on: `rounds` of the dose caps, and floors."""
 
     nodes: tuple[Node, ...]
     cap_rounds: int = 0
+    floors: tuple[Floor, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -62,10 +70,13 @@ class Region:
     quantiles: Floats  # the range of each of the organ's pivots
 
     @classmethod
-    def whole(cls, problem: Problem, tau: float, caps: Floats | None = None) -> Self:
-        """Every plan, for the nominal threshold `tau`."""
+    def whole(
+        cls, problem: Problem, tau: float, caps: Floats | None = None, proven: Floats | float = 0.0
+    ) -> Self:
+        """Every plan, for the nominal threshold `tau`. `proven` are further floors."""
         floors, own_caps = problem.voxel_ranges[0]
         caps, tau = own_caps if caps is None else caps, covered(tau, problem.side)
+        floors = np.maximum(floors, np.minimum(proven, caps))
         may, must = caps >= tau, floors > tau
         if problem.side != OVER:
             may, must = floors <= tau, caps < tau
@@ -112,6 +123,21 @@ class Region:
         )
 
 
+def floor_value(widened: Problem, floor: Floor) -> float:
+    """No plan gives this row of the organ less dose."""
+    slopes = np.zeros(widened.shares.size)
+    slopes[floor.row] = -1 / widened.shares[floor.row]
+    return -linear_bound(widened, floor.leaf, slopes)
+
+
+def floors_of(rows: int, valued: Iterable[tuple[float, Floor]]) -> Floats:
+    """Each row's highest floor, or 0."""
+    floors = np.zeros(rows)
+    for value, floor in valued:
+        floors[floor.row] = max(floors[floor.row], value)
+    return floors
+
+
 def certified_bound(whole: Region, nodes: tuple[Node, ...]) -> float:
     """The largest bound of any region, or infinity if the tree leaves one without a proof."""
     open_regions, bound = [whole], -np.inf
@@ -133,11 +159,17 @@ def certified_bounds(
     widened, bounds = problem.widened(), np.full(goals.size, np.inf)
     for block, side, members in goals.groups:
         studied = widened.studying(block, side)
-        caps = cache(partial(dose_caps, studied))
+        caps, values = cache(partial(dose_caps, studied)), dict[int, float]()
         for index in members.tolist():
-            if (certificate := certificates[index]) is not None:
+            if (certificate := certificates[index]) is None:
+                continue
+            with suppress(ValueError, IndexError):  # One that does not fit proves nothing.
+                for floor in certificate.floors:  # Thresholds share them.
+                    if id(floor) not in values:
+                        values[id(floor)] = floor_value(studied, floor)
+                valued = ((values[id(floor)], floor) for floor in certificate.floors)
                 rounds = min(max(certificate.cap_rounds, 0), _MOST_CAP_ROUNDS)
-                whole = Region.whole(studied, goals.taus[index], caps(rounds))
-                with suppress(ValueError, IndexError):  # One that does not fit proves nothing.
-                    bounds[index] = certified_bound(whole, certificate.nodes)
+                ends = caps(rounds), floors_of(studied.shares.size, valued)
+                whole = Region.whole(studied, goals.taus[index], *ends)
+                bounds[index] = certified_bound(whole, certificate.nodes)
     return bounds

@@ -4,7 +4,7 @@ A lane maximises a ramp that rises from 0, at a voxel's most lenient dose, to 1 
 That is the concave hull of "the voxel is bad", so its multipliers give the best Lagrangian bound.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 
 import numpy as np
@@ -20,6 +20,7 @@ from fastdvh._search.splitting import Splitting
 _STEPS_PER_ROUND = 25
 # The reward for one typical voxel. The lanes of one goal take these in turn.
 _REWARDS = (0.23, 0.1, 0.5, 0.04)
+_LIFT = 0.0
 
 
 class Ramps:
@@ -28,19 +29,31 @@ class Ramps:
     def __init__(self, space: Space, problem: Problem, goals: Goals) -> None:
         self._problem, self._goals, self._splitting = problem, goals, Splitting(space, problem)
         self._studying = cache(problem.widened().studying)
-        self._lanes: dict[int, tuple[int, Region, float]] = {}  # its goal, and its scale
+        self._lanes: dict[int, tuple[int, float]] = {}  # its goal, and its scale
 
     def advance(
-        self, enough: dict[int, float], start: Floats | None, expired: Callable[[], bool]
+        self,
+        enough: dict[int, float],
+        start: Floats | None,
+        expired: Callable[[], bool],
+        floors: Mapping[int, Floats] | None = None,
     ) -> dict[int, tuple[float, Certificate]]:
-        """The best bounds on these goals, at most LANES, by when each is `enough` or `expired`."""
+        """The best bounds on these goals, at most LANES, by when each is `enough` or `expired`.
+
+        They rely on the proven `floors` of each block, which the caller adds to the certificates.
+        """
         self._assign(list(enough), start)
+        regions = {goal: self._region(goal, floors or {}) for goal in enough}
+        for lane, (goal, scale) in self._lanes.items():
+            number, side = self._goals.study(goal)
+            forces = scale / self._splitting.space.stiffness[number] * regions[goal].ramp
+            self._splitting.pull(lane, number, side, regions[goal].tau, forces, _LIFT)
         best: dict[int, tuple[float, Certificate]] = {}
         while True:
             self._splitting.advance(_STEPS_PER_ROUND, expired)
-            for lane, (goal, region, scale) in self._lanes.items():
+            for lane, (goal, scale) in self._lanes.items():
                 leaf = self._splitting.multipliers(lane, self._goals.study(goal)[0], scale)
-                if (bound := region.bound(leaf)) < best.get(goal, [np.inf])[0]:
+                if (bound := regions[goal].bound(leaf)) < best.get(goal, [np.inf])[0]:
                     best[goal] = bound, Certificate((leaf,))
             if expired() or any(best[goal][0] <= enough[goal] for goal in best):
                 return best
@@ -58,12 +71,11 @@ class Ramps:
                 self._begin(lane, goal, _REWARDS[len(own)], start)
 
     def _begin(self, lane: int, goal: int, reward: float, start: Floats | None) -> None:
+        nothing = np.zeros(self._problem.columns.size)
+        self._splitting.restart(lane, nothing if start is None else start)
+        self._lanes[lane] = goal, reward * self._studying(*self._goals.study(goal)).shares.size
+
+    def _region(self, goal: int, floors: Mapping[int, Floats]) -> Region:
         number, side = self._goals.study(goal)
-        region = Region.whole(self._studying(number, side), float(self._goals.taus[goal]))
-        scale = reward / region.problem.shares.mean()
-        forces = scale / self._splitting.space.stiffness[number] * region.ramp
-        self._splitting.restart(
-            lane, np.zeros(self._problem.columns.size) if start is None else start
-        )
-        self._splitting.pull(lane, number, side, region.tau, forces)
-        self._lanes[lane] = goal, region, scale
+        tau = float(self._goals.taus[goal])
+        return Region.whole(self._studying(number, side), tau, None, floors.get(number, 0.0))

@@ -66,8 +66,8 @@ class Splitting:
         self._relaxation, self._sweeps = (1.5, 6) if several else (1.0, 2)
         self._shares = space.shares.astype(np.float32)
         self._most = problem.weight_limits.astype(np.float32)
-        self._weights, self._weight_offsets, self._weight_image = (
-            lane_array(matrix.columns) for _ in range(3)
+        self._weights, self._weight_offsets, self._weight_image, self._lifts = (
+            lane_array(matrix.columns) for _ in range(4)
         )
         self._doses, self._presses = np.zeros((2, LANES, matrix.rows), dtype=np.float32)
         self._dose_offsets, self._dose_image = lane_array(matrix.rows), lane_array(matrix.rows)
@@ -102,16 +102,31 @@ class Splitting:
         self._spans[lane, :, 1] = spans[:, HIGH] - margin * spans[:, HIGH_SIZE]
         self._state[lane, ALLOWED] = limits[:, BUDGET] - margin * limits[:, SIZE]
 
-    def pull(self, lane: int, block: int, side: int, aim: float, forces: Floats | float) -> None:
-        """Have a lane maximise Σ weight × force × side × dose, over rows short of `aim`."""
+    def pull(
+        self,
+        lane: int,
+        block: int,
+        side: int,
+        aim: float,
+        forces: Floats | float,
+        lift: float = 0.0,
+    ) -> None:
+        """Have a lane maximise Σ weight × force × side × dose, over rows short of `aim`.
+
+        `lift` also rewards every beamlet a little. The multipliers then keep some slack, where a
+        bound would charge each small error at the beamlet's whole limit.
+        """
         if not self._forces.size:
             self._forces = np.zeros((LANES, self._voxels.shape[1]), dtype=np.float32)
-        self._pulls[lane] = block, side, aim
+        self._pulls[lane], self._lifts[:, lane] = (block, side, aim), lift
         self._forces[lane, : self.problem.blocks[block].shares.size] = forces
+        if aim < 0 and not self.problem.blocks[block].span[0]:
+            # The weights keep a dose above 0. A clip there would only hold a strong pull back.
+            self._spans[lane, block, 0] = -2 * max(np.max(forces), 1.0)
 
     def advance(self, steps: int, expired: Callable[[], bool]) -> None:
         """x += relaxation × (P₂(2 P₁(x) − x) − P₁(x)), in every lane."""
-        weights = self._weights, self._weight_offsets, self._weight_image
+        weights = self._weights, self._weight_offsets, self._weight_image, self._lifts
         doses = self._doses, self._presses, self._dose_offsets, self._dose_image
         lanes = self.table, self._spans, self._state, self.demands, self._pulls, self._forces
         rebase = not self.space.project.wide
@@ -127,7 +142,7 @@ class Splitting:
     def plans(self) -> tuple[Floats, Singles]:
         """Each lane's weights, and all its doses, one lane to a row. They may break the limits."""
         charge(self._step_seconds + 2e-3)  # With what it takes to judge them.
-        np.clip(self._weights, 0, self._most[:, None], out=self._weight_image)
+        np.clip(self._weights + self._lifts, 0, self._most[:, None], out=self._weight_image)
         self.space.matrix.times(self._weight_image, self._dose_image)
         weights = np.minimum(self._weight_image.T, self.problem.weight_limits)  # Not a float32 cap.
         return weights, self._dose_image.T
@@ -216,19 +231,25 @@ def _press(
 
 
 @fast_kernel
+def _weight_press(weight: np.float32, lift: np.float32, most: np.float32) -> np.float32:
+    return weight - min(max(weight + lift, np.float32(0)), most)
+
+
+@fast_kernel
 def _reflect(
     weights: Singles,
     weight_offsets: Singles,
     weight_image: Singles,
+    lifts: Singles,
     most: Singles,
     presses: Singles,
     dose_offsets: Singles,
     dose_image: Singles,
 ) -> None:
-    zero, two = np.float32(0), np.float32(2)
+    two = np.float32(2)
     for column in range(weights.shape[0]):
         for lane in range(LANES):
-            press = weights[column, lane] - min(max(weights[column, lane], zero), most[column])
+            press = _weight_press(weights[column, lane], lifts[column, lane], most[column])
             weight_image[column, lane] = weight_offsets[column, lane] - two * press
     for row in range(dose_image.shape[0]):
         for lane in range(LANES):
@@ -240,6 +261,7 @@ def _move(
     weights: Singles,
     weight_offsets: Singles,
     weight_image: Singles,
+    lifts: Singles,
     most: Singles,
     doses: Singles,
     presses: Singles,
@@ -252,7 +274,7 @@ def _move(
     zero, rate, kept = np.float32(0), np.float32(relaxation), np.float32(not rebase)
     for column in range(weights.shape[0]):
         for lane in range(LANES):
-            press = weights[column, lane] - min(max(weights[column, lane], zero), most[column])
+            press = _weight_press(weights[column, lane], lifts[column, lane], most[column])
             change = rate * (press - weight_offsets[column, lane])
             along = rate * weight_image[column, lane]
             weights[column, lane] += change + along

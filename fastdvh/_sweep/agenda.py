@@ -10,6 +10,7 @@ from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.job import Findings, Job
 from fastdvh._sweep.lines import (
     Anchoring,
+    Flooring,
     Line,
     Polishing,
     Probing,
@@ -83,6 +84,7 @@ def _suitable(job: Job) -> list[type[Line]]:
     others = (block for at, block in enumerate(problem.blocks) if studied != {at})
     pivots = any(isinstance(form, Pivot) for block in others for form in block.forms)
     kinds += [Proving] * clustered + [Ramping] * (pivots or not clustered) + [Polishing]
+    kinds += [Flooring] * (Ramping in kinds and Anchoring in kinds)
     # Probing takes up to an LP for each voxel, and each LP a few dozen dense factors.
     sides = sorted((problem.rows, problem.columns.size))
     kinds += [Probing] * (voxels * sides[0] ** 2 * sides[1] < 2e9 * job.seconds)

@@ -8,7 +8,7 @@ from fastdvh._core.goals import Goals
 from fastdvh._core.problem import Problem
 from fastdvh._core.quantities.base import Point
 from fastdvh._formulations.options import ModelOptions
-from fastdvh._proofs.certificate import Certificate
+from fastdvh._proofs.certificate import Certificate, Floor
 
 SEATS = 4  # A run that counts work has this many streams of it, whatever its workers.
 
@@ -51,6 +51,7 @@ class Bound(NamedTuple):
     value: float  # below 0 if there is no plan at all
     certificate: Certificate | None = None
     solved: bool = False  # whether the solver finished its model
+    floors: int = 0  # how many of its block's floors its certificate has yet to be given
 
 
 @dataclass
@@ -60,4 +61,5 @@ class Findings:
     plans: list[Plan] = field(default_factory=list)
     bounds: list[Bound] = field(default_factory=list)
     spent: float = 0.0  # by the clock of the time limits
+    floors: dict[int, list[tuple[float, Floor]]] = field(default_factory=dict)  # by block
     anchor: Floats | None = None  # a plan with room in every limit

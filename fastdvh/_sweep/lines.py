@@ -10,6 +10,8 @@ from collections.abc import Hashable
 import numpy as np
 
 from fastdvh._core.arrays import Bools, Floats
+from fastdvh._core.forms import OVER
+from fastdvh._proofs.certificate import floors_of
 from fastdvh._proofs.sizes import LARGEST_AIDING_MODEL, LARGEST_PROOF, step_seconds
 from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.job import Findings, Job
@@ -20,6 +22,7 @@ from fastdvh._sweep.tasks import (
     Polish,
     Probe,
     Prove,
+    ProveFloors,
     SearchPlans,
     Solve,
 )
@@ -27,6 +30,7 @@ from fastdvh._sweep.worker import Task
 
 _TINY_ROWS, _TINY_ENTRIES = 24, 20_000
 _LANES = 16  # of the splitting, whose module is too slow to import here
+_WORTH_FLOORS = 0.0005  # The least that a task of floors should promise to take off the bounds.
 _WORTHWHILE = 0.002  # A task that narrows the gaps by less than this, in all, has found nothing.
 
 
@@ -191,10 +195,53 @@ class Ramping(Line):
         promise = np.where(self.free & (enough < np.inf), brackets.gaps + 1e-6, 0.0)
         promise *= brackets.has_plan or self.spent == 0
         chosen = sorted(np.argsort(-promise)[: min(np.count_nonzero(promise), _LANES)].tolist())
-        if not chosen or self.running or self.misses > 6:
+        floors = {
+            block: (len(own), floors_of(self.job.problem.blocks[block].shares.size, own))
+            for block, own in brackets.floors.items()
+        }
+        fresh = self.tried["floors"] < sum(count for count, _ in floors.values())
+        if not chosen or self.running or (self.misses > 4 and not fresh):
             return None
+        self.tried["floors"] = sum(count for count, _ in floors.values())
         seconds = min(left, 150 * step_seconds(self.job.problem) + 0.05)
-        return ClimbRamps(seconds, {at: float(enough[at]) for at in chosen}, brackets.anchor)
+        return ClimbRamps(
+            seconds, {at: float(enough[at]) for at in chosen}, brackets.anchor, floors
+        )
+
+
+class Flooring(Line):
+    """Floors for the ramps, at the voxels whose unavoidable dose they would give most credit."""
+
+    makes = (ProveFloors,)
+    weight, searches_first = 2.0, 2
+
+    def __init__(self, job: Job, brackets: Brackets, workers: int) -> None:
+        super().__init__(job, brackets, workers)
+        self._doses: dict[int, Floats] = {}  # under the anchor, and 0 once a row has been tried
+
+    def propose(self, left: float) -> Task | None:
+        goals, anchor = self.job.goals, self.brackets.anchor
+        if anchor is None or left < self.job.seconds / 4:  # The ramps need time to use them.
+            return None
+        wanted, best = self.free & (self.brackets.enough_proven < np.inf), (_WORTH_FLOORS, -1, ())
+        for number, side, members in goals.groups:
+            if side != OVER or not (taus := goals.taus[members[wanted[members]]]).size:
+                continue
+            block = self.job.problem.blocks[number]
+            if number not in self._doses:
+                self._doses[number] = block.dose(anchor)
+                self._doses[number][[f.row for _, f in self.brackets.floors.get(number, [])]] = 0
+            parts = np.minimum(self._doses[number][:, None] / np.maximum(taus, 1e-9), 1.0)
+            gains = block.shares * (parts * (1 - parts)).mean(axis=1) / 3
+            rows = np.argsort(-gains)[: min(np.count_nonzero(gains), _LANES)]
+            best = max(best, (gains[rows].sum(), number, tuple(rows.tolist())))
+        if not best[2]:
+            return None
+        self._doses[best[1]][list(best[2])] = 0
+        return ProveFloors(min(left, 200 * step_seconds(self.job.problem) + 0.1), *best[1:], anchor)
+
+    def ended(self, task: Task, found: Findings, gain: float) -> None:
+        self.misses = 0 if any(found.floors.values()) else self.misses + 3
 
 
 class Proving(Line):

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastdvh._core.errors import FastDVHWarning
-from fastdvh._proofs.certificate import certified_bounds
+from fastdvh._core.forms import UNDER
+from fastdvh._proofs.certificate import Floor, certified_bounds, floor_value
 from fastdvh._sweep.job import Bound, Findings, Job, Plan
 from fastdvh._sweep.saved import SavedSweep
 
@@ -25,7 +26,20 @@ def findings_in(saved: SavedSweep, job: Job) -> Findings:
     if faults:
         message = f"{'; '.join(faults)}. Only the plans and proofs that still hold are resumed"
         warnings.warn(message, FastDVHWarning, stacklevel=2)
-    return Findings(plans, bounds)
+    return Findings(plans, bounds, floors=_floors(bounds, job))
+
+
+def _floors(bounds: list[Bound], job: Job) -> dict[int, list[tuple[float, Floor]]]:
+    """For each block, the floors of the certificate that has most."""
+    most: dict[int, tuple[Floor, ...]] = {}
+    for bound in bounds:
+        block, own = (
+            job.goals.study(bound.at)[0],
+            bound.certificate.floors if bound.certificate else (),
+        )
+        most[block] = max(most.get(block, ()), own, key=len)
+    studied = {block: job.problem.widened().studying(block, UNDER) for block in most}
+    return {b: [(floor_value(studied[b], floor), floor) for floor in most[b]] for b in most}
 
 
 def _plans(saved: SavedSweep, job: Job) -> Iterator[Plan]:

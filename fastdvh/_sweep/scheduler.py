@@ -21,7 +21,7 @@ from fastdvh._sweep.job import Findings, Job
 from fastdvh._sweep.lines import is_tiny
 from fastdvh._sweep.pool import Answer, Pool, WorkerLostError
 from fastdvh._sweep.sizing import patience
-from fastdvh._sweep.tasks import FindAnchor, FirstPlan, Polish, Probe, Solve
+from fastdvh._sweep.tasks import FindAnchor, FirstPlan, Polish, Probe, ProveFloors, Solve
 from fastdvh._sweep.worker import Task, Worker
 
 POLL = 0.1
@@ -227,7 +227,7 @@ class Scheduler:
         """Whether a threshold has failed without this task, which does more than add a little."""
         if isinstance(task, Solve):
             return not self._job.exact or is_tiny(self._job)
-        return not isinstance(task, FindAnchor | FirstPlan | Polish | Probe)
+        return not isinstance(task, FindAnchor | FirstPlan | Polish | Probe | ProveFloors)
 
     def _wind_down(self, pool: Pool) -> None:
         """Give running tasks a moment to hand in what they have."""

@@ -1,6 +1,6 @@
 """The kinds of work in a sweep. Each runs in a worker."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -106,13 +106,36 @@ class ClimbRamps:
     seconds: float
     enough: dict[int, float]
     start: Floats | None
+    floors: dict[int, tuple[int, Floats]] = field(default_factory=dict)  # how many, and each row's
     at: None = None
 
     def run(self, worker: Worker) -> Findings:
         with worker.timed("proof") as found:
-            ramps = worker.ramps
-            best = ramps.advance(self.enough, self.start, worker.timer(self.seconds))
-            found.bounds = [Bound(goal, *proof) for goal, proof in best.items()]
+            ramps, doses = worker.ramps, {block: own[1] for block, own in self.floors.items()}
+            best = ramps.advance(self.enough, self.start, worker.timer(self.seconds), doses)
+            for goal, proof in best.items():
+                count, _ = self.floors.get(worker.job.goals.study(goal)[0], (0, None))
+                found.bounds.append(Bound(goal, *proof, floors=count))
+        return found
+
+
+@dataclass(frozen=True)
+class ProveFloors:
+    """The least dose of some rows of one block."""
+
+    seconds: float
+    block: int
+    rows: tuple[int, ...]
+    start: Floats
+    at: None = None
+
+    def run(self, worker: Worker) -> Findings:
+        from fastdvh._search.floors import prove_floors
+
+        with worker.timed("proof") as found:
+            space, expired = worker.space(), worker.timer(self.seconds)
+            wanted = self.block, self.rows, self.start
+            found.floors = {self.block: prove_floors(space, worker.job.problem, *wanted, expired)}
         return found
 
 
