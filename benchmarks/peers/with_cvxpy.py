@@ -31,7 +31,10 @@ def assemble(given):
 
 
 def load(given, solver):
-    data = assemble(given)
+    return into(solver, arrays_of(assemble(given)))
+
+
+def arrays_of(data):
     sides, integer = data["b"], np.zeros(data["c"].size, dtype=bool)
     integer[data["bool_vars_idx"]] = True
     lower, upper = (
@@ -39,6 +42,4 @@ def load(given, solver):
         np.where(integer, 1, data["upper_bounds"]),
     )
     row_lower = np.where(np.arange(sides.size) < data["dims"].zero, sides, -np.inf)
-    return into(
-        solver, Arrays(data["A"].tocsc(), row_lower, sides, -data["c"], lower, upper, integer)
-    )
+    return Arrays(data["A"].tocsc(), row_lower, sides, -data["c"], lower, upper, integer)

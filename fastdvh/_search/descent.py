@@ -20,7 +20,8 @@ from fastdvh._search.space import Space
 from fastdvh._search.splitting import Splitting
 
 _STEPS_PER_ROUND = 20
-_REWARDS = (0.1, 0.3, 1.0, 3.0)  # for one typical voxel's whole dose
+_REWARDS = (0.03, 0.08, 0.2, 1.0)  # for one typical voxel's whole dose
+_LIFT = 0.003
 _MARGINS = (0.0, 0.0004, 0.0012, 0.004)
 _RETREATS = (1.0, 0.99, 0.96, 0.85, 0.6)  # shares of the way, where a blend misses a point
 _PATIENCE = 8, 60  # rounds, the more the cheaper they are
@@ -58,9 +59,8 @@ class Descent:
             scale = reward / self._studied.shares.mean()
             splitting.restart(lane, anchor)
             splitting.keep_inside(lane, margin)
-            splitting.pull(
-                lane, block, side, side * np.inf, slopes * scale / space.stiffness[block]
-            )
+            forces, lift = slopes * scale / space.stiffness[block], _LIFT * reward * (not margin)
+            splitting.pull(lane, block, side, side * np.inf, forces, lift)
             if margin:
                 demand_points(splitting, lane, points, margin)
             else:

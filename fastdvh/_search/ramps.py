@@ -20,7 +20,6 @@ from fastdvh._search.splitting import Splitting
 _STEPS_PER_ROUND = 25
 # The reward for one typical voxel. The lanes of one goal take these in turn.
 _REWARDS = (0.23, 0.1, 0.5, 0.04)
-_LIFT = 0.0
 
 
 class Ramps:
@@ -47,7 +46,7 @@ class Ramps:
         for lane, (goal, scale) in self._lanes.items():
             number, side = self._goals.study(goal)
             forces = scale / self._splitting.space.stiffness[number] * regions[goal].ramp
-            self._splitting.pull(lane, number, side, regions[goal].tau, forces, _LIFT)
+            self._splitting.pull(lane, number, side, regions[goal].tau, forces)
         best: dict[int, tuple[float, Certificate]] = {}
         while True:
             self._splitting.advance(_STEPS_PER_ROUND, expired)

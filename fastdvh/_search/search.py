@@ -26,7 +26,8 @@ _ROUNDS = (12, 100)  # The least and most in a typical run.
 _GENERATIONS = 10  # Runs are shortened so that each lane has time for this many.
 _MARGINS = ((0.001, 0.0001), (0.004, 0.0003), (0.02, 0.0004))  # beyond τ, at a run's two ends
 _WHOLE_CASE_MARGINS = ((0.006, 0.001), (0.01, 0.001), (0.015, 0.002))
-_LONGEST_LEAP = 0.2  # Among many structures, a goal too far out loses every plan in the blend.
+_SHORTEST_WHOLE_RUN = 40  # rounds, once the first runs have given every goal a plan
+_LONGEST_LEAP = 0.1  # Among many structures, a goal too far out loses every plan in the blend.
 _MARGIN_GRID = np.geomspace(5e-5, 0.03, 40)
 _NEARLY = 0.997  # A threshold that leaves no margin is scored at this share, and then pinned.
 _CLIFF = 0.02  # The geometry-free bound falls by this just above such a threshold.
@@ -144,6 +145,8 @@ class Search:
         chances = gaps / (1 + busy)
         goal = int(random.choice(gaps.size, p=chances / chances.sum()))
         leap = min(gaps[goal], _LONGEST_LEAP) if self._whole_case else gaps[goal]
+        if self._whole_case and self._rounds_done > _SHORTEST_WHOLE_RUN / 2:
+            leap = min(leap, 0.3 * best[goal] + 0.002)
         reach = best[goal] + random.choice([0.3, 1.0, 1.0]) * leap
         if gaps[goal] > best[goal] and not self._whole_case:
             reach = proven[goal]
@@ -153,6 +156,8 @@ class Search:
         # Early runs are short, so that every goal soon has a fair plan.
         typical = np.clip(min(steps / _STEPS_PER_ROUND / _GENERATIONS, self._rounds_done), *_ROUNDS)
         margins = _WHOLE_CASE_MARGINS if self._whole_case else _MARGINS
+        if self._whole_case and self._rounds_done:
+            typical = max(typical, _SHORTEST_WHOLE_RUN)
         rounds = int(typical * random.uniform(0.5, 1.5))
         return _Run(goal, rounds, margins[random.integers(len(margins))], reach)
 

@@ -10,6 +10,7 @@ from fastdvh._search.products import LaneMatrix
 from fastdvh._search.simd import LANES
 
 _COLUMN_NORM = 1.5
+_STUDIED = 5.0  # Among many blocks, the first one's rows weigh this much more.
 _HEAVY_VOXELS = 300  # A larger block's rows weigh less each, or it would drown the small ones.
 _ENTRIES_PER_SECOND = 8e8  # A slow core's pace through one product, for planning only.
 
@@ -29,6 +30,7 @@ class Space:
                 for block in problem.blocks
             ]
         )
+        self.stiffness[0] *= _STUDIED if len(problem.blocks) > 2 else 1.0
         sizes = [block.shares.size for block in problem.blocks]
         weights = self.shares * np.repeat(self.stiffness, sizes)
         self.row_weights: Singles = np.maximum(weights, 1e-6).astype(np.float32)

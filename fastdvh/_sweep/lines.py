@@ -188,7 +188,12 @@ class Ramping(Line):
     """Lagrangian bounds from the splitting, for the widest gaps."""
 
     makes = (ClimbRamps,)
-    stays = True
+    weight, stays = 0.7, True
+
+    @property
+    def _patience(self) -> float:
+        """A tenth of the time is worth spending on bounds that seem to have settled."""
+        return self.job.seconds / 10
 
     def propose(self, left: float) -> Task | None:
         brackets, enough = self.brackets, self.brackets.enough_proven
@@ -200,7 +205,11 @@ class Ramping(Line):
             for block, own in brackets.floors.items()
         }
         fresh = self.tried["floors"] < sum(count for count, _ in floors.values())
-        if not chosen or self.running or (self.misses > 4 and not fresh):
+        if (
+            not chosen
+            or self.running
+            or (self.misses > 1 and not fresh and self.spent > self._patience)
+        ):
             return None
         self.tried["floors"] = sum(count for count, _ in floors.values())
         seconds = min(left, 150 * step_seconds(self.job.problem) + 0.05)

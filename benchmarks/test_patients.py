@@ -1,0 +1,138 @@
+"""Two real head-and-neck patients under their whole protocols, from the matRad file."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import numpy as np
+import psutil
+import pytest
+
+import fastdvh
+from benchmarks.memory import tree_memory
+from fastdvh._sweep.compiling import compile_kernels
+
+PAROTIDS = {"pt_66": "RightParotid", "pt_201": "LeftParotid"}
+OVER, UNDER = "20,26,30,35,40,50,60,70", "58,62,65.1,66.5"
+# With each: the target for the mean gap, the best plans known beforehand, and the LP's bounds.
+SWEEPS = {
+    "pt_66 RightParotid over": (
+        0.18,
+        [0.544, 0.486, 0.442, 0.407, 0.381, 0.305, 0.240, 0.162],
+        [0.780, 0.695, 0.652, 0.606, 0.565, 0.497, 0.433, 0.371],
+    ),
+    "pt_201 LeftParotid over": (
+        0.20,
+        [0.676, 0.590, 0.541, 0.488, 0.477, 0.398, 0.289, 0.187],
+        [0.929, 0.823, 0.767, 0.710, 0.662, 0.581, 0.500, 0.429],
+    ),
+    "pt_66 PTV70 under": (0.02, [0.994, 0.988, 0.983, 0.979], [0.969, 0.962, 0.955, 0.950]),
+}
+# The number of criteria that are guaranteed, and that can be violated.
+ANSWERS = {"pt_66": (6, 6), "pt_201": (5, 8)}
+PEER_SECONDS = float(os.environ.get("FASTDVH_PEER_SECONDS", 900))
+
+
+@pytest.fixture
+def run(patients, tmp_path):
+    """Run a command on a patient. Return its document, its wall time and its peak memory in GB."""
+    compile_kernels()
+
+    def run(command, patient, *flags, protocol=None):
+        inputs = patients / f"{patient}.mat", "--protocol", protocol or patients / f"{patient}.toml"
+        words = [sys.executable, "-m", "fastdvh", command, *inputs, *flags, "--json"]
+        began, peak = time.monotonic(), 0
+        with (
+            (tmp_path / "printed").open("w") as printed,
+            subprocess.Popen(list(map(str, words)), stdout=printed) as process,
+        ):
+            while process.poll() is None:
+                with suppress(psutil.Error):
+                    if sys.platform == "linux":
+                        peak = max(peak, tree_memory(psutil.Process(process.pid)))
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(2.0)
+        assert process.returncode == 0
+        seconds = time.monotonic() - began
+        return json.loads((tmp_path / "printed").read_text()), seconds, peak / 1e9
+
+    return run
+
+
+def verified(folder):
+    result = fastdvh.verify(folder)
+    return result.passed and not result.solver_only
+
+
+@pytest.mark.parametrize("name", SWEEPS)
+def test_sweep(run, figure, tmp_path, name):
+    (patient, structure, side), (target, known, lp) = name.split(), SWEEPS[name]
+    flags = "--structure", structure, "--side", side, "--tau", OVER if side == "over" else UNDER
+    flags += ("--time-limit", 120, "--workers", 2, "--out", tmp_path / "out")
+    document, _, peak = run("sweep", patient, *flags)
+    attained, proven = np.array([(p["attained"], p["proven"]) for p in document["points"]]).T
+    sign = 1 if side == "over" else -1
+    print(f"\nattained {attained.round(3)}\nproven {proven.round(3)}")
+    figure(f"{name}: mean gap", np.abs(proven - attained).mean(), at_most=target)
+    figure(f"{name}: least gain on a known plan", (sign * (attained - known)).min(), at_least=0)
+    figure(f"{name}: most above the LP", (sign * (proven - lp)).max(), at_most=0.01)
+    figure(f"{name}: peak memory (GB)", peak, at_most=2)
+    assert verified(tmp_path / "out")
+
+
+@pytest.mark.parametrize("patient", PAROTIDS)
+def test_audit(run, figure, tmp_path, patient):
+    document, *_ = run("audit", patient, "--time-limit", 120, "--out", tmp_path / "out")
+    answers = [criterion["answer"] for criterion in document["criteria"]]
+    counts = answers.count("guaranteed"), answers.count("can_be_violated")
+    assert np.greater_equal(counts, ANSWERS[patient]).all()
+    history = document["history"]
+    last = next(now["seconds"] for now in history if now["closed"] == history[-1]["closed"])
+    figure(f"{patient}: answers of {len(answers)}", sum(counts))
+    figure(f"{patient}: seconds to the last answer", last, at_most=60)
+    assert verified(tmp_path / "out")
+
+
+@pytest.mark.parametrize("patient", PAROTIDS)
+def test_plan(run, figure, patient):
+    flags = "--structure", PAROTIDS[patient]
+    document, seconds, _ = run("plan", patient, *flags, "--gap", 0.25)
+    assert document["objective"] - document["bound"] <= 0.25
+    figure(f"{patient}: plan to 0.25 Gy (s)", seconds, at_most=30)
+    figure(f"{patient}: its mean (Gy)", document["objective"])
+    document, seconds, _ = run("plan", patient, *flags, "--meet-criteria")
+    assert [c["met"] for organ in document["organs"] for c in organ["criteria"]] == [True] * 13
+    figure(f"{patient}: plan that meets the criteria (s)", seconds, at_most=60)
+
+
+@pytest.mark.parametrize("patient", PAROTIDS)
+def test_tighten(run, figure, tmp_path, patient):
+    document, seconds, _ = run("tighten", patient, "--out", tmp_path / "out")
+    assert document["status"] == "found"
+    figure(f"{patient}: tighten (s)", seconds, at_most=180)
+    figure(f"{patient}: limits added", len(document["added"]))
+    figure(f"{patient}: of them on a part", sum(bool(one["of"]) for one in document["added"]))
+    audited, *_ = run("audit", patient, protocol=tmp_path / "out" / "protocol.toml")
+    assert [criterion["answer"] for criterion in audited["criteria"]] == ["guaranteed"] * 13
+
+
+@pytest.mark.parametrize("patient", PAROTIDS)
+def test_plan_against_peers(run, patients, figure, patient):
+    """Each peer has a core. One that is stopped counts as having ended then."""
+    _, ours, _ = run("plan", patient, "--structure", PAROTIDS[patient], "--gap", 0.25)
+    inputs = patients / f"{patient}.mat", patients / f"{patient}.toml", PAROTIDS[patient]
+    command, began = [sys.executable, "-m", "benchmarks.peers.whole"], time.monotonic()
+    peers = {name: subprocess.Popen([*command, name, *inputs]) for name in ("highs", "clarabel")}
+    while peers:
+        time.sleep(1)
+        seconds = time.monotonic() - began
+        for name, process in list(peers.items()):
+            if process.poll() is not None or seconds > PEER_SECONDS:
+                assert not process.returncode
+                ended = "stopped" if process.returncode is None else "solved"
+                peers.pop(name).kill()
+                figure(f"{patient}: {name}, {ended} (s)", seconds)
+                figure(f"{patient}: {name} / fastdvh", seconds / ours, at_least=10)
