@@ -39,7 +39,7 @@ def load(protocol):
 
 def test_the_peers_build_the_same_relaxation(protocol):
     pytest.importorskip("cvxpy")
-    few = with_rows(protocol, lambda one: one.matrix.csr[::40, ::6] * 4)
+    few = with_rows(protocol, lambda one: one.matrix.csr[::60])
     ours = load(few).root_bound(TAU / few.highest_dose, seconds=600)
     assert 0 < ours < 1
     for build in (whole.load_with_scipy, whole.load_with_cvxpy):

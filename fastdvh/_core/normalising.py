@@ -32,7 +32,7 @@ def normalise(
     """
     structures = protocol.structures
     limits = [_limits(structure, max_dose) for structure in structures]
-    most = _most_weights(protocol, limits, max_dose, heats)
+    most, unlimited = _most_weights(protocol, limits, max_dose, heats)
     columns = np.flatnonzero(most)
     fractions, exponents = np.frexp(most[columns])
     if exponents.size and np.abs(exponents).max() > 900:
@@ -72,11 +72,12 @@ def normalise(
         column_scales=scales * max_dose,
         beamlets=structures[0].matrix.beamlets,
         max_weight=protocol.max_weight or np.inf,
+        unlimited=tuple(unlimited.tolist()),
     )
 
 
 def relimited(problem: Problem, protocol: Protocol, max_dose: float) -> Problem:
-    """A problem under the limits of a protocol that only adds some to its own."""
+    """A problem under the limits of another protocol, whose plans its weights' limits must cover."""
     pairs = zip(problem.blocks, protocol.structures, strict=True)
     blocks = tuple(replace(block, limits=_limits(owner, max_dose)) for block, owner in pairs)
     return replace(problem, blocks=blocks)
@@ -119,8 +120,8 @@ def _limits(structure: Structure, max_dose: float) -> tuple[Limit, ...]:
 
 def _most_weights(
     protocol: Protocol, limits: Sequence[Sequence[Limit]], max_dose: float, heats: bool
-) -> Floats:
-    """Each column's largest weight that matters, in normalised dose. 0 if it reaches nothing."""
+) -> tuple[Floats, Ints]:
+    """Each column's largest weight that matters, in normalised dose, and those with no limit."""
     most = np.full(protocol.structures[0].matrix.beamlets, (protocol.max_weight or np.inf))
     most /= max_dose
     peaks, enough = np.zeros(most.size), []
@@ -149,7 +150,7 @@ def _most_weights(
                     f"nothing limits some beamlets that reach {quoted(structure.name)}. Add a "
                     "Dmax on it, or a max_weight"
                 )
-    return most
+    return most, free
 
 
 def _common_step(volumes: Floats) -> float:

@@ -43,6 +43,8 @@ class Problem:
     column_scales: Floats  # the user's weight per unit of x
     beamlets: int  # the user's number of columns
     max_weight: float = np.inf  # in the user's unit
+    # The user's columns that nothing limits. More than their `weight_limits` changes no DVH up to 1.
+    unlimited: tuple[int, ...] = ()
 
     @property
     def organ(self) -> Sparse:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastdvh._core.arrays import Floats
-from fastdvh._core.forms import Charge, Linear, Pivot
+from fastdvh._core.forms import OVER, Charge, Linear, Pivot
 from fastdvh._core.problem import Problem
 from fastdvh._planning.checks import MeanBracket
 from fastdvh._planning.plainly import plain_answer, within
@@ -78,6 +78,11 @@ def _rounds(
     form, random, best = criterion.form, np.random.default_rng(number), anchor
     assert isinstance(form, Charge | Pivot)
     linear, latest = isinstance(form, Linear), anchor
+    if (rise := _unlimited_rise(question, problem, number)) > 0:
+        weights = problem.user_weights(anchor)
+        weights[list(problem.unlimited)] += 2 * (typed.dose + question.max_dose) / rise
+        yield MeanBracket(None, None, weights)
+        return
 
     def excess(plan: Floats) -> float:
         return criterion.excess(block.dose(plan), block.shares)
@@ -102,12 +107,20 @@ def _rounds(
                 return
 
 
+def _unlimited_rise(question: Question, problem: Problem, number: int) -> float:
+    """The mean dose per unit weight of the beamlets that could break a criterion without end."""
+    block, criterion = question.criteria[number]
+    structure, weights = question.protocol.structures[block], np.zeros(problem.beamlets)
+    weights[list(problem.unlimited)] = criterion.side == OVER
+    return float(structure.shares @ structure.dose(weights))
+
+
 def proven_mean(
     question: Question, problem: Problem, number: int, certificate: Certificate | None
 ) -> float | None:
     """What the voxels' own ranges and a certificate prove about a criterion's mean, as a dose."""
     block, criterion = question.criteria[number]
-    if not isinstance(criterion.form, Linear):
+    if not isinstance(criterion.form, Linear) or _unlimited_rise(question, problem, number):
         return None
     studied, side = problem.widened().studying(block, criterion.side), criterion.side
     bound = side * float(studied.shares @ studied.voxel_ranges[0][side > 0]) + 1e-11

@@ -43,7 +43,7 @@ class Request:
     protocol: Protocol
     max_dose: float
     heats: bool = False  # whether a point may yet ask for more dose than the limits do
-    looser: Problem | None = None  # the same structures, under fewer limits
+    looser: Problem | None = None  # the same structures, with weights' limits that will do
 
     @cached_property
     def problem(self) -> Problem:
@@ -54,7 +54,7 @@ class Request:
         return normalise(self.protocol, self.max_dose, heats=heats)
 
     def under(self, tighter: Protocol) -> Self:
-        """The request for this protocol with more limits. The rows and columns stay."""
+        """The request for the same structures, with no looser upper limits. The rows and columns stay."""
         return replace(self, protocol=tighter, looser=self.problem)
 
     @cached_property

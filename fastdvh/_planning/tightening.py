@@ -61,7 +61,7 @@ def tighten_protocol(
 ) -> Tightened:
     """Guarantee these criteria."""
     needs = [_need(protocol, *pair) for pair in criteria]
-    trials = _Trials(protocol, solver, deadline)
+    trials = _Trials(protocol, needs, solver, deadline)
     first = trials.attempt([(need.owner, need.wish) for need in needs], 0.5)
     if first.plan is None:
         if first.status == "time_limit":
@@ -100,9 +100,16 @@ def with_limits(protocol: Protocol, limits: Sequence[tuple[int, Limit]]) -> Prot
 class _Trials:
     """Searches for a plan under further limits. They share one factorisation."""
 
-    def __init__(self, protocol: Protocol, solver: str, deadline: Deadline) -> None:
+    def __init__(
+        self, protocol: Protocol, needs: Sequence[_Need], solver: str, deadline: Deadline
+    ) -> None:
         self._protocol, self._solver, self._deadline = protocol, solver, deadline
-        self._base = Request(protocol, protocol.highest_dose, heats=True)
+        # A lower limit on a mean may call for larger weights than the protocol's own limits do.
+        means = [
+            (n.owner, n.whole) for n in needs if n.whole.side != OVER and not n.criterion.point
+        ]
+        widest = Request(with_limits(protocol, means), protocol.highest_dose, heats=True)
+        self._base = widest.under(protocol)
 
     def attempt(self, limits: Sequence[tuple[int, Limit]], share: float) -> Outcome:
         """Within this share of the time. The outcome's plan is in the user's weights."""

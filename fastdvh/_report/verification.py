@@ -20,9 +20,7 @@ class Verification:
     def faults(self) -> tuple[str, ...]:
         """Every check that failed."""
         return self._general_faults + tuple(
-            f"at {dose_text(point.tau, self.unit)}: {fault}"
-            for point in self.points
-            for fault in point.faults
+            f"at {self._place(point)}: {fault}" for point in self.points for fault in point.faults
         )
 
     @property
@@ -34,6 +32,9 @@ class Verification:
     def solver_only(self) -> tuple[float, ...]:
         """The thresholds whose bound rests on the solver's word alone."""
         return tuple(point.tau for point in self.points if point.solver_only)
+
+    def _place(self, point: PointCheck) -> str:
+        return dose_text(point.tau, self.unit) + f" in {point.structure}" * bool(point.structure)
 
     def __bool__(self) -> bool:
         return self.passed
@@ -58,6 +59,6 @@ class Verification:
             f"{count - len(rest)} of {count} bounds were derived again with no solver.",
         ]
         if rest:
-            doses = ", ".join(dose_text(tau, self.unit) for tau in rest)
+            doses = ", ".join(self._place(point) for point in self.points if point.solver_only)
             lines.append(f"The bounds at {doses} rest on the solver's word alone.")
         return "\n".join([*lines, *self.notes])

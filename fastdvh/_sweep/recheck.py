@@ -21,6 +21,7 @@ class PointCheck:
     proof: str | None
     solver_only: bool
     faults: tuple[str, ...]
+    structure: str | None = None  # in an audit
 
 
 def recheck(saved: SavedSweep, problem: Problem) -> tuple[PointCheck, ...]:
@@ -50,7 +51,8 @@ def recheck(saved: SavedSweep, problem: Problem) -> tuple[PointCheck, ...]:
             if solver_only and not proven >= claimed[index] - SAME_VOLUME:
                 best = mirrored(min(derived[index], claimed[index]), side)
                 faults.append(f"proven is {point.proven:.6g}, but the proofs give only {best:.6g}")
-        checks.append(PointCheck(point.tau, point.proof, solver_only, tuple(faults)))
+        name = saved.document["points"][index].get("structure")
+        checks.append(PointCheck(point.tau, point.proof, solver_only, tuple(faults), name))
     return tuple(checks)
 
 

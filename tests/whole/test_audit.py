@@ -101,6 +101,16 @@ def test_a_criterion_on_the_edge_of_a_limit(limit, criterion, answer):
     assert [one.answer for one in (*audited.criteria, *swept.checks, *free.checks)] == [answer] * 3
 
 
+def test_a_mean_has_no_bound_where_nothing_limits_a_beamlet():
+    case = {"PTV": [[1.0, 0]], "Skin": np.eye(20, 2)}
+    protocol = {"PTV": {"limits": ["Dmax<=60Gy"]}, "Skin": {"criteria": ["Dmean<=30Gy"]}}
+    (check,) = fastdvh.audit(case, protocol).criteria
+    assert (check.answer, check.proven) == ("can_be_violated", None)
+    assert (case["Skin"] @ check.weights).mean() > 30
+    protocol["Skin"]["criteria"] = ["Dmean>=30Gy"]
+    assert fastdvh.tighten(case, protocol).status == "found"
+
+
 @pytest.mark.parametrize(
     ("number", "change", "fault"),
     [

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from pathlib import Path
 
 import highspy
 import numpy as np
@@ -13,15 +14,18 @@ import fastdvh
 from fastdvh._api.cases import read_patient
 from fastdvh._core.goals import Goals
 from fastdvh._core.normalising import normalise
-from fastdvh._proofs.certificate import certified_bounds
+from fastdvh._proofs.certificate import certified_bounds, floors_of
 from fastdvh._proofs.plain_bounds import geometry_free, within_reach
 from fastdvh._proofs.prover import Prover
 from fastdvh._search.anchor import AnchorSearch
+from fastdvh._search.floors import prove_floors
 from fastdvh._search.ramps import Ramps
 from fastdvh._search.search import Search
 from fastdvh._search.space import Space
+from fastdvh._sweep.proof_file import read_certificates, write_certificates
 from tests.whole import oracle
 
+STORED = Path(__file__).parent / "stored"
 SIDES = {"over": 1, "under": -1}
 IMPOSSIBLE = {
     "PTV": {"limits": ["Dmax<=70Gy", "MOC50%>=60Gy"]},
@@ -94,6 +98,44 @@ def test_the_search_and_the_proofs_enclose_brute_force(side):
         missed += list(worst - best)
     assert np.mean(missed) < 0.03
     assert np.mean(np.greater(gained, 0.01)) > 0.4
+
+
+def test_floors_lie_under_each_voxels_own_optimum_and_tighten_the_ramps(tmp_path):
+    gains = []
+    for seed in range(6):
+        case, protocol, weights = oracle.random_patient(seed)
+        top, rows = oracle.highest_dose(protocol), case["Organ"]
+        tau, programme = thresholds(rows, weights)[1], oracle.Programme(case, protocol)
+        problem = normalise(read_patient(case, protocol, "Organ").protocol, top, merge=False)
+        goals, space = Goals.of(np.array([tau / top])), Space(problem, 60)
+        valued = prove_floors(space, problem, 0, range(6), problem.plan_from(weights), bool)
+        floors = floors_of(6, valued)
+        least = [-programme.maximum(-row @ programme.weights) for row in rows]
+        assert (top * floors <= np.add(least, 1e-6)).all()
+        (plain, _), (bound, certificate) = (
+            Ramps(space, problem, goals).advance({0: -1}, None, steps(300), known)[0]
+            for known in ({}, {0: floors})
+        )
+        certificate = certificate._replace(floors=tuple(floor for _, floor in valued))
+        write_certificates(tmp_path / "proof.arrow", {0: certificate})
+        stored = read_certificates(tmp_path / "proof.arrow")[0]
+        assert certified_bounds(problem, goals, [stored])[0] == pytest.approx(bound)
+        assert bound >= programme.worst_dvh(rows, tau, 1)
+        gains.append(plain - bound)
+    assert np.mean(gains) > 0.05
+
+
+@pytest.mark.parametrize("name", ["floors_v2", "audit_v2"])
+def test_a_stored_result_of_version_2_still_verifies(name):
+    verified = fastdvh.verify(STORED / name)
+    assert (verified.passed, verified.solver_only) == (True, ())
+    assert "lagrangian" in {point.proof for point in verified.points}
+
+
+def test_a_stored_protocol_and_its_part_still_read():
+    case, _, _ = oracle.random_patient(1)
+    whole = read_patient(case, STORED / "protocol_v1" / "protocol.toml").protocol
+    assert [one.parent for one in whole.structures if one.parent] == ["Organ"]
 
 
 @settings(max_examples=30)
