@@ -77,7 +77,7 @@ def normalise(
 
 
 def relimited(problem: Problem, protocol: Protocol, max_dose: float) -> Problem:
-    """A problem under the limits of another protocol, whose plans its weights' limits must cover."""
+    """A problem under another protocol's limits. Its weights' limits must do for those."""
     pairs = zip(problem.blocks, protocol.structures, strict=True)
     blocks = tuple(replace(block, limits=_limits(owner, max_dose)) for block, owner in pairs)
     return replace(problem, blocks=blocks)

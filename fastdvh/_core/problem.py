@@ -43,7 +43,7 @@ class Problem:
     column_scales: Floats  # the user's weight per unit of x
     beamlets: int  # the user's number of columns
     max_weight: float = np.inf  # in the user's unit
-    # The user's columns that nothing limits. More than their `weight_limits` changes no DVH up to 1.
+    # The user's columns that nothing limits. Past their `weight_limits`, no DVH changes up to 1.
     unlimited: tuple[int, ...] = ()
 
     @property

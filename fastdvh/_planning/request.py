@@ -54,7 +54,7 @@ class Request:
         return normalise(self.protocol, self.max_dose, heats=heats)
 
     def under(self, tighter: Protocol) -> Self:
-        """The request for the same structures, with no looser upper limits. The rows and columns stay."""
+        """The same rows and columns, under upper limits that are no looser."""
         return replace(self, protocol=tighter, looser=self.problem)
 
     @cached_property
