@@ -26,7 +26,7 @@ class Source:
         """The SHA-256 of its shape, entries and volumes, whatever file format held them."""
         csr, digest = self.matrix.csr, hashlib.sha256()
         volumes = np.zeros(0) if self.matrix.volumes is None else self.matrix.volumes
-        arrays = (np.array(csr.shape), csr.indptr, csr.indices, csr.data, volumes)
+        arrays: list[Any] = [np.array(csr.shape), csr.indptr, csr.indices, csr.data, volumes]
         for array, kind in zip(arrays, ("<i8", "<i8", "<i4", "<f8", "<f8"), strict=True):
             for first in range(0, array.size, _HASHED_AT_ONCE):
                 digest.update(array[first : first + _HASHED_AT_ONCE].astype(kind).data)
