@@ -35,6 +35,9 @@ def certify(job: Job, brackets: Brackets) -> None:
     for point, at, _ in kept:
         prove(at, brackets.keeping(point, at))
     for group in job.goals.groups:
-        own = [stake for stake in kept if stake.proof_goal in group.members]
-        if own and all(allows(point, brackets.checkable[at]) for point, at, _ in own):
+        own = (stake for stake in job.stakes if stake.proof_goal in group.members)
+        if all(
+            allows(point, brackets.checkable[proof]) or not allows(point, brackets.attained[plan])
+            for point, proof, plan in own
+        ):
             brackets.forget_solver(group.members[group.members >= job.goals.size - job.hidden])

@@ -100,7 +100,7 @@ def test_bad_options_are_named(options, message):
 
 
 def test_the_formulation_in_the_docs_runs(tmp_path):
-    page = (EXAMPLE.parents[1] / "docs" / "formulations.md").read_text(encoding="utf-8")
+    page = (EXAMPLE.parents[1] / "docs" / "benchmarking.md").read_text(encoding="utf-8")
     file = own_file(tmp_path, page.split("```python\n")[1].split("```")[0])
     case = random_case(2, reading="upper", tails=True).but(moments=(), shifts=())
     assert optimum(loaded(case, file)[1], 0.7) == pytest.approx(brute_force(case, 35))

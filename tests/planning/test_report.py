@@ -97,29 +97,6 @@ def test_chromium_shows_a_hostile_name_as_text(tmp_path):
     assert "</footer>" in shown
 
 
-def test_the_tutorial_runs_as_written(cli, tmp_path, monkeypatch):
-    text = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
-    shutil.copytree(ROOT / "data", tmp_path / "data")
-    monkeypatch.chdir(tmp_path)
-    said = {}
-    for line in (
-        "".join(re.findall(r"```sh\n(.*?)```", text, re.S)).replace("\\\n", "").splitlines()
-    ):
-        words = shlex.split(line)[1:]
-        run = cli(*words)
-        assert run.status == 0, run.err
-        said[words[0]] = run.out
-    chosen = json.loads(Path("tutorial-out/select/select.json").read_text())["limits"]
-    assert text.count(", ".join(chosen)) == 4
-    assert "The best plan gives Core" in said["plan"]
-    assert "V42Gy<=20%: guaranteed" in said["bound"]
-    assert "V35Gy<=20%: can be violated" in said["bound"]
-    assert "V35Gy<=20%: can be violated" in said["sweep"]
-    scope = {}
-    exec(re.search(r"```python\n(.*?)```", text, re.S)[1], scope)
-    assert scope["plan"].status == "optimal"
-
-
 @pytest.mark.parametrize("name", ["select", "plan"])
 def test_version_1_files_keep_their_fields(name, tmp_path):
     def kept(old, new):

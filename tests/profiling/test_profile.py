@@ -124,20 +124,22 @@ def test_nothing_is_imported_or_compiled_on_the_clock(formulation, voxels, solve
     script = f"""
         import contextlib, json, sys
         from numba.core import event
-        from fastdvh._formulations.loaded import LoadedModel, ModelOptions
+        from fastdvh._formulations import loaded
+        from fastdvh._formulations.options import ModelOptions
         from fastdvh._profiling.measure import Run, measure
         from tests.formulations.cases import problem_of
         from tests.oracle import random_case
 
         @contextlib.contextmanager
-        def watched(model, phase):
+        def watched(phase, totals):
+            model = sys._getframe(2).f_locals["self"]
             before = set(sys.modules)
             with event.install_recorder("numba:compiler_lock") as compiler:
                 yield
             new = sorted(set(sys.modules) - before) + ["a kernel"] * bool(compiler.buffer)
             uses.setdefault(model, []).extend(new)
 
-        uses, LoadedModel._timed = {{}}, watched
+        uses, loaded.timed = {{}}, watched
         problem = problem_of(random_case(1, {voxels}), merge=False)
         options = ModelOptions("{formulation}", solver="{solver}")
         for figures in measure(Run(problem, options, 0.6, {60 * (voxels < 10)}, 0.0)):
