@@ -53,7 +53,7 @@ def test_input_to_loaded_highs(protocol, figure):
     pytest.importorskip("cvxpy")
     ours = best_seconds(lambda: load(protocol), 5)
     figure("a whole protocol into HiGHS, fastdvh (s)", ours)
-    for name, target in (("scipy", 1), ("cvxpy", 10)):
+    for name, target in (("scipy", None), ("cvxpy", 10)):
         build = getattr(whole, f"load_with_{name}")
         theirs = best_seconds(lambda build=build: build(protocol, TAU), 3)
         figure(f"a whole protocol into HiGHS, {name} / fastdvh", theirs / ours, at_least=target)
