@@ -59,8 +59,8 @@ def plain_answer(protocol: Protocol, number: int, criterion: Limit) -> tuple[boo
     """`guarantees`, `worst_case` and the proof's name, with what the structure's parts add."""
     structure, point = protocol.structures[number], criterion.point
     worst = worst_case(criterion, structure.limits)
-    if guarantees(structure.limits, criterion) or point is None:
-        return guarantees(structure.limits, criterion), worst, "geometry-free"
+    if (kept := guarantees(structure.limits, criterion)) or point is None:
+        return kept, worst, "geometry-free"
     free = np.ones(structure.shares.size, dtype=bool)
     for part in protocol.structures:
         if part.parent == structure.name and not worst_case(criterion, part.limits):
