@@ -12,7 +12,7 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.run_options import RunOptions
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._io.protocol.reading import ProtocolLike
-from fastdvh._report.audit import AuditResult, audit_result
+from fastdvh._report.audits.result import AuditResult, audit_result
 from fastdvh._report.repeat import Call
 from fastdvh._sweep.record import Question
 

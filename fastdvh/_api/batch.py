@@ -26,11 +26,16 @@ from fastdvh._core.text import printable
 from fastdvh._io.matrix_file import MATRIX_KEYS
 from fastdvh._io.protocol.tables import as_keys
 from fastdvh._io.references import read_reference
-from fastdvh._report.audit import AuditResult
-from fastdvh._report.batch import FORMAT_VERSION, SWEEPS_VERSION, BatchInterrupted, BatchResult
-from fastdvh._report.batch_case import BatchCase, findings_of
-from fastdvh._report.run import SweepInterrupted
-from fastdvh._report.sweep import SweepResult
+from fastdvh._report.audits.result import AuditResult
+from fastdvh._report.batches.case import BatchCase, findings_of
+from fastdvh._report.batches.result import (
+    FORMAT_VERSION,
+    SWEEPS_VERSION,
+    BatchInterrupted,
+    BatchResult,
+)
+from fastdvh._report.sweeps.result import SweepResult
+from fastdvh._report.sweeps.run import SweepInterrupted
 from fastdvh._sweep.cluster import Cluster, connected
 from fastdvh._sweep.saved import RESULTS
 

@@ -11,9 +11,9 @@ from fastdvh._core.limits import TOLERANCE
 from fastdvh._core.normalising import build_problem
 from fastdvh._moments.beams import worst_plans
 from fastdvh._moments.two_point import upper_bound
-from fastdvh._report.bound import BeamResult
-from fastdvh._report.bound_data import BeamPoint
-from fastdvh._report.budgets import budgets_of
+from fastdvh._report.bounds.budgets import budgets_of
+from fastdvh._report.bounds.data import BeamPoint
+from fastdvh._report.bounds.result import BeamResult
 
 
 def beam_bound(

@@ -29,12 +29,12 @@ from fastdvh._moments.auto import tight_proofs
 from fastdvh._moments.closed_form import Envelope, closed_form
 from fastdvh._moments.feasibility import require_feasible
 from fastdvh._moments.proof import Proof, Side
-from fastdvh._planning.asking import FromReference, ask
 from fastdvh._planning.checks import check_distributions
-from fastdvh._planning.plainly import require_some_dose
-from fastdvh._report.bound import BoundResult
-from fastdvh._report.bound_data import BoundPoint, proof_in_unit
-from fastdvh._report.budgets import budgets_of, typed_budgets
+from fastdvh._planning.limits_alone import require_some_dose
+from fastdvh._planning.one_organ import FromReference, ask
+from fastdvh._report.bounds.budgets import budgets_of, typed_budgets
+from fastdvh._report.bounds.data import BoundPoint, proof_in_unit
+from fastdvh._report.bounds.result import BoundResult
 from fastdvh._report.repeat import Call
 
 METHODS = ("auto", "closed-form", "sdp", "lp-inner", "lp-outer")

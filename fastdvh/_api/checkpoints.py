@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 
 from fastdvh._core.errors import FastDVHWarning, InputError
-from fastdvh._report.run import RunResult
+from fastdvh._report.sweeps.run import RunResult
 from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.folder import SweepFolder
 

@@ -19,7 +19,7 @@ from fastdvh._formulations.base import Formulation
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import BUILT_IN, resolve
 from fastdvh._formulations.writing import WrittenModel
-from fastdvh._report.profile_data import ProfileRow
+from fastdvh._report.profiles.data import ProfileRow
 from fastdvh._sweep.record import Question
 
 FormulationLike: TypeAlias = str | os.PathLike[str] | Formulation | type[Formulation]

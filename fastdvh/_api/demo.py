@@ -11,9 +11,9 @@ from fastdvh._core.bundled import DEMO_CASE, DEMO_MATRIX, DEMO_PROTOCOL, DEMO_RE
 from fastdvh._core.files import atomic_path
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.run_options import check_seconds
-from fastdvh._report.audit import AuditResult
-from fastdvh._report.run import SweepInterrupted
-from fastdvh._report.sweep import SweepResult
+from fastdvh._report.audits.result import AuditResult
+from fastdvh._report.sweeps.result import SweepResult
+from fastdvh._report.sweeps.run import SweepInterrupted
 
 DEMO_SECONDS = 25.0
 _SWEEP_SHARE, _AUDIT_SHARE = 0.7, 0.4  # The audit ends early unless the machine is slow.

@@ -19,9 +19,9 @@ from fastdvh._core.normalising import build_problem
 from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import resolve
-from fastdvh._report.bound import BoundResult
-from fastdvh._report.paper import PaperResult
-from fastdvh._report.paper_data import BINS, CVAR_LEVEL, MEAN_TAIL, PaperPoint
+from fastdvh._report.bounds.result import BoundResult
+from fastdvh._report.paper.data import BINS, CVAR_LEVEL, MEAN_TAIL, PaperPoint
+from fastdvh._report.paper.result import PaperResult
 
 DEFAULT_SECONDS = 900.0
 _FINE_BINS = 1000

@@ -23,13 +23,13 @@ from fastdvh._core.run_options import check_seconds
 from fastdvh._core.text import quoted
 from fastdvh._core.words import Units
 from fastdvh._io.protocol.reading import ProtocolLike
-from fastdvh._planning.asking import FromReference, ask
 from fastdvh._planning.conflict import Conflict, find_conflict
-from fastdvh._planning.plainly import plain_answer
+from fastdvh._planning.limits_alone import plain_answer
+from fastdvh._planning.one_organ import FromReference, ask
 from fastdvh._planning.planner import best_plan, interruptible
 from fastdvh._planning.request import Deadline, Outcome, Request
 from fastdvh._planning.tightening import with_limits
-from fastdvh._report.plan import PlanResult, plan_result
+from fastdvh._report.plans.result import PlanResult, plan_result
 from fastdvh._report.repeat import Call
 from fastdvh._solvers.registry import check_solver
 

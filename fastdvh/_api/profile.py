@@ -14,7 +14,7 @@ from fastdvh._api.comparison import (
 from fastdvh._api.inputs import MatrixLike, ReferenceLike
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._io.protocol.reading import ProtocolLike
-from fastdvh._report.profile import ProfileResult
+from fastdvh._report.profiles.result import ProfileResult
 
 
 def profile(

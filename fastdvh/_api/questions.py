@@ -19,7 +19,7 @@ from fastdvh._core.normalising import with_target
 from fastdvh._core.problem import SIDES
 from fastdvh._core.words import Units
 from fastdvh._io.protocol.binding import units_of
-from fastdvh._planning.asking import FromReference, ask, with_criteria
+from fastdvh._planning.one_organ import FromReference, ask, with_criteria
 from fastdvh._sweep.record import Question
 
 # What a protocol says for itself.

@@ -30,8 +30,8 @@ from fastdvh._formulations.registry import BUILT_IN, resolve
 from fastdvh._planning.answers import answers, open_stakes
 from fastdvh._planning.means import mean_brackets, open_means
 from fastdvh._planning.request import Deadline, Request
-from fastdvh._report.run import RunResult, RunState, SweepInterrupted
-from fastdvh._report.sweep_progress import watching
+from fastdvh._report.sweeps.progress import watching
+from fastdvh._report.sweeps.run import RunResult, RunState, SweepInterrupted
 from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.certify import certify
 from fastdvh._sweep.cluster import Cluster, connected
@@ -183,7 +183,7 @@ def _work(
         if sweeping.working and clock() > load_plotting_at:
             load_plotting_at = math.inf  # Now, so that the last save is quick, also after Ctrl-C.
             with _PLOTTING:
-                import_module("fastdvh._report.sweep_plot")
+                import_module("fastdvh._report.sweeps.plot")
                 import_module("matplotlib.backends.backend_agg")
 
     try:

@@ -22,8 +22,8 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._profiling.phantom import phantom, phantom_bytes
-from fastdvh._report.profile_data import ProfileRow
-from fastdvh._report.scale import ScaleResult
+from fastdvh._report.profiles.data import ProfileRow
+from fastdvh._report.profiles.scale import ScaleResult
 
 PHANTOM_VOXELS = (10, 100, 1000, 10_000)
 _MAX_BEAMLETS = 1_000_000

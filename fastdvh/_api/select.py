@@ -16,9 +16,9 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.limits import Limit, rounded
 from fastdvh._core.run_options import RunOptions
 from fastdvh._planning.selection import CELLS, MIDPOINTS, best_choices, floor_curve
+from fastdvh._report.plans.select import SelectResult
+from fastdvh._report.plans.select_data import SelectPoint
 from fastdvh._report.repeat import Call
-from fastdvh._report.select import SelectResult
-from fastdvh._report.select_data import SelectPoint
 
 _MOST_LIMITS = 100
 _FEWEST_PLOTTED = 8

@@ -18,7 +18,7 @@ from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import resolve
 from fastdvh._io.protocol.reading import ProtocolLike
 from fastdvh._report.repeat import Call
-from fastdvh._report.sweep import SweepResult, sweep_result
+from fastdvh._report.sweeps.result import SweepResult, sweep_result
 
 if TYPE_CHECKING:
     from fastdvh._formulations.base import Formulation

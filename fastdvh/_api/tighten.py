@@ -16,9 +16,9 @@ from fastdvh._io.protocol.reading import ProtocolLike
 from fastdvh._planning.planner import interruptible
 from fastdvh._planning.request import Deadline
 from fastdvh._planning.tightening import Tightened, tighten_protocol
-from fastdvh._report.audit import audit_result
+from fastdvh._report.audits.result import audit_result
+from fastdvh._report.plans.tighten import PROTOCOL_FILE, TightenResult, tighten_result
 from fastdvh._report.repeat import Call
-from fastdvh._report.tighten import PROTOCOL_FILE, TightenResult, tighten_result
 
 _SHARE_FOR_AUDIT = 0.2
 

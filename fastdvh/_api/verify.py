@@ -10,8 +10,8 @@ from fastdvh._core.case import Source
 from fastdvh._core.errors import InputError
 from fastdvh._core.normalising import normalise
 from fastdvh._io.matrix_file import MATRIX_KEYS
-from fastdvh._planning.reanswer import answer_faults
-from fastdvh._report.verification import Verification
+from fastdvh._planning.recheck_answers import answer_faults
+from fastdvh._report.sweeps.verification import Verification
 from fastdvh._sweep.recheck import recheck
 from fastdvh._sweep.saved import SavedSweep, load_sweep
 

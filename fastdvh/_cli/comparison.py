@@ -13,8 +13,8 @@ from fastdvh._cli.options import AsJson, OutFolder, parse_thresholds, print_json
 from fastdvh._core.errors import InputError, SolverError
 
 if TYPE_CHECKING:
-    from fastdvh._report.profile import ProfileResult
-    from fastdvh._report.profile_data import ProfileRow
+    from fastdvh._report.profiles.data import ProfileRow
+    from fastdvh._report.profiles.result import ProfileResult
 
 TimeLimit = Annotated[
     float, Option(metavar="S", help="Seconds for each solve. With 0, models are only loaded.")
@@ -70,8 +70,8 @@ class RowOutput:
         partial_result: "Callable[[tuple[ProfileRow, ...]], ProfileResult]",
     ) -> None:
         """Call `measure` with a `progress`, and report its rows: after Ctrl-C, those so far."""
-        from fastdvh._report.profile import check_rows_path
-        from fastdvh._report.profile_text import progress_line
+        from fastdvh._report.profiles.result import check_rows_path
+        from fastdvh._report.profiles.text import progress_line
 
         if self.rows is not None:
             check_rows_path(self.rows)
@@ -100,7 +100,7 @@ class RowOutput:
         else:
             from rich.console import Console
 
-            from fastdvh._report.profile_text import print_rows
+            from fastdvh._report.profiles.text import print_rows
 
             print_rows(result, Console())
         if self.rows is not None:

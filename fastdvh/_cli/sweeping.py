@@ -12,7 +12,7 @@ from fastdvh._cli.options import parse_range, show
 from fastdvh._core.run_options import RunOptions
 
 if TYPE_CHECKING:
-    from fastdvh._report.run import RunResult
+    from fastdvh._report.sweeps.run import RunResult
 
 _RUN, _TARGET = "Running", "Target"
 
@@ -115,7 +115,7 @@ def show_run(run: Callable[[], "RunResult"], *, as_json: bool) -> None:
     Exit 130 after Ctrl-C, and 1 if a threshold failed.
     """
     from fastdvh._api.running import SweepNotSavedError
-    from fastdvh._report.run import SweepInterrupted
+    from fastdvh._report.sweeps.run import SweepInterrupted
 
     try:
         result, status = run(), 0

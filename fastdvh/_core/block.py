@@ -11,17 +11,17 @@ from fastdvh._core.arrays import Bools, Floats, Ints, Sparse
 from fastdvh._core.forms import OVER, UNDER, Bound, Form
 from fastdvh._core.judge import dominating_level
 from fastdvh._core.limits import Limit
-from fastdvh._core.rows import times
+from fastdvh._core.rows import Rows
 
 _ROUNDING = 1e-11
 
 
 @dataclass(frozen=True)
 class Block:
-    """Rows whose dose must obey some limits. The matrix holds no stored zeros."""
+    """Rows whose dose must obey some limits."""
 
     name: str
-    matrix: Sparse  # float32 or float64, as the user gave it
+    rows: Rows  # in the one matrix that all blocks share
     shares: Floats  # each row's volume; they sum to 1
     volume_step: float  # every DVH value is a multiple of this; 0 if there is no such step
     limits: tuple[Limit, ...]
@@ -31,9 +31,14 @@ class Block:
     parent_rows: Ints | None = None  # for each row, the equal row of the parent
 
     @property
+    def matrix(self) -> Sparse:
+        """A copy of its rows with no stored zeros, made on first use."""
+        return self.rows.csr
+
+    @property
     def reached(self) -> Bools:
         """Which rows some beamlet reaches."""
-        return np.diff(self.matrix.indptr) > 0
+        return self.reach > 0
 
     @cached_property
     def forms(self) -> tuple[Form, ...]:
@@ -56,7 +61,7 @@ class Block:
 
     def dose(self, plan: Floats) -> Floats:
         """Its dose, in double precision."""
-        return times(self.matrix, plan)
+        return self.rows.times(plan)
 
     def dominating(self, dose: Floats) -> Floats:
         """The dose that the moments bind: under ``dominated``, the best one above `dose`."""

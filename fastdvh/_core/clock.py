@@ -1,7 +1,7 @@
 """The clock of every time limit.
 
 It stands still while a kernel is being compiled. Inside `metered` it counts work in place of time,
-so that a run repeats exactly: each costly step then `charge`s about what it takes on one core.
+so that a run repeats exactly: each costly step then counts about what it takes on one core.
 """
 
 import logging
@@ -12,7 +12,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 
 LOG = logging.getLogger("fastdvh.compiling")
-_GLANCE = 2e-5  # What reading a meter costs, so that a loop which charges nothing still ends.
+_GLANCE = 2e-5  # What reading a meter costs, so that a loop which counts nothing still ends.
 
 
 class _Wall:
@@ -68,7 +68,7 @@ def is_metered() -> bool:
     return _METER.get() is not None
 
 
-def charge(units: float) -> None:
+def count_work(units: float) -> None:
     """Count work, if the clock does."""
     if (meter := _METER.get()) is not None:
         meter.spent += units

@@ -1,7 +1,8 @@
 """A structure's dose-deposition matrix, checked once."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import scipy.sparse
@@ -9,6 +10,9 @@ from numpy.typing import ArrayLike
 
 from fastdvh._core.arrays import Floats, Sparse, finite_vector
 from fastdvh._core.errors import InputError
+
+if TYPE_CHECKING:
+    from fastdvh._core.rows import Rows
 
 
 class DoseMatrix:
@@ -55,6 +59,13 @@ class DoseMatrix:
             f"DoseMatrix(name={self.name!r}, voxels={self.voxels}, beamlets={self.beamlets}, "
             f"nonzeros={self.nonzeros})"
         )
+
+    @cached_property
+    def _rows(self) -> "Rows":
+        """Its rows, in the one matrix of its case."""
+        from fastdvh._core.rows import Rows
+
+        return Rows.of(self.csr)
 
     @property
     def voxels(self) -> int:

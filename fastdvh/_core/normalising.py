@@ -6,6 +6,7 @@ from fractions import Fraction
 from math import lcm
 
 import numpy as np
+import scipy.sparse
 
 from fastdvh._core.arrays import Floats, Ints
 from fastdvh._core.block import Block, farthest, forms_of, span_of
@@ -16,23 +17,28 @@ from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.moments import Moments
 from fastdvh._core.problem import Problem
 from fastdvh._core.protocol import Protocol, Structure
-from fastdvh._core.rows import column_maxima, equal_rows, rescaled, times
+from fastdvh._core.rows import Rows
 from fastdvh._core.text import quoted
 
 _HIGHEST_DOSE = 1e6  # Of one beamlet, in normalised dose. Past it the tolerance means nothing.
 
 
 def normalise(
-    protocol: Protocol, max_dose: float, *, side: int = OVER, merge: bool = True, heats: bool = True
+    protocol: Protocol,
+    max_dose: float,
+    *,
+    side: int = OVER,
+    merge: bool = True,
+    wants_dose: bool = True,
 ) -> Problem:
     """The problem in which `max_dose` is 1.
 
     With `merge`, equal rows of the first structure become one, as the others' always do. Without
-    `heats`, no dose is wanted but for the limits' sake.
+    `wants_dose`, no dose is wanted but for the limits' sake.
     """
     structures = protocol.structures
     limits = [_limits(structure, max_dose) for structure in structures]
-    most, unlimited = _most_weights(protocol, limits, max_dose, heats)
+    most, unlimited = _most_weights(protocol, limits, max_dose, wants_dose)
     columns = np.flatnonzero(most)
     fractions, exponents = np.frexp(most[columns])
     if exponents.size and np.abs(exponents).max() > 900:
@@ -40,13 +46,13 @@ def normalise(
     scales, weight_limits = np.ldexp(1.0, exponents - 1), 2 * fractions
 
     blocks, row_sets = list[Block](), {}
-    for structure, own in zip(structures, limits, strict=True):
-        csr, volumes = structure.matrix.csr, structure.matrix.volumes
-        volumes = np.ones(csr.shape[0]) if volumes is None else volumes / volumes.max()
+    for structure, own, given in zip(structures, limits, _in_one_matrix(structures), strict=True):
+        volumes = structure.matrix.volumes
+        volumes = np.ones(given.numbers.size) if volumes is None else volumes / volumes.max()
         rows: Ints = np.arange(volumes.size)
-        rows, sets = equal_rows(csr) if merge or blocks else (rows, rows)
+        rows, sets = given.equal_sets() if merge or blocks else (rows, rows)
         row_sets[structure.name] = sets
-        matrix, moments = rescaled(csr, rows, columns, scales), structure.moments
+        matrix, moments = replace(given[rows], columns=columns, scales=scales), structure.moments
         blocks.append(
             Block(
                 structure.name,
@@ -54,7 +60,7 @@ def normalise(
                 np.bincount(sets, weights=volumes) / volumes.sum(),
                 float(_common_step(volumes) / volumes.sum()),
                 own,
-                times(matrix, weight_limits),
+                matrix.times(weight_limits),
                 moments.mean_low if moments and moments.reading == "dominated" else 0.0,
                 structure.parent,
                 None if structure.voxels is None else structure.voxels[rows],
@@ -111,6 +117,23 @@ def with_target(
     return Protocol((organ, Structure.target(target, *target_dose, unit)))
 
 
+def _in_one_matrix(structures: Sequence[Structure]) -> list[Rows]:
+    """Each structure's rows in one matrix: their case's, unless they use under half of it."""
+    given = [structure.matrix._rows for structure in structures]
+    wholes = {id(rows.whole): rows.whole for rows in given}
+    used = {
+        key: np.unique(np.concatenate([rows.numbers for rows in given if rows.whole is whole]))
+        for key, whole in wholes.items()
+    }
+    pieces = [Rows(wholes[key], numbers) for key, numbers in used.items()]
+    if len(pieces) == 1 and 2 * pieces[0].entries >= pieces[0].whole.nnz:
+        return given
+    stacked = scipy.sparse.vstack([piece.whole[piece.numbers] for piece in pieces], format="csr")
+    firsts = dict(zip(used, np.cumsum([0, *map(len, used.values())]).tolist(), strict=False))
+    places = ((id(rows.whole), rows.numbers) for rows in given)
+    return [Rows(stacked, firsts[key] + used[key].searchsorted(own)) for key, own in places]
+
+
 def _limits(structure: Structure, max_dose: float) -> tuple[Limit, ...]:
     scaled = tuple(limit.in_unit(max_dose) for limit in structure.limits if limit.form is not None)
     if structure.moments is None:
@@ -119,7 +142,7 @@ def _limits(structure: Structure, max_dose: float) -> tuple[Limit, ...]:
 
 
 def _most_weights(
-    protocol: Protocol, limits: Sequence[Sequence[Limit]], max_dose: float, heats: bool
+    protocol: Protocol, limits: Sequence[Sequence[Limit]], max_dose: float, wants_dose: bool
 ) -> tuple[Floats, Ints]:
     """Each column's largest weight that matters, in normalised dose, and those with no limit."""
     most = np.full(protocol.structures[0].matrix.beamlets, (protocol.max_weight or np.inf))
@@ -130,18 +153,20 @@ def _most_weights(
         cap = span_of(forms)[1]
         if cap == np.inf:
             cap = float(farthest(forms, OVER, structure.shares.min(keepdims=True), 0.0)[0])
-        steepest = column_maxima(structure.matrix.csr)
+        steepest = structure.matrix._rows.column_maxima()
         with np.errstate(divide="ignore", over="ignore"):
             most, peaks = np.minimum(most, cap / steepest), np.maximum(peaks, steepest)
         needs = [form.enough(structure.shares) for form in forms if form.side == UNDER]
-        enough.append(max([float(heats), *needs]) * (1 + 10 * TOLERANCE))
+        enough.append(max([float(wants_dose), *needs]) * (1 + 10 * TOLERANCE))
     most[peaks == 0] = 0.0
     # Nothing limits these. Once each voxel that one reaches has enough from it, more is no use.
     free = np.flatnonzero(np.isinf(most))
     most[free] = 0.0
     for structure, dose in zip(protocol.structures, enough, strict=True):
         if free.size and dose:
-            entries = structure.matrix.csr[:, free].tocoo()
+            entries = replace(
+                structure.matrix._rows, columns=free, scales=np.ones(free.size)
+            ).csr.tocoo()
             reached = entries.data > 0
             needed = dose / entries.data[reached].astype(np.float64)
             np.maximum.at(most, free[entries.col[reached]], needed)

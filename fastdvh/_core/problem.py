@@ -92,12 +92,12 @@ class Problem:
     @property
     def rows(self) -> int:
         """The rows of all blocks together."""
-        return sum(matrix.shape[0] for matrix in self.matrices)
+        return sum(block.shares.size for block in self.blocks)
 
     @property
     def entries(self) -> int:
         """The non-zeros of all blocks together."""
-        return sum(matrix.nnz for matrix in self.matrices)
+        return sum(block.rows.entries for block in self.blocks)
 
     @property
     def items(self) -> list[Item]:

@@ -13,7 +13,6 @@ from fastdvh._core.limits import Limit
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.moments import Moments
 from fastdvh._core.quantities.extremes import Maximum, Minimum
-from fastdvh._core.rows import times
 from fastdvh._core.text import quoted
 
 
@@ -52,7 +51,7 @@ class Structure:
 
     def dose(self, weights: Floats) -> Floats:
         """Its dose, in double precision."""
-        return times(self.matrix.csr, weights)
+        return self.matrix._rows.times(weights)
 
     def part(self, name: str, voxels: Ints) -> "Structure":
         """Some of its rows, with nothing asked of them yet."""

@@ -1,10 +1,16 @@
-"""Kernels over the rows of a CSR matrix: merging, rescaling and multiplying."""
+"""Sets of rows of one CSR matrix, which are multiplied and compared without a copy."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Self
 
 import numpy as np
 import scipy.sparse
 
 from fastdvh._core.arrays import Floats, Ints, Reals, Sparse
 from fastdvh._core.jit import kernel
+from fastdvh._core.threads import run_jobs, threads_for
 
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
@@ -18,81 +24,136 @@ def parts(matrix: Sparse) -> tuple[Ints, Ints, Reals]:
     return starts, columns, values
 
 
-def times(matrix: Sparse, weights: Floats) -> Floats:
-    """matrix @ weights in double precision. SciPy would first copy a float32 matrix."""
-    product = np.empty(matrix.shape[0])
-    _times(*parts(matrix), np.array(weights, dtype=np.float64), product)
-    return product
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows `numbers` of a matrix, in that order.
 
+    With `columns`, only those columns count, each times its entry of `scales`. Products are in
+    double precision, and do not depend on the number of threads.
+    """
 
-def transpose_times(matrix: Sparse, row_weights: Reals) -> Floats:
-    """matrix.T @ row_weights in double precision."""
-    product = np.zeros(matrix.shape[1])
-    _transpose_times(*parts(matrix), np.array(row_weights, dtype=np.float64), product)
-    return product
+    whole: Sparse
+    numbers: Ints  # int64
+    columns: Ints | None = None
+    scales: Floats | None = None
 
+    @classmethod
+    def of(cls, matrix: Sparse) -> Self:
+        """Every row."""
+        return cls(matrix, np.arange(matrix.shape[0], dtype=np.int64))
 
-def column_maxima(matrix: Sparse) -> Floats:
-    """The largest entry of each column."""
-    maxima = np.zeros(matrix.shape[1])
-    _column_maxima(*parts(matrix), maxima)
-    return maxima
+    def __getitem__(self, chosen: Ints | slice) -> Self:
+        return replace(self, numbers=np.ascontiguousarray(self.numbers[chosen]))
 
+    @cached_property
+    def lengths(self) -> Ints:
+        """Each row's number of stored entries."""
+        return np.asarray(self.whole.indptr[self.numbers + 1] - self.whole.indptr[self.numbers])
 
-def equal_rows(matrix: Sparse) -> tuple[Ints, Ints]:
-    """The first of each set of equal rows, and for every row the number of its set."""
-    rows = matrix.shape[0]
-    slots = np.full(1 << (2 * rows).bit_length(), -1, dtype=np.int64)
-    firsts, sets = np.empty(rows, dtype=np.int64), np.empty(rows, dtype=np.int64)
-    starts, columns, values = parts(matrix)
-    bits = values.view(f"u{values.itemsize}")
-    return firsts[: _group_rows(starts, columns, values, bits, slots, firsts, sets)], sets
+    @cached_property
+    def entries(self) -> int:
+        """The number of stored entries."""
+        return int(self.lengths.sum(dtype=np.int64))
 
+    @cached_property
+    def factors(self) -> Floats:
+        """The scale of each of the whole matrix's columns, or 0 if it does not count."""
+        if self.columns is None:
+            return np.ones(self.whole.shape[1])
+        factors = np.zeros(self.whole.shape[1])
+        factors[self.columns] = self.scales
+        return factors
 
-def rescaled(matrix: Sparse, rows: Ints, columns: Ints, scales: Floats) -> Sparse:
-    """A copy of these rows and columns without stored zeros, each column times its scale."""
-    renumbered = np.zeros(matrix.shape[1], dtype=np.int32)
-    renumbered[columns] = np.arange(columns.size)
-    factors = np.zeros(matrix.shape[1])
-    factors[columns] = scales
-    source = parts(matrix)
-    room = int(np.diff(source[0])[rows].sum())
-    starts = np.zeros(rows.size + 1, dtype=np.int64)
-    indices, values = np.empty(room, dtype=np.int32), np.empty(room, dtype=matrix.dtype)
-    _copy_rows(*source, rows, renumbered, factors, starts, indices, values)
-    used = int(starts[-1])
-    pointers = starts.astype(np.int32) if used < 2**31 else starts
-    return scipy.sparse.csr_array(
-        (values[:used], indices[:used], pointers), shape=(rows.size, columns.size)
-    )
+    @cached_property
+    def csr(self) -> Sparse:
+        """A copy, without stored zeros."""
+        kept = np.arange(self.whole.shape[1]) if self.columns is None else self.columns
+        renumbered = np.zeros(self.whole.shape[1], dtype=np.int32)
+        renumbered[kept] = np.arange(kept.size)
+        starts = np.zeros(self.numbers.size + 1, dtype=np.int64)
+        indices, values = (np.empty(self.entries, kind) for kind in (np.int32, self.whole.dtype))
+        _copy(*parts(self.whole), self.numbers, renumbered, self.factors, starts, indices, values)
+        used = int(starts[-1])
+        pointers = starts.astype(np.int32) if used < 2**31 else starts
+        return scipy.sparse.csr_array(
+            (values[:used], indices[:used], pointers), shape=(self.numbers.size, kept.size)
+        )
+
+    def even_parts(self, count: int) -> list[slice]:
+        """So many runs of these rows, each with about as many entries."""
+        ends = np.searchsorted(np.cumsum(self.lengths), self.entries * np.arange(1, count) / count)
+        return [slice(*pair) for pair in pairwise([0, *ends.tolist(), self.numbers.size])]
+
+    def times(self, weights: Reals) -> Floats:
+        """The rows times a vector."""
+        spread, product = self.factors.copy(), np.empty(self.numbers.size)
+        spread[slice(None) if self.columns is None else self.columns] *= weights
+        threads, arrays = threads_for(self.entries), parts(self.whole)
+        runs = self.even_parts(threads) if threads > 1 else [slice(None)]
+        jobs = [partial(_times, *arrays, self.numbers[at], spread, product[at]) for at in runs]
+        run_jobs(jobs, threads)
+        return product
+
+    def transpose_times(self, row_weights: Reals) -> Floats:
+        """The sum of the rows, each times its weight."""
+        sums = np.zeros(self.whole.shape[1])
+        _transpose_times(*parts(self.whole), self.numbers, np.array(row_weights, np.float64), sums)
+        return self._kept(sums)
+
+    def column_maxima(self) -> Floats:
+        """The largest entry of each column."""
+        maxima = np.zeros(self.whole.shape[1])
+        _column_maxima(*parts(self.whole), self.numbers, maxima)
+        return self._kept(maxima)
+
+    def equal_sets(self) -> tuple[Ints, Ints]:
+        """The place of the first of each set of equal rows, and for every row its set's number."""
+        count, (starts, columns, values) = self.numbers.size, parts(self.whole)
+        slots = np.full(1 << (2 * count).bit_length(), -1, dtype=np.int64)
+        firsts, sets = np.empty(count, dtype=np.int64), np.empty(count, dtype=np.int64)
+        bits = values.view(f"u{values.itemsize}")
+        found = _group(starts, columns, values, bits, self.numbers, slots, firsts, sets)
+        return firsts[:found], sets
+
+    def _kept(self, by_column: Floats) -> Floats:
+        return by_column if self.columns is None else (by_column * self.factors)[self.columns]
 
 
 @kernel
-def _times(starts: Ints, columns: Ints, values: Reals, weights: Floats, out: Floats) -> None:
-    for row in range(out.size):
-        total = 0.0
-        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            total += values[entry] * weights[np.uint32(columns[entry])]
-        out[row] = total
+def _times(
+    starts: Ints, columns: Ints, values: Reals, rows: Ints, weights: Floats, out: Floats
+) -> None:
+    one, two = np.uint64(1), np.uint64(2)
+    for at, row in enumerate(rows):
+        even = odd = 0.0  # Two sums, so that each addition need not wait for the last.
+        entry, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        while entry + one < end:
+            even += values[entry] * weights[np.uint32(columns[entry])]
+            odd += values[entry + one] * weights[np.uint32(columns[entry + one])]
+            entry += two
+        if entry < end:
+            even += values[entry] * weights[np.uint32(columns[entry])]
+        out[at] = even + odd
 
 
 @kernel
 def _transpose_times(
-    starts: Ints, columns: Ints, values: Reals, weights: Floats, out: Floats
+    starts: Ints, columns: Ints, values: Reals, rows: Ints, weights: Floats, out: Floats
 ) -> None:
-    for row in range(weights.size):
-        weight = weights[row]
+    for at, row in enumerate(rows):
+        weight = weights[at]
         if weight != 0:
             for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                 out[np.uint32(columns[entry])] += values[entry] * weight
 
 
 @kernel
-def _column_maxima(starts: Ints, columns: Ints, values: Reals, maxima: Floats) -> None:
-    for entry in range(starts[-1]):
-        column = np.uint32(columns[entry])
-        if values[entry] > maxima[column]:
-            maxima[column] = values[entry]
+def _column_maxima(starts: Ints, columns: Ints, values: Reals, rows: Ints, maxima: Floats) -> None:
+    for row in rows:
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            column = np.uint32(columns[entry])
+            if values[entry] > maxima[column]:
+                maxima[column] = values[entry]
 
 
 @kernel
@@ -112,31 +173,39 @@ def _same_row(starts: Ints, columns: Ints, values: Reals, one: int, other: int) 
 
 
 @kernel
-def _group_rows(
-    starts: Ints, columns: Ints, values: Reals, bits: Ints, slots: Ints, firsts: Ints, sets: Ints
+def _group(
+    starts: Ints,
+    columns: Ints,
+    values: Reals,
+    bits: Ints,
+    rows: Ints,
+    slots: Ints,
+    firsts: Ints,
+    sets: Ints,
 ) -> int:
     """Group by an open-addressed hash table. Rows are compared in full, so no hash is trusted."""
     mask = slots.size - 1
     count = 0
-    for row in range(sets.size):
+    for at, row in enumerate(rows):
         digest = np.uint64(0)
-        for entry in range(starts[row], starts[row + 1]):
-            if values[entry] != 0:
-                mixed = (np.uint64(columns[entry] + 1) * _MIX) ^ np.uint64(bits[entry])
-                mixed = (mixed ^ (mixed >> np.uint64(29))) * _MIX
-                digest += mixed ^ (mixed >> np.uint64(32))
-        slot = np.int64(digest >> np.uint64(1)) & mask
-        while slots[slot] >= 0 and not _same_row(starts, columns, values, firsts[slots[slot]], row):
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            mixed = ((np.uint64(columns[entry]) << np.uint64(32)) ^ np.uint64(bits[entry])) * _MIX
+            digest += (mixed ^ (mixed >> np.uint64(29))) * np.uint64(values[entry] != 0)
+        digest = (digest ^ (digest >> np.uint64(32))) * _MIX
+        slot = np.int64(digest >> np.uint64(24)) & mask
+        while slots[slot] >= 0 and not _same_row(
+            starts, columns, values, rows[firsts[slots[slot]]], row
+        ):
             slot = (slot + 1) & mask
         if slots[slot] < 0:
-            slots[slot], firsts[count] = count, row
+            slots[slot], firsts[count] = count, at
             count += 1
-        sets[row] = slots[slot]
+        sets[at] = slots[slot]
     return count
 
 
 @kernel
-def _copy_rows(
+def _copy(
     starts: Ints,
     columns: Ints,
     values: Reals,

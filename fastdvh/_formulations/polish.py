@@ -105,7 +105,7 @@ class PolishLP:
         self._problem, self._judge = problem, problem.tolerant
         self._outer = problem.widened()
         self._tangents = tangents_for(self._outer) if tangents is None else tangents
-        nothing = np.zeros(problem.organ.shape[1])
+        nothing = np.zeros(problem.columns.size)
         self._anchor: Floats | None = nothing if self.obeys(nothing) else None
 
     def obeys(self, plan: Floats) -> bool:

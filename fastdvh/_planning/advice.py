@@ -11,7 +11,7 @@ from fastdvh._core.limits import Limit, rounded
 from fastdvh._core.quantities.coldest_mean import ColdestMean
 from fastdvh._core.quantities.extremes import Maximum, Minimum
 from fastdvh._core.quantities.hottest_mean import HottestMean
-from fastdvh._planning.plainly import guarantees
+from fastdvh._planning.limits_alone import guarantees
 from fastdvh._sweep.record import SweepPoint
 
 _NUDGES = (1.0, 1 - 1e-9)

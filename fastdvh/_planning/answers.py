@@ -10,13 +10,13 @@ from fastdvh._core.limits import allows
 from fastdvh._core.words import Units
 from fastdvh._planning.advice import Tightening, tightening
 from fastdvh._planning.checks import Check, MeanBracket, check_plans
-from fastdvh._planning.plainly import plain_answer
+from fastdvh._planning.limits_alone import plain_answer
 from fastdvh._planning.request import Deadline, Request
-from fastdvh._sweep.job import Stake
+from fastdvh._sweep.job import CriterionGoals
 from fastdvh._sweep.record import Question, SweepPoint
 
 
-def open_stakes(question: Question) -> tuple[Stake, ...]:
+def open_stakes(question: Question) -> tuple[CriterionGoals, ...]:
     """The stakes of the criteria that need the geometry."""
     stakes = question.staked[1].items()
     return tuple(

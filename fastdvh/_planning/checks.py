@@ -11,7 +11,7 @@ from fastdvh._core.forms import OVER
 from fastdvh._core.limits import TOLERANCE, Limit, allows, volume_beyond
 from fastdvh._core.protocol import Protocol
 from fastdvh._planning.advice import Tightening, tightening
-from fastdvh._planning.plainly import (
+from fastdvh._planning.limits_alone import (
     breaking_distribution,
     guarantees,
     plain_answer,

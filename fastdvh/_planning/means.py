@@ -14,7 +14,7 @@ from fastdvh._core.arrays import Floats
 from fastdvh._core.forms import OVER, Charge, Linear, Pivot
 from fastdvh._core.problem import Problem
 from fastdvh._planning.checks import MeanBracket
-from fastdvh._planning.plainly import plain_answer, within
+from fastdvh._planning.limits_alone import plain_answer, within
 from fastdvh._proofs.certificate import Certificate
 from fastdvh._proofs.lagrangian import Multipliers, linear_bound
 from fastdvh._sweep.record import BREAKING_MARGIN, Question

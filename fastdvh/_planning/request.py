@@ -42,7 +42,7 @@ class Request:
 
     protocol: Protocol
     max_dose: float
-    heats: bool = False  # whether a point may yet ask for more dose than the limits do
+    wants_dose: bool = False  # whether a point may yet ask for more dose than the limits do
     looser: Problem | None = None  # the same structures, with weights' limits that will do
 
     @cached_property
@@ -50,8 +50,8 @@ class Request:
         """The convex limits."""
         if self.looser is not None:
             return relimited(self.looser, self.protocol, self.max_dose)
-        heats = self.heats or any(limit.side == UNDER for _, limit in self.points)
-        return normalise(self.protocol, self.max_dose, heats=heats)
+        wants_dose = self.wants_dose or any(limit.side == UNDER for _, limit in self.points)
+        return normalise(self.protocol, self.max_dose, wants_dose=wants_dose)
 
     def under(self, tighter: Protocol) -> Self:
         """The same rows and columns, under upper limits that are no looser."""

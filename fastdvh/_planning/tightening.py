@@ -21,7 +21,7 @@ from fastdvh._core.quantities.dose_volume import SparedVolume, VolumeAt
 from fastdvh._core.text import quoted
 from fastdvh._planning.advice import loosest_limit, voxel_limit
 from fastdvh._planning.conflict import narrow
-from fastdvh._planning.plainly import guarantees
+from fastdvh._planning.limits_alone import guarantees
 from fastdvh._planning.planner import any_plan, is_small
 from fastdvh._planning.request import Deadline, Outcome, Request
 
@@ -108,7 +108,7 @@ class _Trials:
         means = [
             (n.owner, n.whole) for n in needs if n.whole.side != OVER and not n.criterion.point
         ]
-        widest = Request(with_limits(protocol, means), protocol.highest_dose, heats=True)
+        widest = Request(with_limits(protocol, means), protocol.highest_dose, wants_dose=True)
         self._base = widest.under(protocol)
 
     def attempt(self, limits: Sequence[tuple[int, Limit]], share: float) -> Outcome:

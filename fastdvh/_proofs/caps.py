@@ -12,7 +12,7 @@ from fastdvh._core.arrays import Floats, Ints, Reals
 from fastdvh._core.forms import OVER, Linear
 from fastdvh._core.jit import kernel
 from fastdvh._core.problem import Problem
-from fastdvh._core.rows import parts, transpose_times
+from fastdvh._core.rows import parts
 
 _ROUNDING = 1e-11
 _BISECTIONS = 12
@@ -24,7 +24,7 @@ def dose_caps(problem: Problem, rounds: int) -> Floats:
     if rounds == 0 or not problem.organ.nnz:
         return caps
     tightened = np.empty_like(caps)
-    means = transpose_times(problem.organ, problem.shares)
+    means = block.rows.transpose_times(problem.shares)
     cap = block.span[1] if block.span[1] < np.inf else float(caps.max())
     budgets = [f.budget for f in block.forms if isinstance(f, Linear) and f.side == OVER]
     mean = min(budgets, default=cap)

@@ -11,10 +11,9 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats, Singles
 from fastdvh._core.block import Block
-from fastdvh._core.clock import charge
+from fastdvh._core.clock import count_work
 from fastdvh._core.forms import OVER
 from fastdvh._core.problem import Problem
-from fastdvh._core.rows import transpose_times
 from fastdvh._proofs.penalty import Penalty, charges, pivots
 
 _ROUNDING = 1e-11  # Of the size of the terms, added to cover rounding in the sums.
@@ -44,7 +43,7 @@ def lagrangian(
         return np.inf
     if any((floors > caps).any() for floors, caps in problem.voxel_ranges):
         return -np.inf
-    charge(3e-4 * len(problem.blocks) + 1.5e-9 * problem.entries + 1e-7 * problem.rows)
+    count_work(3e-4 * len(problem.blocks) + 1.5e-9 * problem.entries + 1e-7 * problem.rows)
     rows = [charges(problem.blocks[0], leaf.levels, ranges), *map(charges, problem.blocks[1:])]
     counts = [len(pivots(block)) * 2 * bool(leaf.cuts.size) for block in problem.blocks]
     others = _pieces(leaf.others, [block.shares.size for block in problem.blocks[1:]])
@@ -58,7 +57,7 @@ def lagrangian(
         if prices.shape != caps.shape:
             raise ValueError("the prices do not fit the rows")
         penalty = Penalty(rows[number], limits[number], low, high)
-        beamlet_prices += transpose_times(block.matrix, block.shares * prices)
+        beamlet_prices += block.rows.transpose_times(block.shares * prices)
         slopes, paid = _cut(
             block, penalty, prices, None if number else tilt, cuts[number], low, high
         )

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from fastdvh._core.arrays import Floats
-from fastdvh._core.clock import charge
+from fastdvh._core.clock import count_work
 
 _MAX_STEPS = 60
 _TO_BOUNDARY = 0.99
@@ -67,7 +67,7 @@ def iterates(lp: MixtureLP) -> Iterator[Iterate]:
         if not np.abs(dual).max() < _DIVERGED:
             return
         short, long = sorted(lp.rows.shape)
-        charge(7e-4 + 5e-11 * short**2 * long + 1e-8 * short * long)
+        count_work(7e-4 + 5e-11 * short**2 * long + 1e-8 * short * long)
         yield found
         gap = float(primal @ slack)
         if gap < _CONVERGED:

@@ -6,7 +6,6 @@ import scipy.linalg
 from fastdvh._core.arrays import Floats, Ints
 from fastdvh._core.limits import TOLERANCE
 from fastdvh._core.problem import Problem
-from fastdvh._core.rows import transpose_times
 
 _MOST_PINNED_ENTRIES = 8_000_000
 _PIN_STEPS = 12
@@ -37,7 +36,7 @@ def _pin(problem: Problem, near: Floats, used: Ints, hot: Ints, tau: float) -> F
     rows = problem.organ[hot][:, used].toarray().astype(np.float64)
     wanted = np.full(hot.size, tau - TOLERANCE / 4)
     if problem.limits.reading == "relaxed":
-        rows = np.vstack([rows, transpose_times(problem.organ, problem.shares)[used]])
+        rows = np.vstack([rows, problem.blocks[0].rows.transpose_times(problem.shares)[used]])
         wanted = np.r_[wanted, problem.limits.mean]
     weights = near[used] * 0.998  # Room in the limits for what the hot voxels gain.
     for _ in range(_PIN_STEPS):

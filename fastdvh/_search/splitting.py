@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from fastdvh._core.arrays import Floats, Singles
-from fastdvh._core.clock import charge
+from fastdvh._core.clock import count_work
 from fastdvh._core.jit import fast_kernel
 from fastdvh._core.problem import Problem
 from fastdvh._core.threads import even_parts, run_jobs
@@ -139,7 +139,7 @@ class Splitting:
             _reflect(*weights, self._most, *doses[1:])
             self.space.project(self._weight_image, self._dose_image, self._solution)
             _move(*weights, self._most, *doses, self._relaxation, rebase)
-            charge(self._step_seconds)
+            count_work(self._step_seconds)
             if expired():
                 break
 
@@ -150,7 +150,7 @@ class Splitting:
 
     def plans(self) -> tuple[Floats, Singles]:
         """Each lane's weights, and all its doses, one lane to a row. They may break the limits."""
-        charge(self._step_seconds + 2e-3)  # With what it takes to judge them.
+        count_work(self._step_seconds + 2e-3)  # With what it takes to judge them.
         np.clip(self._weights + self._lifts, 0, self._most[:, None], out=self._weight_image)
         self.space.matrix.times(self._weight_image, self._dose_image)
         weights = np.minimum(self._weight_image.T, self.problem.weight_limits)  # Not a float32 cap.

@@ -17,7 +17,7 @@ import scipy.sparse
 from gurobipy import GRB
 
 from fastdvh._core.arrays import Bools, Floats, Ints
-from fastdvh._core.clock import charge, clock, is_metered
+from fastdvh._core.clock import clock, count_work, is_metered
 from fastdvh._core.errors import InputError, SolverError
 from fastdvh._core.jit import kernel
 from fastdvh._core.status import Status
@@ -249,7 +249,7 @@ class GurobiSolver(Solver):
         settings.Method = _AUTOMATIC if integer else lp_method
         settings.Crossover = 0 if request.method == "ipm-no-crossover" and not integer else -1
         model.optimize(None if stop is None else poll)
-        charge(model.Work)
+        count_work(model.Work)
         if model.Status == GRB.INF_OR_UNBD:
             settings.DualReductions = 0
             model.optimize(None if stop is None else poll)

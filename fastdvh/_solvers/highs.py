@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from fastdvh._core.arrays import Floats, Ints
-from fastdvh._core.clock import charge, clock, is_metered
+from fastdvh._core.clock import clock, count_work, is_metered
 from fastdvh._core.errors import SolverError
 from fastdvh._core.status import Status
 from fastdvh._model.builder import Model
@@ -184,7 +184,7 @@ class HighsSolver(Solver):
             code = self._run(request)
             self._set(presolve=presolve)
         info, found = highs.getInfo(), highs.getSolution()
-        charge(per_step * max(info.ipm_iteration_count, 0) * interior)
+        count_work(per_step * max(info.ipm_iteration_count, 0) * interior)
         status = _STATUSES.get(code)
         if code == _Code.kUnknown and interior and found.value_valid:
             status = "time_limit"  # Short of its tolerances, but the point and duals are of use.
@@ -212,7 +212,7 @@ class HighsSolver(Solver):
 
             def poll(kind: int, _message: str, state: Any, reply: Any, _data: Any) -> None:
                 if counts:
-                    charge(self._work_between_polls(kind, state))
+                    count_work(self._work_between_polls(kind, state))
                 spent = counts and clock() >= end
                 reply.user_interrupt = spent or (stop is not None and stop.is_set())
 

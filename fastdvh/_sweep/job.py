@@ -13,7 +13,7 @@ from fastdvh._proofs.certificate import Certificate, Floor
 SEATS = 4  # A run that counts work has this many streams of it, whatever its workers.
 
 
-class Stake(NamedTuple):
+class CriterionGoals(NamedTuple):
     """A criterion. A bound at its own dose guarantees it, and a plan just beyond that breaks it."""
 
     point: Point
@@ -32,7 +32,7 @@ class Job:
     gap: float
     seconds: float
     seed: int
-    stakes: tuple[Stake, ...] = ()
+    stakes: tuple[CriterionGoals, ...] = ()
     hidden: int = 0  # the last goals, which matter only until their stakes are decided
     counts_work: bool = False  # whether `seconds` are units of work, which no clock affects
 

@@ -120,10 +120,6 @@ class ProcessPool:
         self._size, self._numbers = size, count(first_number)
         self._shared, self._unanswered = SharedObject(job), Unanswered()
         self._processes: dict[int, _Process] = {}
-        # This process reads the shared copy too, so that its own can go.
-        shared = self._shared.handle.load().problem.matrices
-        for own, mapped in zip(job.problem.matrices, shared, strict=True):
-            own.data, own.indices = mapped.data, mapped.indices
 
     def slots(self) -> Sequence[int]:
         return range(self._size)

@@ -16,7 +16,7 @@ from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.status import Status
 from fastdvh._proofs.certificate import Certificate
 from fastdvh._sweep.brackets import Brackets, Proof
-from fastdvh._sweep.job import Job, Stake
+from fastdvh._sweep.job import CriterionGoals, Job
 
 # A plan may pass its limits by the tolerance, so it must pass a criterion by more to break it.
 BREAKING_MARGIN = 2 * TOLERANCE
@@ -83,7 +83,7 @@ class Question:
         return 1 if stated and self.side == OVER and self.doses.size else 2
 
     @cached_property
-    def staked(self) -> tuple[Goals, dict[int, Stake]]:
+    def staked(self) -> tuple[Goals, dict[int, CriterionGoals]]:
         """The goals, in the user's unit, and the stake of each criterion that is a DVH point."""
         listed = [(0, self.side, dose) for dose in self.doses.tolist()]
         stakes = {}
@@ -97,7 +97,7 @@ class Question:
                     (block, point.side, max(point.dose + s * self.max_dose, 0.0)) for s in shifts
                 ]
                 listed += [goal for goal in pair if goal not in listed]
-                stakes[number] = Stake(point, *map(listed.index, pair))
+                stakes[number] = CriterionGoals(point, *map(listed.index, pair))
         blocks, sides, doses = np.array(listed or [(0, self.side, self.max_dose)]).T
         return Goals(blocks.astype(np.int64), sides.astype(np.int64), doses.copy()), stakes
 

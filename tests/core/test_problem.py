@@ -9,7 +9,7 @@ from fastdvh import DoseMatrix, InputError
 from fastdvh._core.judge import dvh_of
 from fastdvh._core.moments import Moments
 from fastdvh._core.normalising import build_problem
-from fastdvh._core.rows import column_maxima, equal_rows, times, transpose_times
+from fastdvh._core.rows import Rows
 
 LIMITS = Moments("upper", 0.5)
 matrices = arrays(
@@ -26,14 +26,14 @@ def with_stored_zeros(dense, seed):
 
 @given(matrices, st.integers(0, 99))
 def test_rows_are_grouped_as_numpy_groups_them(dense, seed):
-    firsts, sets = equal_rows(with_stored_zeros(dense, seed))
+    firsts, sets = Rows.of(with_stored_zeros(dense, seed)).equal_sets()
     assert firsts.tolist() == sorted(np.unique(dense, axis=0, return_index=True)[1])
     assert (dense[firsts][sets] == dense).all()
 
 
 def test_many_rows_that_differ_in_the_last_bit_stay_apart():
     column = 1 + np.spacing(1.0) * (np.arange(6000) % 3000)
-    firsts, sets = equal_rows(scipy.sparse.csr_array(column[:, None]))
+    firsts, sets = Rows.of(scipy.sparse.csr_array(column[:, None])).equal_sets()
     assert (firsts.size, sets.tolist()) == (3000, 2 * list(range(3000)))
 
 
@@ -41,9 +41,9 @@ def test_many_rows_that_differ_in_the_last_bit_stay_apart():
 def test_the_kernels_equal_dense_algebra(dense):
     matrix, exact = scipy.sparse.csr_array(dense), dense.astype(np.float64)
     down, across = (np.arange(size) / 3 for size in dense.shape)
-    assert times(matrix, across) == pytest.approx(exact @ across, rel=1e-14)
-    assert transpose_times(matrix, down) == pytest.approx(down @ exact, rel=1e-14)
-    assert (column_maxima(matrix) == exact.max(axis=0)).all()
+    assert Rows.of(matrix).times(across) == pytest.approx(exact @ across, rel=1e-14)
+    assert Rows.of(matrix).transpose_times(down) == pytest.approx(down @ exact, rel=1e-14)
+    assert (Rows.of(matrix).column_maxima() == exact.max(axis=0)).all()
 
 
 @given(matrices, st.integers(0, 99), st.booleans(), st.booleans())
@@ -59,7 +59,7 @@ def test_a_plan_has_the_same_dvh_in_the_users_units(dense, seed, equal, merge):
     assert problem.plan_from(weights) == pytest.approx(plan)
     steps = problem.shares / problem.volume_step
     assert steps == pytest.approx(steps.round())
-    assert (problem.weight_limits * column_maxima(problem.organ)) == pytest.approx(1)
+    assert (problem.weight_limits * problem.blocks[0].rows.column_maxima()) == pytest.approx(1)
 
 
 def test_the_toy_merges_into_its_distinct_rows(toy):

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from fastdvh import InputError, paper
-from fastdvh._report.paper_data import PaperPoint
+from fastdvh._report.paper.data import PaperPoint
 
 STORED = Path(__file__).parent / "data"
 

@@ -14,8 +14,8 @@ from rich.console import Console
 
 import fastdvh
 from fastdvh._core.bundled import DEMO_CASE, DEMO_PROTOCOL
-from fastdvh._report.bands import bands_of
-from fastdvh._report.breaches import breaches_of
+from fastdvh._report.audits.bands import bands_of
+from fastdvh._report.audits.breaches import breaches_of
 from tests.io.builders import cell
 
 TWO = {"PTV": [[1, 0], [0, 1]], "Cord": [[0.5, 0], [0, 0.1]]}
@@ -158,7 +158,7 @@ def test_the_page_gives_the_answers_first_and_links_each_breach(phantom, tmp_pat
 
 
 def test_odd_names_means_and_many_criteria(tmp_path, monkeypatch):
-    monkeypatch.setattr("fastdvh._report.audit_text._MOST_BREACHES", 2)
+    monkeypatch.setattr("fastdvh._report.audits.text._MOST_BREACHES", 2)
     name = "_<script>$\\frac$" + "x" * 90
     criteria = ["Dmean<=16Gy", *(f"V{dose}Gy<=10%" for dose in range(1, 61))]
     case = {"PTV": TWO["PTV"], name: TWO["Cord"]}

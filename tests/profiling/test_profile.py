@@ -13,8 +13,8 @@ from fastdvh._api.profile import profile
 from fastdvh._core.bundled import PAPER_REFERENCE, PAPER_TOY
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._profiling import isolated
-from fastdvh._report.profile import ProfileResult
-from fastdvh._report.profile_data import ProfileRow
+from fastdvh._report.profiles.data import ProfileRow
+from fastdvh._report.profiles.result import ProfileResult
 from fastdvh.blocks import Formulation, Layout, add_dose
 
 HERE = Path(__file__).parent

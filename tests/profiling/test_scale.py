@@ -8,8 +8,8 @@ from fastdvh import DoseMatrix
 from fastdvh._api.scale import sample
 from fastdvh._core.bundled import PAPER_REFERENCE, PAPER_TOY
 from fastdvh._profiling.phantom import phantom
-from fastdvh._report.profile_data import ProfileRow
-from fastdvh._report.scale import ScaleResult
+from fastdvh._report.profiles.data import ProfileRow
+from fastdvh._report.profiles.scale import ScaleResult
 
 
 def test_a_study_on_the_phantom(cli, tmp_path):

@@ -12,7 +12,7 @@ import fastdvh
 from fastdvh._api import batch as batches
 from fastdvh._api.batch import batch
 from fastdvh._api.study import StudyCase, read_study
-from fastdvh._report.batch import BatchInterrupted
+from fastdvh._report.batches.result import BatchInterrupted
 from tests.running.support import TOY
 
 STUDY = """

@@ -34,7 +34,7 @@ def command(
     Example: fastdvh batch data/study.toml --out study-out
     """
     from fastdvh._api.batch import batch
-    from fastdvh._report.batch import BatchInterrupted
+    from fastdvh._report.batches.result import BatchInterrupted
 
     try:
         result = batch(

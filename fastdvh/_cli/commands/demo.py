@@ -30,7 +30,7 @@ def command(
     """
     from fastdvh._api.demo import demo_audit, demo_sweep
     from fastdvh._api.running import SweepNotSavedError
-    from fastdvh._report.run import SweepInterrupted
+    from fastdvh._report.sweeps.run import SweepInterrupted
 
     results: list[Any] = []
 

@@ -29,7 +29,7 @@ def command(
     Example: fastdvh profile data/core.npz --reference data/core_dvh.csv --time-limit 2
     """
     from fastdvh._api.profile import profile
-    from fastdvh._report.profile import ProfileResult
+    from fastdvh._report.profiles.result import ProfileResult
 
     keywords = models.keywords() | limits.keywords() | target.keywords(matrix, files)
     keywords |= files.studied(matrix, source, protocol)

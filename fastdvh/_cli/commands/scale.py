@@ -38,7 +38,7 @@ def command(
     Example: fastdvh scale --voxels 1e3,1e4,1e5 --time-limit 0 --out scale-out
     """
     from fastdvh._api.scale import scale
-    from fastdvh._report.scale import ScaleResult
+    from fastdvh._report.profiles.scale import ScaleResult
 
     keywords = models.keywords() | limits.keywords()
     if matrix is not None:

@@ -1,0 +1,110 @@
+"""The result of a sweep, in the user's unit."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from fastdvh._core.forms import OVER
+from fastdvh._core.moments import Moments
+from fastdvh._report.bounds.budgets import budgets_of, typed_budgets
+from fastdvh._report.page import Page
+from fastdvh._report.repeat import Call
+from fastdvh._report.sweeps.data import SweepData
+from fastdvh._report.sweeps.run import RunResult, RunState
+from fastdvh._report.sweeps.text import finding, sweep_page
+from fastdvh._report.writers import write_figure, write_table
+from fastdvh._sweep.folder import save_sweep
+from fastdvh._sweep.record import Evidence, Question
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COLUMNS = ("tau", "reference", "moment_only", "proven", "attained", "status", "proof")
+
+
+@dataclass(frozen=True, eq=False)
+class SweepResult(SweepData, RunResult):
+    """What `sweep` found. `unit` is ``"Gy"``, or None for normalised dose.
+
+    In `seconds`, total and read are wall time, and the other phases are summed over the workers.
+    `history` has the gaps each time that they narrowed. `protocol` has each structure's limits. If
+    no plan obeys them, `conflict` has some that cannot hold together.
+    """
+
+    _state: RunState = field(repr=False)
+    _call: Call | None = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that ``--json`` writes."""
+        whole = {"protocol": {name: list(own) for name, own in self.protocol.items()}}
+        return {
+            "format_version": self._state.question.format_version,
+            "formulation": self.formulation,
+            "reading": self.reading,
+            "side": self.side,
+            "max_dose": self.max_dose,
+            "unit": self.unit,
+            "structure": self.structure,
+            "limits": [limit._asdict() for limit in self.limits],
+            **(whole | {"conflict": list(self.conflict)} if self.protocol else {}),
+            "target_dose": None if self.target_dose is None else list(self.target_dose),
+            "seconds": dict(self.seconds),
+            "history": [moment._asdict() for moment in self.history],
+            "points": [point.to_dict() for point in self.points],
+        } | ({"checks": [check.to_dict() for check in self.checks]} if self.checks else {})
+
+    def summary(self) -> str:
+        """Where the limits leave the most room, and how much, in one sentence."""
+        return finding(self)
+
+    def plot(self) -> "Figure":
+        """The reference, the geometry-free bound and the band from attained to proven."""
+        from fastdvh._report.sweeps.plot import plot_sweep
+
+        return plot_sweep(self)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write ``sweep.json``, ``.csv``, ``.png`` and ``.html``, and what `verify` needs."""
+        folder, stored = Path(folder), self._stored()
+        save_sweep(folder, *stored)
+        document = stored[0]
+        write_table(folder / "sweep.csv", _COLUMNS, document["points"], document["format_version"])
+        write_figure(folder / "sweep.png", self.plot())
+        self._write_page(folder / "sweep", self._call)
+
+    def _stored(self) -> tuple[dict[str, Any], Question, Evidence]:
+        return self.to_dict(), self._state.question, self._state.evidence
+
+    def _page(self) -> Page:
+        return sweep_page(self)
+
+
+def sweep_result(state: RunState, call: Call | None = None) -> SweepResult:
+    """The state of a sweep as a result."""
+    question, organ = state.question, state.question.organ
+    name, limits, protocol = organ.name, typed_budgets(organ.limits), question.protocol.texts()
+    if organ.moments is not None:
+        others = (limit for limit in organ.limits if not Moments.can_state(limit))
+        limits = budgets_of(organ.moments, question.max_dose) + typed_budgets(others)
+    return SweepResult(
+        formulation=question.formulation,
+        reading=question.reading,
+        max_dose=question.max_dose,
+        unit=question.unit,
+        structure=name
+        if organ.moments is None
+        else organ.matrix.name or getattr(organ.reference, "name", None),
+        limits=limits,
+        target_dose=question.target_dose,
+        points=state.points[: question.doses.size],
+        reference=organ.reference,
+        seconds=state.seconds,
+        history=state.history,
+        checks=state.checks,
+        side="over" if question.side == OVER else "under",
+        protocol=protocol if organ.moments is None else {},
+        conflict=state.conflict,
+        _state=state,
+        _call=call,
+    )
