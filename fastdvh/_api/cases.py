@@ -19,6 +19,7 @@ from fastdvh._io.protocol.binding import bind, renamed, with_units
 from fastdvh._io.protocol.reading import ProtocolLike, read_protocol
 from fastdvh._io.protocol.written import Written, hiding
 from fastdvh._io.recognise import as_path
+from fastdvh._io.views import in_one_matrix
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,9 @@ def read_patient(
             entries = tuple(e if e.limits else replace(e, criteria=()) for e in written.entries)
             written = renamed(replace(written, entries=entries), str, entries[0].name)
         names = [entry.name for entry in written.entries if entry.parent is None]
-        read = Case(dict(zip(names, opened.load(names), strict=True)))
+        sources = opened.load(names)
+    views = zip(names, sources, in_one_matrix([source.matrix for source in sources]), strict=True)
+    read = Case({name: replace(source, matrix=view) for name, source, view in views})
     with hiding(hide), hiding(opened.hide):
         written = with_units(written, read)
         return Patient(written, read, bind(written, read))

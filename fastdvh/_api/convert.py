@@ -1,9 +1,7 @@
 """Any readable dose matrix to the Arrow store."""
 
-import copy
 import os
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +12,13 @@ from fastdvh._api.inputs import MatrixLike, PathLike, as_matrix
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.text import quoted
-from fastdvh._io.arrow import write_arrow
+from fastdvh._io.arrow import check_replaceable, write_arrow
 from fastdvh._io.guards import shown
-from fastdvh._io.matrices import load_structures, matrix_choices, open_matrices, with_beams
+from fastdvh._io.matrices import load_structures, matrix_choices, open_matrices
 from fastdvh._io.matrix_file import MatrixChoices
 from fastdvh._io.names import choose
 from fastdvh._io.recognise import as_path
+from fastdvh._io.views import BeamFilter
 from fastdvh._io.volumes import read_volumes
 
 Volumes = ArrayLike | PathLike
@@ -62,7 +61,7 @@ def convert_named(
     choices: MatrixChoices,
 ) -> FileInfo:
     """`convert`, for sources of which only some are given a name."""
-    _check_replaceable(out)
+    check_replaceable(out)
     lone = len(sources) == 1
     matrices: list[DoseMatrix] = []
     cut_off: list[str | None] = []
@@ -75,7 +74,7 @@ def convert_named(
                 name = wanted[0]
             elif not lone and isinstance(source, str | os.PathLike):
                 name = Path(source).stem
-        matrices += found if name is None else [_renamed(found[0], name)]
+        matrices += found if name is None else [found[0]._with(found[0]._view, name=name)]
         cut_off += [
             new.name
             for old, new in zip(found, matrices[-len(found) :], strict=True)
@@ -102,21 +101,6 @@ def _sources(source: Any) -> list[tuple[str | None, Any]]:
     return [(None, each) for each in source] if several else [(None, source)]
 
 
-def _check_replaceable(out: Path) -> None:
-    """``convert a.npz b.npz``, with the store forgotten, must not destroy b.npz."""
-    with suppress(OSError):
-        if not out.exists():
-            return
-        if out.is_file():
-            with out.open("rb") as file:
-                if file.read(6) in (b"ARROW1", b"") or out.suffix == ".arrow":
-                    return
-    raise InputError(
-        f"cannot write {shown(out)}: it is not an Arrow store, or cannot be opened, and was left "
-        "as it is. The last argument is the store to write, as case.arrow"
-    )
-
-
 def _load(
     source: Any, wanted: Sequence[str], choices: MatrixChoices
 ) -> tuple[list[DoseMatrix], Collection[str | None]]:
@@ -125,13 +109,7 @@ def _load(
         path = as_path(source)
         with open_matrices(path, choices) as case:
             return list(load_structures(path, case, wanted)), case.cut_off
-    return [with_beams(as_matrix(source), choices.beams)], ()
-
-
-def _renamed(matrix: DoseMatrix, name: str) -> DoseMatrix:
-    renamed = copy.copy(matrix)
-    renamed.name = name
-    return renamed
+    return [BeamFilter(choices.beams)(as_matrix(source))], ()
 
 
 def _set_volumes(matrices: list[DoseMatrix], volumes: Volumes | Mapping[str, Volumes]) -> None:
@@ -144,7 +122,6 @@ def _set_volumes(matrices: list[DoseMatrix], volumes: Volumes | Mapping[str, Vol
             if isinstance(given, str | os.PathLike):
                 path = as_path(given)
                 given, where = read_volumes(path), shown(path)
-            old = matrices[at]
-            matrices[at] = DoseMatrix(old.csr, volumes=given, name=old.name, beams=old.beams)
+            matrices[at] = matrices[at]._with(matrices[at]._view, volumes=given, volume_unit=None)
         except InputError as error:
             raise InputError(f"{where}: {error}") from None

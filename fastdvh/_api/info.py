@@ -151,7 +151,7 @@ def describe(matrix: DoseMatrix) -> MatrixInfo:
         matrix.beamlets,
         volume=None if volumes is None else min(float(volumes.sum()), 1e308),
         equal_volumes=volumes is None or bool(volumes.min() == volumes.max()),
-        precision=matrix.csr.dtype.name,
+        precision=matrix._view.dtype.name,
         beams=tuple(dict.fromkeys(matrix.beams or ())),
     )
 

@@ -10,6 +10,7 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._io.matrices import read_matrix
 from fastdvh._io.references import read_reference
+from fastdvh._io.views import as_edited
 
 PathLike: TypeAlias = str | os.PathLike[str]
 ReferenceLike: TypeAlias = DVH | PathLike | tuple[ArrayLike, ArrayLike]
@@ -30,7 +31,7 @@ def as_reference(reference: ReferenceLike, structure: str | None = None) -> DVH:
 def as_matrix(matrix: MatrixLike, structure: str | None = None) -> DoseMatrix:
     """A DoseMatrix from itself, a file, a SciPy sparse matrix or an array."""
     if isinstance(matrix, DoseMatrix):
-        return matrix
+        return as_edited(matrix)
     if isinstance(matrix, str | os.PathLike):
         return read_matrix(matrix, structure=structure)
     return DoseMatrix(matrix)

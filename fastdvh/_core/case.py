@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fastdvh._core.matrix import DoseMatrix
-
-_HASHED_AT_ONCE = 1 << 20
+from fastdvh._core.arrays import Ints
+from fastdvh._core.matrix import DoseMatrix, View
 
 
 @dataclass(frozen=True)
@@ -24,17 +23,30 @@ class Source:
     @cached_property
     def digest(self) -> str:
         """The SHA-256 of its shape, entries and volumes, whatever file format held them."""
-        csr, digest = self.matrix.csr, hashlib.sha256()
-        volumes = np.zeros(0) if self.matrix.volumes is None else self.matrix.volumes
-        arrays: list[Any] = [np.array(csr.shape), csr.indptr, csr.indices, csr.data, volumes]
-        for array, kind in zip(arrays, ("<i8", "<i8", "<i4", "<f8", "<f8"), strict=True):
-            for first in range(0, array.size, _HASHED_AT_ONCE):
-                digest.update(array[first : first + _HASHED_AT_ONCE].astype(kind).data)
+        matrix, view = self.matrix, self.matrix._view
+        sizes = np.r_[matrix.voxels, matrix.beamlets, view.starts]
+        digest = hashlib.sha256(sizes.astype("<i8").data)
+        for part, kind in enumerate(("<i4", "<f8")):
+            for piece in view.pieces():
+                digest.update(np.ascontiguousarray(piece[part], kind).data)
+        digest.update(np.array([] if matrix.volumes is None else matrix.volumes, "<f8").data)
         return digest.hexdigest()
 
 
 @dataclass(frozen=True)
 class Case:
-    """Named structures over one set of beamlets: those of a patient that a protocol names."""
+    """Those of a patient's structures that a protocol names, as views of one matrix."""
 
     structures: dict[str, Source]
+
+    @cached_property
+    def whole(self) -> DoseMatrix:
+        """Each voxel once, with the beams. The places are its ``_view.places``."""
+        first = next(iter(self.structures.values())).matrix
+        whole, _, _, places = first._view
+        view = View(whole, np.arange(whole.shape[0]), whole.dtype, places)
+        return DoseMatrix(view, beams=first.beams)
+
+    def rows(self, name: str) -> Ints:
+        """A structure's rows in the whole."""
+        return self.structures[name].matrix._view.numbers

@@ -1,18 +1,64 @@
-"""A structure's dose-deposition matrix, checked once."""
+"""A structure's dose-deposition matrix: some rows of its case's, which is checked once."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from fastdvh._core.arrays import Floats, Sparse, finite_vector
+from fastdvh._core.arrays import Floats, Ints, Reals, Sparse, finite_vector
 from fastdvh._core.errors import InputError
 
 if TYPE_CHECKING:
     from fastdvh._core.rows import Rows
+
+_PIECE_ENTRIES = 1 << 17  # few enough to stay in the cache
+
+
+class Grid(NamedTuple):
+    """A regular lattice of voxels, which are numbered in C order."""
+
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...]  # in mm, along each axis of `shape`
+    axes: str  # their names, as "zxy"; z runs across the CT's slices
+    origin: tuple[float, ...] | None = None  # the first voxel's centre, likewise
+
+
+class Places(NamedTuple):
+    """Where a matrix's rows and columns lie, as far as its file says."""
+
+    grid: Grid | None = None
+    cells: Ints | None = None  # each row's voxel of the grid, or −1
+    # Each column's x, y, width and height in its beam's eye view. Leaves move along x. A scanned
+    # spot, which no leaves shape, has the size 0.
+    beamlets: Floats | None = None
+
+
+class View(NamedTuple):
+    """The rows `numbers` of a checked matrix, which may be narrower than their own `dtype`."""
+
+    whole: Sparse
+    numbers: Ints  # int64
+    dtype: np.dtype[Any]
+    places: Places = Places()  # of the whole
+
+    @property
+    def starts(self) -> Ints:
+        """The row pointers that a copy would have."""
+        lengths = self.whole.indptr[self.numbers + 1] - self.whole.indptr[self.numbers]
+        return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+    def pieces(self) -> Iterator[tuple[Ints, Reals]]:
+        """The columns and values of its stored entries, a few rows at a time."""
+        whole, cuts = self.whole, np.flatnonzero(np.diff(self.starts[:-1] // _PIECE_ENTRIES)) + 1
+        for rows in np.split(self.numbers, cuts):
+            if (np.diff(rows) == 1).all():
+                span = slice(whole.indptr[rows[0]], whole.indptr[rows[-1] + 1])
+                yield whole.indices[span], whole.data[span]
+            else:
+                yield (piece := whole[rows]).indices, piece.data
 
 
 class DoseMatrix:
@@ -27,7 +73,6 @@ class DoseMatrix:
     3
     """
 
-    csr: Sparse
     volumes: Floats | None
     volume_unit: Literal["cc"] | None
     name: str | None
@@ -42,7 +87,10 @@ class DoseMatrix:
         beams: Sequence[str] | None = None,
         volume_unit: Literal["cc"] | None = None,
     ) -> None:
-        self.csr = _checked_csr(matrix)
+        if not isinstance(matrix, View):
+            csr = _checked_csr(matrix)
+            matrix = View(csr, np.arange(csr.shape[0], dtype=np.int64), csr.dtype)
+        self._view: View = matrix
         self.volumes = None if volumes is None else _checked_volumes(volumes, self.voxels)
         if volume_unit not in ("cc", None):
             raise InputError(f"`volume_unit` must be 'cc' or None, not {volume_unit!r}")
@@ -61,21 +109,41 @@ class DoseMatrix:
         )
 
     @cached_property
+    def csr(self) -> Sparse:
+        """The matrix, in SciPy's CSR form. A structure of a case is copied on first use."""
+        whole, numbers, dtype, _ = self._view
+        is_all = np.array_equal(numbers, np.arange(whole.shape[0]))
+        own: Sparse = (whole if is_all else whole[numbers]).astype(dtype, copy=False)
+        return own
+
+    @cached_property
     def _rows(self) -> "Rows":
         """Its rows, in the one matrix of its case."""
         from fastdvh._core.rows import Rows
 
-        return Rows.of(self.csr)
+        return Rows(self._view.whole, self._view.numbers)
+
+    def _part(self, voxels: Ints, name: str | None) -> "DoseMatrix":
+        """Some of its rows, with no copy."""
+        if not (numbers := self._view.numbers[voxels]).size:
+            raise InputError(f"the dose matrix is empty: 0 × {self.beamlets}")
+        volumes = None if self.volumes is None else self.volumes[voxels]
+        return self._with(self._view._replace(numbers=numbers), volumes=volumes, name=name)
+
+    def _with(self, matrix: Any, **changes: Any) -> "DoseMatrix":
+        """Another matrix or view, with this one's other arguments but for the `changes`."""
+        kept = {key: getattr(self, key) for key in ("volumes", "name", "beams", "volume_unit")}
+        return DoseMatrix(matrix, **kept | changes)
 
     @property
     def voxels(self) -> int:
         """The number of rows."""
-        return int(self.csr.shape[0])
+        return self._view.numbers.size
 
     @property
     def beamlets(self) -> int:
         """The number of columns."""
-        return int(self.csr.shape[1])
+        return int(self._view.whole.shape[1])
 
     @property
     def total_volume(self) -> float | None:
@@ -85,7 +153,7 @@ class DoseMatrix:
     @property
     def nonzeros(self) -> int:
         """The number of entries above zero."""
-        return int(np.count_nonzero(self.csr.data))
+        return sum(int(np.count_nonzero(doses != 0)) for _, doses in self._view.pieces())
 
 
 def _checked_csr(matrix: Any) -> Sparse:

@@ -1,31 +1,34 @@
-"""The Arrow store: named dose matrices in one file that is mapped, not copied.
+"""The Arrow store: a case in one file that is mapped, not copied. docs/formats.md has its layout.
 
-It is an uncompressed Arrow IPC file with one record batch per structure and one row per voxel.
-The list offsets and the two struct fields of the `dose` column are the three CSR arrays.
+Version 2 has one record batch for a matrix and all its structures. Version 1 had one for each
+structure.
 """
 
 import json
+import math
 import os
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import scipy.sparse
 
 from fastdvh._core import files
+from fastdvh._core.arrays import Sparse
 from fastdvh._core.errors import InputError
-from fastdvh._core.matrix import DoseMatrix
-from fastdvh._io.guards import MAX_STRUCTURES, check_count, check_shape, shown, warn
+from fastdvh._core.matrix import DoseMatrix, Places, View
+from fastdvh._io.guards import MAX_STRUCTURES, check_count, check_memory, check_shape, shown, warn
 from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 from fastdvh._io.names import listed
+from fastdvh._io.views import csr_of, grid_of, in_one_matrix, placed_beamlets, union
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEY = b"fastdvh"
 _CHECK_STEP = 2**18
+_PRECISIONS = ("float32", "float64")
 
 
 def write_arrow(
@@ -34,50 +37,114 @@ def write_arrow(
     *,
     cut_off: Collection[str | None] = (),
 ) -> None:
-    """Write a store atomically. It is float32 if every matrix is, and float64 otherwise.
+    """Write a store atomically, in float32 if that is exact, with each shared row once.
 
     Reading a structure that is named in `cut_off` warns that it understates dose.
     """
     _check_names([matrix.name for matrix in matrices])
-    for matrix in matrices:
-        check_shape(matrix.voxels, matrix.beamlets, matrix.csr.nnz)
-    precision = np.result_type(*(matrix.csr.dtype for matrix in matrices))
-    structures = [_describe(matrix) | {"cut_off": matrix.name in cut_off} for matrix in matrices]
-    header = {"format_version": FORMAT_VERSION, "structures": structures}
-    schema = _schema(pa.from_numpy_dtype(precision)).with_metadata({_KEY: json.dumps(header)})
+    matrices = in_one_matrix(matrices, compact=True)
+    views = {matrix.beamlets: matrix._view for matrix in matrices}
+    for view in views.values():
+        check_shape(*view.whole.shape, view.whole.nnz)
+    header = {
+        "format_version": FORMAT_VERSION,
+        "structures": [_describe(one) | {"cut_off": one.name in cut_off} for one in matrices],
+        "matrices": [
+            {"beamlets": width, "grid": view.places.grid and view.places.grid._asdict()}
+            for width, view in views.items()
+        ],
+    }
+    precision = np.result_type(*(view.whole.dtype for view in views.values())).name
+    schema = _schema(FORMAT_VERSION, precision).with_metadata({_KEY: json.dumps(header)})
     with (
         files.atomic_path(Path(path)) as scratch,
         scratch.open("wb") as sink,
-        pa.ipc.new_file(sink, schema) as writer,
+        pa.ipc.new_file(sink, schema, options=pa.ipc.IpcWriteOptions(allow_64bit=True)) as writer,
     ):
-        for matrix in matrices:
-            writer.write_batch(_batch(matrix, schema, precision))
+        for width in views:
+            own = [matrix for matrix in matrices if matrix.beamlets == width]
+            writer.write_batch(_batch(own, schema, precision))
+
+
+def check_replaceable(out: Path) -> None:
+    """``convert a.npz b.npz``, with the store forgotten, must not destroy b.npz."""
+    with suppress(OSError):
+        if not out.exists():
+            return
+        if out.is_file():
+            with out.open("rb") as file:
+                if file.read(6) in (b"ARROW1", b"") or out.suffix == ".arrow":
+                    return
+    raise InputError(
+        f"cannot write {shown(out)}: it is not an Arrow store, or cannot be opened, and was left "
+        "as it is. The last argument is the store to write, as case.arrow"
+    )
 
 
 @contextmanager
 def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
     """Map a store. Its matrices keep the map alive after the block ends."""
-    # Windows cannot replace a file while it is mapped, so there each structure is read.
+    # Windows cannot replace a file while it is mapped, so there it is read.
     with (pa.OSFile if files.WINDOWS else pa.memory_map)(str(path)) as source:
         reader = pa.ipc.open_file(source, options=pa.ipc.IpcReadOptions(use_threads=False))
-        structures = _structures(reader)
+        header, precision = _header(reader)
+        structures = header["structures"]
         names = [structure["name"] for structure in structures]
         cut_off = [structure["name"] for structure in structures if structure.get("cut_off")]
+        found: dict[int, tuple[View, Any]] = {}  # each structure's rows and volumes
+
+        def prepare(positions: Sequence[int]) -> None:
+            found.clear()
+            if files.WINDOWS:
+                check_memory(source.size() // reader.num_record_batches)
+            for number, about in enumerate(header["matrices"]):
+                if own := [x for x in positions if structures[x]["beamlets"] == about["beamlets"]]:
+                    arrays = _arrays(reader.get_batch(number), precision)
+                    found.update(_views(arrays, about, structures, own))
 
         def load(at: int) -> DoseMatrix:
+            structure = structures[at]
             if names[at] in cut_off:
                 warn(
                     f"{shown(path)}: its source was cut off at a threshold, so it understates dose"
                 )
-            return _matrix(reader.get_batch(at), structures[at])
+            if old:
+                matrix, volumes = _version_1(reader.get_batch(at), structure, precision)
+            else:
+                if at not in found:
+                    prepare([at])
+                matrix, volumes = found[at]
+            return DoseMatrix(
+                matrix,
+                volumes=volumes,
+                volume_unit=structure.get("volume_unit"),
+                name=structure["name"],
+                beams=_beam_labels(structure["beams"], int(structure["beamlets"])),
+            )
 
+        old = int(header["format_version"]) == 1
         unit = "cm3" if all(structure.get("volume_unit") for structure in structures) else None
-        yield MatrixFile("Arrow store", names, load, volume_unit=unit, cut_off=cut_off)
+        yield MatrixFile(
+            "Arrow store", names, load, None, unit, (), None if old else prepare, cut_off
+        )
 
 
-def _schema(precision: Any) -> Any:
-    entry = pa.struct([("beamlet", pa.int32()), ("dose", precision)])
-    return pa.schema([("dose", pa.large_list(entry)), ("volume", pa.float64())])
+def _kinds(precision: str) -> dict[str, str]:
+    """The arrays of a record batch, with their types."""
+    matrix = {"starts": "int64", "columns": "int32", "doses": precision}
+    return matrix | {"rows": "int32", "volumes": "float64", "cells": "int64", "places": "float64"}
+
+
+def _schema(version: int, precision: str) -> Any:
+    if version == 1:
+        entry = pa.struct([("beamlet", pa.int32()), ("dose", pa.type_for_alias(precision))])
+        return pa.schema([("dose", pa.large_list(entry)), ("volume", pa.float64())])
+    kinds = _kinds(precision).items()
+    return pa.schema([(name, pa.large_list(pa.type_for_alias(kind))) for name, kind in kinds])
+
+
+def _damaged(how: str) -> InputError:
+    return InputError(f"the store is damaged: {how}")
 
 
 def _check_names(names: Sequence[str | None]) -> None:
@@ -93,85 +160,159 @@ def _check_names(names: Sequence[str | None]) -> None:
 
 def _describe(matrix: DoseMatrix) -> dict[str, Any]:
     runs = [[str(label), sum(1 for _ in run)] for label, run in groupby(matrix.beams or ())]
-    unit = {"volume_unit": matrix.volume_unit} if matrix.volume_unit else {}
-    return {"name": matrix.name, "beamlets": matrix.beamlets, "beams": runs or None} | unit
+    return {
+        "name": matrix.name,
+        "voxels": matrix.voxels,
+        "beamlets": matrix.beamlets,
+        "precision": matrix._view.dtype.name,
+        "beams": runs or None,
+        "volumes": matrix.volumes is not None,
+        "volume_unit": matrix.volume_unit,
+    }
 
 
-def _batch(matrix: DoseMatrix, schema: Any, precision: Any) -> Any:
-    csr = matrix.csr
-    entries = pa.StructArray.from_arrays(
-        [
-            _column(csr.indices[: csr.nnz], np.int32),
-            _column(csr.data[: csr.nnz], precision),
-        ],
-        fields=list(schema.field("dose").type.value_type),
-    )
-    rows = pa.LargeListArray.from_arrays(_column(csr.indptr, np.int64), entries)
-    if matrix.volumes is None:
-        return pa.record_batch([rows, pa.nulls(matrix.voxels, pa.float64())], schema=schema)
-    return pa.record_batch([rows, _column(matrix.volumes, np.float64)], schema=schema)
+def _batch(matrices: Sequence[DoseMatrix], schema: Any, precision: str) -> Any:
+    """One row, in which each cell is a whole array. The `matrices` are views of one."""
+    whole, _, _, places = matrices[0]._view
+    arrays = {
+        "starts": whole.indptr,
+        "columns": whole.indices[: whole.nnz],
+        "doses": whole.data[: whole.nnz],
+        "rows": np.concatenate([matrix._view.numbers for matrix in matrices]),
+        "volumes": np.concatenate([[], *(x.volumes for x in matrices if x.volumes is not None)]),
+        "cells": () if places.cells is None else places.cells,
+        "places": () if places.beamlets is None else places.beamlets.ravel(),
+    }
+    lists = [
+        pa.LargeListArray.from_arrays(
+            _column([0, len(arrays[name])], "int64"), _column(arrays[name], kind)
+        )
+        for name, kind in _kinds(precision).items()
+    ]
+    return pa.record_batch(lists, schema=schema)
 
 
-def _column(values: Any, dtype: Any) -> Any:
+def _column(values: Any, kind: str) -> Any:
     """pyarrow's own conversions, either way, import pandas where that is installed."""
-    buffer = pa.py_buffer(np.ascontiguousarray(values, dtype=dtype))
-    return pa.Array.from_buffers(pa.from_numpy_dtype(dtype), len(values), [None, buffer])
+    buffer = pa.py_buffer(np.ascontiguousarray(values, dtype=kind))
+    return pa.Array.from_buffers(pa.type_for_alias(kind), len(values), [None, buffer])
 
 
-def _structures(reader: Any) -> list[dict[str, Any]]:
+def _header(reader: Any) -> tuple[dict[str, Any], str]:
+    """The header, and the type of the stored doses."""
     metadata = reader.schema.metadata or {}
     if _KEY not in metadata:
         raise InputError("it is an Arrow file, but not a store written by 'fastdvh convert'")
     header = json.loads(metadata[_KEY])
-    if (version := int(header["format_version"])) != FORMAT_VERSION:
+    if not 1 <= (version := int(header["format_version"])) <= FORMAT_VERSION:
         raise InputError(
-            f"the store has format version {version}, and this fastdvh reads version "
+            f"the store has format version {version}, and this fastdvh reads up to version "
             f"{FORMAT_VERSION}; upgrade fastdvh"
         )
-    structures: list[dict[str, Any]] = header["structures"]
-    _check_names([structure["name"] for structure in structures])
-    known = any(reader.schema.equals(_schema(kind)) for kind in (pa.float32(), pa.float64()))
-    if not known or len(structures) != reader.num_record_batches:
-        raise InputError("the store is damaged: its columns do not match its header")
-    return structures
+    _check_names([structure["name"] for structure in header["structures"]])
+    known = [kind for kind in _PRECISIONS if reader.schema.equals(_schema(version, kind))]
+    batches = header["structures" if version == 1 else "matrices"]
+    if not known or len(batches) != reader.num_record_batches:
+        raise _damaged("its columns do not match its header")
+    return header, known[0]
 
 
-def _matrix(batch: Any, structure: dict[str, Any]) -> DoseMatrix:
-    batch.validate()  # Sizes of buffers only. DoseMatrix checks what is in them.
+def _arrays(batch: Any, precision: str) -> dict[str, Any]:
+    batch.validate()  # Sizes of buffers only. What is in them is checked later.
+    if batch.num_rows != 1 or any(x.null_count or x.values.null_count for x in batch.columns):
+        raise _damaged("it has missing entries")
+    return {name: _mapped(batch[name].values, kind) for name, kind in _kinds(precision).items()}
+
+
+def _views(
+    arrays: dict[str, Any],
+    about: dict[str, Any],
+    structures: list[dict[str, Any]],
+    wanted: Sequence[int],
+) -> dict[int, tuple[View, Any]]:
+    """The rows and volumes of the `wanted` structures, which are all of one matrix."""
+    whole = _unchecked(arrays["doses"], arrays["columns"], arrays["starts"], about["beamlets"])
+    places, sets = _places(arrays, about["grid"], *whole.shape), _sets(arrays, about, structures)
+    if arrays["rows"].view(np.uint32).max() >= whole.shape[0]:
+        raise _damaged("a structure has a row that its matrix lacks")
+    used = union((sets[at][0] for at in wanted), whole.shape[0])
+    # A small part is copied, so that the rest is neither read from the disk nor checked.
+    if 2 * int(np.diff(whole.indptr)[used].sum()) < whole.nnz:
+        whole = whole[used]
+        places = places if places.cells is None else places._replace(cells=places.cells[used])
+    else:
+        used = np.arange(whole.shape[0])
+    whole, views = _checked(whole).whole, {}
+    for at in wanted:
+        (rows, volumes), precision = sets[at], structures[at]["precision"]
+        if precision not in _PRECISIONS:
+            raise _damaged("a structure's precision is unknown")
+        views[at] = View(whole, used.searchsorted(rows), np.dtype(precision), places), volumes
+    return views
+
+
+def _sets(
+    arrays: dict[str, Any], about: dict[str, Any], structures: list[dict[str, Any]]
+) -> dict[int, tuple[Any, Any]]:
+    """The rows and volumes of each structure of a matrix, which are stored end to end."""
+    sets, rows, volumes = {}, arrays["rows"], arrays["volumes"]
+    for at, structure in enumerate(structures):
+        if structure["beamlets"] == about["beamlets"]:
+            count, has_volumes = int(structure["voxels"]), bool(structure["volumes"])
+            if not 0 < count <= rows.size:
+                raise _damaged("its structures do not match its header")
+            sets[at] = rows[:count], volumes[:count] if has_volumes else None
+            rows, volumes = rows[count:], volumes[count * has_volumes :]
+    if rows.size or volumes.size:
+        raise _damaged("its structures do not match its header")
+    return sets
+
+
+def _places(arrays: dict[str, Any], about: Any, height: int, width: int) -> Places:
+    places, cells, table = Places(), arrays["cells"], arrays["places"]
+    if about is not None:
+        grid = grid_of(**about)
+        if grid is None or cells.size != height:
+            raise _damaged("its grid does not fit its voxels")
+        if cells.min() < -1 or cells.max() >= math.prod(grid.shape):
+            raise _damaged("a voxel is outside its grid")
+        places = Places(grid, cells.copy())  # A view would keep the whole file in use.
+    if not table.size:
+        return places
+    if table.size != 4 * width or (beamlets := placed_beamlets(*table.reshape(-1, 4).T)) is None:
+        raise _damaged("the places of its beamlets do not fit them")
+    return places._replace(beamlets=beamlets)
+
+
+def _version_1(batch: Any, structure: dict[str, Any], precision: str) -> tuple[View, Any]:
+    """A batch has one row per voxel. The offsets and fields of its `dose` are the CSR arrays."""
+    batch.validate()
     rows, volumes = batch.columns
-    shape = (batch.num_rows, int(structure["beamlets"]))
-    check_shape(*shape, len(rows.values))
     columns, doses = rows.values.field(0), rows.values.field(1)
     if any(array.null_count for array in (rows, rows.values, columns, doses)):
-        raise InputError("the store is damaged: it has missing entries")
-    starts = _view(rows.buffers()[1], np.int64, len(rows) + 1)
-    if starts[0] != 0 or starts[-1] != len(doses) or (starts[1:] < starts[:-1]).any():
-        raise InputError("the store is damaged: its index pointers are out of order")
-    # With 64-bit pointers, SciPy would widen the column indices, and so copy them.
-    pointers = starts.astype(np.int32) if len(doses) < 2**31 else starts
-    precision = np.float32 if doses.type == pa.float32() else np.float64
-    arrays = (
-        _view(doses.buffers()[1], precision, len(doses)),
-        _view(columns.buffers()[1], np.int32, len(doses)),
-        pointers,
-    )
-    equal = volumes.null_count == len(volumes)
-    if volumes.null_count and not equal:
-        raise InputError("the store is damaged: some voxel volumes are missing")
-    csr = scipy.sparse.csr_array(arrays, shape=shape)
-    sound = _is_sound(csr)
-    # A sound matrix is put in place afterwards, which saves DoseMatrix two passes over it.
-    matrix = DoseMatrix(
-        scipy.sparse.csr_array(shape) if sound else csr,
-        volumes=None if equal else _view(volumes.buffers()[1], np.float64, len(volumes)),
-        volume_unit=structure.get("volume_unit"),
-        name=structure["name"],
-        beams=_beam_labels(structure["beams"], shape[1]),
-    )
-    if sound:
-        csr.has_canonical_format = True
-        matrix.csr = csr
-    return matrix
+        raise _damaged("it has missing entries")
+    if 0 < volumes.null_count < len(volumes):
+        raise _damaged("some voxel volumes are missing")
+    starts = np.frombuffer(rows.buffers()[1], np.int64, len(rows) + 1)
+    arrays = _mapped(doses, precision), _mapped(columns, "int32"), starts
+    view = _checked(_unchecked(*arrays, structure["beamlets"]))
+    return view, None if volumes.null_count else _mapped(volumes, "float64")
+
+
+def _unchecked(doses: Any, columns: Any, starts: Any, width: int) -> Sparse:
+    """A matrix whose rows can be copied. Its columns and values may still be anything."""
+    check_shape(starts.size - 1, width, doses.size)
+    ends = (starts[0], starts[-1], columns.size)
+    if ends != (0, doses.size, doses.size) or (starts[1:] < starts[:-1]).any():
+        raise _damaged("its index pointers are out of order")
+    return csr_of(doses, columns, starts, int(width))
+
+
+def _checked(csr: Sparse) -> View:
+    if not _is_sound(csr):
+        return DoseMatrix(csr)._view
+    csr.has_canonical_format = True
+    return View(csr, np.arange(csr.shape[0]), csr.dtype)
 
 
 def _is_sound(csr: Any) -> bool:
@@ -198,13 +339,13 @@ def _is_sound(csr: Any) -> bool:
     )
 
 
-def _view(buffer: Any, dtype: Any, count: int) -> Any:
-    return np.frombuffer(buffer, dtype, count) if count else np.empty(0, dtype)
+def _mapped(array: Any, kind: str) -> Any:
+    return np.frombuffer(array.buffers()[1], kind, len(array)) if len(array) else np.empty(0, kind)
 
 
 def _beam_labels(runs: list[tuple[str, int]] | None, beamlets: int) -> list[str] | None:
     if runs is None:
         return None
     if min(count for _, count in runs) < 1 or sum(count for _, count in runs) != beamlets:
-        raise InputError("the store is damaged: its beam labels do not match its beamlets")
+        raise _damaged("its beam labels do not match its beamlets")
     return [str(label) for label, count in runs for _ in range(count)]

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from fastdvh._core.cpus import usable_memory
 from fastdvh._core.errors import FastDVHWarning, InputError
 from fastdvh._core.text import printable
 
@@ -60,24 +61,29 @@ def check_whole(voxels: int, beamlets: int, entries: float = 0) -> None:
     check_memory(_BYTES_PER_VOXEL * voxels)
 
 
-def check_memory(size: int) -> None:
-    """Refuse to allocate more bytes than this process can ever have."""
-    if size > _ALWAYS_AFFORDABLE and size > (most := _most_memory()):
+def check_memory(size: int, held: int = 0) -> None:
+    """Refuse work that needs `size` bytes more than are free. It has `held` bytes already."""
+    if not affordable(size):
         raise InputError(
-            f"it is too large: it needs {size / 1e9:,.1f} GB of memory, and the limit here is "
-            f"{most / 1e9:,.1f} GB"
+            f"it is too large: it needs at least {(size + held) / 1e9:,.1f} GB of memory, and "
+            f"{(_free_memory() + held) / 1e9:,.1f} GB is free"
         )
 
 
-def _most_memory() -> int:
+def affordable(size: int) -> bool:
+    """Whether so many more bytes can be allocated."""
+    return size <= _ALWAYS_AFFORDABLE or size <= _free_memory()
+
+
+def _free_memory() -> int:
     import psutil
 
-    most = int(psutil.virtual_memory().total)
+    most = usable_memory()
     if sys.platform != "win32":
         import resource
 
         if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            most = min(most, limit)
+            most = min(most, max(limit - int(psutil.Process().memory_info().vms), 0))
     return most
 
 

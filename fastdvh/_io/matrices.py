@@ -20,9 +20,10 @@ from fastdvh._io.guards import (
     shown,
     warn,
 )
-from fastdvh._io.matrix_file import MATRIX_KEYS, DoseGrid, MatrixChoices, MatrixFile
-from fastdvh._io.names import choose, chosen_beams, listed
+from fastdvh._io.matrix_file import MATRIX_KEYS, MatrixChoices, MatrixFile
+from fastdvh._io.names import choose, listed
 from fastdvh._io.recognise import as_path, enclosing_case, recognise
+from fastdvh._io.views import BeamFilter
 
 
 def read_matrix(
@@ -106,7 +107,8 @@ def open_matrices(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
         if "beams" in case.honours:
             yield case
         else:
-            yield replace(case, load=lambda at: with_beams(case.load(at), choices.beams))
+            with_beams = BeamFilter(choices.beams)
+            yield replace(case, load=lambda at: with_beams(case.load(at)))
 
 
 def load_structures(
@@ -135,14 +137,6 @@ def load_structures(
         raise InputError("it holds no structure with any voxel")
 
 
-def load_grid(case: MatrixFile, structures: Sequence[str] | None = None) -> DoseGrid | None:
-    """The dose grid with the named structures, or all. None if the file has no grid."""
-    if case.grid is None:
-        return None
-    named = [position(case, structure) for structure in structures or ()]
-    return case.grid(named or range(len(case.names)))
-
-
 def position(case: MatrixFile, structure: str | None) -> int:
     """Where a structure is among a file's names."""
     if isinstance(structure, str) and structure not in case.names:
@@ -153,21 +147,3 @@ def position(case: MatrixFile, structure: str | None) -> int:
             f"{listed(case.names)}"
         )
     return choose(case.names, structure)
-
-
-def with_beams(matrix: DoseMatrix, wanted: Sequence[str] | None) -> DoseMatrix:
-    """`matrix` with only the columns of the wanted beams."""
-    if wanted is None or tuple(wanted) == ("all",):
-        return matrix
-    if matrix.beams is None:
-        raise InputError("it has no beam labels, so `beams` cannot choose among them")
-    kept = set(chosen_beams(matrix.beams, wanted))
-    columns = np.flatnonzero([label in kept for label in matrix.beams])
-    labels = [label for label in matrix.beams if label in kept]
-    return DoseMatrix(
-        matrix.csr[:, columns],
-        volumes=matrix.volumes,
-        volume_unit=matrix.volume_unit,
-        name=matrix.name,
-        beams=labels,
-    )

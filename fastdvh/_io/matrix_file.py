@@ -2,9 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import NamedTuple
 
-from fastdvh._core.arrays import Ints
 from fastdvh._core.matrix import DoseMatrix
 
 
@@ -23,18 +21,12 @@ class MatrixChoices:
 MATRIX_KEYS = tuple(choice.name for choice in fields(MatrixChoices))  # keywords of `read_matrix`
 
 
-class DoseGrid(NamedTuple):
-    """Where rows lie. ``numpy.unravel_index(voxels[name], shape)`` gives each row's subscripts."""
-
-    shape: tuple[int, ...]
-    spacing: tuple[float, ...]  # in mm, along each axis of `shape`
-    axes: str  # their names, as "zxy"; z runs across the CT's slices
-    voxels: dict[str, Ints]  # by structure, in the order of its matrix's rows
-
-
 @dataclass(frozen=True)
 class MatrixFile:
-    """An open matrix file. `load` takes a position in `names`."""
+    """An open matrix file. `load` takes a position in `names`.
+
+    Where the file has one matrix, the structures of one `prepare` are views of one matrix too.
+    """
 
     format: str
     names: Sequence[str | None]
@@ -47,4 +39,3 @@ class MatrixFile:
     left_out: Mapping[str, str] = field(default_factory=dict)  # why a name is not a structure
     aliases: Mapping[str, str] = field(default_factory=dict)  # names before a patient's was hidden
     hide: Callable[[str], str] = str  # takes the patient's name and ID out of any text
-    grid: Callable[[Sequence[int]], DoseGrid | None] | None = None  # of these positions

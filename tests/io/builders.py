@@ -105,6 +105,21 @@ def matrad(**dij_fields):
     return {"dij": dij | dij_fields, "cst": cell(*cst, shape=(4, 6)), "ct": ct}
 
 
+BEAMLETS = [[5, -10, 5, 5], [-10, 20, 10, 10], [0, 20, 10, 10], [0, -10, 5, 5]]  # x, y and size
+
+
+def matrad_with_rays(first=1, mode="photons"):
+    """With the `stf` of BEAMLETS, and beams and rays counted from `first`."""
+
+    def beam(width, *centres):
+        rays = cell(*({"rayPos_bev": np.array([x, 0.0, z])} for x, z in centres))
+        return {"bixelWidth": width, "radiationMode": mode, "ray": rays}
+
+    stf = cell(beam(5.0, (0, -10), (5, -10)), beam(10.0, (-10, 20), (0, 20)))
+    numbers = {"beamNum": np.array([0.0, 1, 1, 0]), "rayNum": np.array([1.0, 0, 1, 0])}
+    return matrad(**{key: own + first for key, own in numbers.items()}) | {"stf": stf}
+
+
 def trots():
     def matrix(name, a, b=0.0, kind=0.0):
         return {"Name": name, "A": a, "b": b, "c": np.empty(0), "Type": kind}
@@ -162,6 +177,9 @@ def write_portpy(folder):
             file["inf_matrix_sparse"] = np.c_[rows, within, full[rows, within]]
             file["inf_matrix_full"] = full.astype(np.float32)
             file["beamlets/id"] = np.arange(len(columns))[None]
+            keys = ("position_x_mm", "position_y_mm", "width_mm", "height_mm")
+            for key, values in zip(keys, np.array(BEAMLETS, float)[columns].T, strict=True):
+                file[f"beamlets/{key}"] = values[None]
         documents[f"Beams/Beam_{beam}_MetaData.json"] = {
             "beamlets": {"id_File": f"{name}/beamlets/id"},
             "influenceMatrixSparse_File": f"{name}/inf_matrix_sparse",
@@ -269,6 +287,7 @@ TABLE = [["Dose (Gy)", "Volume (%)"], [0, 100], [12.5, 80], [25, 37.5], [37.5, 1
 BINARY = {
     "npy": lambda folder: _npy(folder / "a.npy"),
     "npz": lambda folder: _npz(folder / "a.npz"),
+    "matrad_rays": lambda folder: write_v5(folder / "a.mat", matrad_with_rays()),
     "matrad_v5": lambda folder: write_v5(folder / "a.mat", matrad()),
     "matrad_v7": lambda folder: write_v5(folder / "a.mat", matrad(), compress=True),
     "matrad_v73": lambda folder: write_v73(folder / "a.mat", matrad(), compress=True),

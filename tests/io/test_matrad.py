@@ -6,8 +6,16 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fastdvh import FastDVHWarning, InputError, convert, info, read_matrix
-from fastdvh._io.matrices import load_grid, matrix_choices, open_matrices
-from tests.io.builders import BINARY, GRID, cell, matrad, write_v5, write_v73
+from tests.io.builders import (
+    BEAMLETS,
+    BINARY,
+    GRID,
+    cell,
+    matrad,
+    matrad_with_rays,
+    write_v5,
+    write_v73,
+)
 from tests.io.known import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("error::fastdvh.FastDVHWarning")
@@ -137,24 +145,46 @@ def test_volumes_are_in_cc_through_a_store(tmp_path):
     assert read_matrix(store).total_volume is None
 
 
-def grid_of(path, structures=None):
-    with open_matrices(path, matrix_choices()) as case:
-        return load_grid(case, structures)
+def places_of(path, structure="Cord", **keywords):
+    return read_matrix(path, structure=structure, **keywords)._view.places
 
 
 @either_version
 def test_the_dose_grid_places_each_row(tmp_path, write):
-    path = write(tmp_path / "a.mat", matrad())
-    grid = grid_of(path, ["cord"])
-    assert grid[:3] == ((2, 3, 2), (5, 3, 4), "zxy")
-    assert_array_equal(GRID[grid.voxels["Cord"]], read_matrix(path, structure="Cord").csr.toarray())
-    assert np.unravel_index(grid.voxels["Cord"][-1], grid.shape) == (1, 2, 1)
-    assert list(grid_of(path).voxels) == ["Target", "Cord", "Lens", "Marker"]
+    case = matrad()
+    for grid in ("doseGrid", "ctGrid"):
+        case["dij"][grid]["x"] = case["dij"][grid]["x"] - 7
+    cord = read_matrix(write(tmp_path / "a.mat", case), structure="cord")
+    _, rows, _, (grid, cells, beamlets) = cord._view
+    assert (grid, beamlets) == (((2, 3, 2), (5, 3, 4), "zxy", (0, -7, 0)), None)
+    assert_array_equal(GRID[cells[rows]], cord.csr.toarray())
+    assert np.unravel_index(cells[rows[-1]], grid.shape) == (1, 2, 1)
 
 
 def test_the_grid_of_an_old_case_is_its_cts(tmp_path):
     case = matrad() | {"dij": {"physicalDose": cell(np.vstack([GRID, GRID]))}}
-    assert grid_of(write_v5(tmp_path / "a.mat", case)) is None
+    assert places_of(write_v5(tmp_path / "a.mat", case)).grid is None
     case["ct"]["resolution"] = {"x": 2.0, "y": 3.0, "z": 5.0}
-    assert grid_of(write_v5(tmp_path / "a.mat", case))[:2] == ((2, 4, 3), (5, 2, 3))
-    assert grid_of(FIXTURES / "store_v1.arrow") is None
+    assert places_of(write_v5(tmp_path / "a.mat", case)).grid == ((2, 4, 3), (5, 2, 3), "zxy", None)
+    assert places_of(FIXTURES / "store_v1.arrow").grid is None
+
+
+@either_version
+@pytest.mark.parametrize("first", [0, 1])
+def test_each_beamlet_is_at_its_ray(tmp_path, write, first):
+    path = write(tmp_path / "a.mat", matrad_with_rays(first))
+    assert places_of(path).beamlets.tolist() == BEAMLETS
+    assert places_of(path, beams=[first + 1]).beamlets.tolist() == BEAMLETS[1:3]
+
+
+def test_scanned_spots_have_no_size(tmp_path):
+    path = write_v73(tmp_path / "a.mat", matrad_with_rays(mode="protons"))
+    assert places_of(path).beamlets.tolist() == [[x, y, 0, 0] for x, y, _, _ in BEAMLETS]
+
+
+@either_version
+@pytest.mark.parametrize("rays", [[1, 2, 9, 1], [1, 2, 1.5, 1], [1, 2], [], [1, 2, np.nan, 1]])
+def test_rays_that_do_not_fit_leave_the_doses_readable(tmp_path, write, rays):
+    case = matrad_with_rays()
+    case["dij"]["rayNum"] = np.array(rays, float)
+    assert places_of(write(tmp_path / "a.mat", case)).beamlets is None

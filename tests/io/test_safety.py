@@ -21,7 +21,7 @@ from fastdvh._io.dvh import table
 from tests.io.builders import BINARY, GRID, write_v5, write_v73
 from tests.io.known import FIXTURES, TEXT, repairs_allowed, text_of
 
-EVERY_FORMAT = [*BINARY, *TEXT, "matrix.mtx", "store_v1.arrow"]
+EVERY_FORMAT = [*BINARY, *TEXT, "matrix.mtx", "store_v1.arrow", "store_v2.arrow"]
 EVERY_FORMAT += ["stacked_blocks.txt", "row_per_structure.csv", "eclipse_german.txt"]
 ROUNDS = int(os.environ.get("FASTDVH_FUZZ_ROUNDS", "80"))
 PATIENT = re.compile("quillfeather|zelda|90817263", re.IGNORECASE)

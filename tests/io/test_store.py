@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -12,10 +13,11 @@ from numpy.testing import assert_array_equal
 
 from fastdvh import DVH, DoseMatrix, InputError, convert, info, read_matrix
 from fastdvh._io import arrow
-from tests.io.builders import BINARY, GRID
+from tests.io.builders import BEAMLETS, BINARY, GRID
 from tests.io.known import FIXTURES
 
 STORE = FIXTURES / "store_v1.arrow"
+STORE_2 = FIXTURES / "store_v2.arrow"  # Target and Cord of builders.matrad_with_rays()
 
 
 def test_version_1_stays_readable():
@@ -25,15 +27,39 @@ def test_version_1_stays_readable():
     assert read_matrix(STORE, structure="Target").volumes is None
 
 
+def test_version_2_stays_readable():
+    cord = read_matrix(STORE_2, structure="Cord")
+    assert_array_equal(cord.csr.toarray(), GRID[[0, 3, 10, 11]])
+    assert (cord.csr.dtype, cord.beams) == (np.float64, ("1", "2", "2", "1"))
+    assert cord.total_volume == pytest.approx(0.24)
+    whole, rows, _, (grid, cells, beamlets) = cord._view
+    assert (whole.shape, whole.dtype, whole.indices.dtype) == ((5, 4), np.float32, np.int32)
+    assert grid == ((2, 3, 2), (5, 3, 4), "zxy", (0, 0, 0))
+    assert (cells[rows].tolist(), beamlets.tolist()) == ([0, 3, 10, 11], BEAMLETS)
+
+
+def test_the_documented_layout_needs_only_pyarrow_and_scipy():
+    reader = pa.ipc.open_file(STORE_2)
+    (stored,) = reader.read_all().to_pylist()
+    target, cord = json.loads(reader.schema.metadata[b"fastdvh"])["structures"]
+    arrays = stored["doses"], stored["columns"], stored["starts"]
+    whole = scipy.sparse.csr_array(arrays).toarray()
+    assert_array_equal(whole, GRID[stored["cells"]])
+    assert (target["voxels"], cord["voxels"]) == (2, 4)
+    assert_array_equal(whole[stored["rows"]], GRID[[2, 3, 0, 3, 10, 11]])
+
+
 def test_a_later_version_asks_for_an_upgrade(saved):
-    with pytest.raises(InputError, match=r"version 2.*upgrade"):
-        info(saved(STORE.read_bytes().replace(b'_version": 1', b'_version": 2')))
+    with pytest.raises(InputError, match=r"version 3.*upgrade"):
+        info(saved(STORE.read_bytes().replace(b'_version": 1', b'_version": 3')))
 
 
 @given(data=st.data(), dtype=st.sampled_from([np.float32, np.float64]))
 def test_a_round_trip_is_exact(tmp_path_factory, data, dtype):
     shape = st.tuples(st.integers(1, 6), st.integers(1, 6))
-    matrix = data.draw(arrays(dtype, shape, elements=st.sampled_from([0, 0, 2**-30, 7.5])))
+    matrix = data.draw(
+        arrays(dtype, shape, elements=st.sampled_from([0, 0, 2**-30, 7.5, dtype(0.1)]))
+    )
     path = tmp_path_factory.mktemp("store") / "a.arrow"
     convert(matrix, path)
     found = read_matrix(path)
@@ -55,14 +81,14 @@ def test_the_quick_check_passes_just_the_sorted_and_in_range(rows):
 @pytest.mark.skipif(sys.platform == "win32", reason="a store is not mapped there")
 def test_reading_copies_nothing(tmp_path):
     path = tmp_path / "a.arrow"
-    convert({"small": GRID, "large": np.ones((500, 400))}, path)
+    convert({"small": GRID, "large": np.ones((500, 400)), "rest": np.ones((9, 400))}, path)
     before = pa.total_allocated_bytes()
-    csr = read_matrix(path, structure="large").csr
+    csr = read_matrix(path, structure="large")._rows.whole
     assert pa.total_allocated_bytes() - before < 10_000
     assert not csr.data.flags.writeable
     assert not csr.indices.flags.writeable
     convert(GRID, path)  # The old map outlives the file's replacement.
-    assert csr.sum() == 200_000
+    assert csr.sum() == 203_600
 
 
 @pytest.mark.parametrize(
@@ -80,6 +106,28 @@ def test_bad_contents_name_the_file(saved, old, new, cause):
         read_matrix(
             saved(STORE.read_bytes().replace(old.tobytes(), new.tobytes())), structure="Cord"
         )
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        (np.float32(4.25), np.float32("nan"), "NaN"),
+        (np.float32(4.25), np.float32(-1), "negative"),
+        (np.int32([1, 2, 0, 2, 3]), np.int32([1, 4, 0, 2, 3]), "out of range"),
+        (np.int64([0, 2, 5, 7]), np.int64([0, 6, 5, 7]), "out of order"),
+        (np.int32([1, 2, 0, 2, 3, 4]), np.int32([1, 2, 0, 2, 3, 5]), "a row that its matrix lacks"),
+        (np.int32([1, 2, 0, 2, 3, 4]), np.int32([1, 2, 0, 2, 3, -1]), "a row that its matrix"),
+        (np.int64([3, 10, 11]), np.int64([3, 10, 12]), "outside its grid"),
+        (np.float64([-10, 5, 5]), np.float64([-10, -5, 5]), "places of its beamlets"),
+        (np.float64(0.06), np.float64(0), "must be positive"),
+        (np.bytes_('"voxels": 4'), np.bytes_('"voxels": 3'), "do not match its header"),
+        (np.bytes_('"zxy"'), np.bytes_('"zxx"'), "its grid"),
+        (np.bytes_('"float64"'), np.bytes_('"float16"'), "precision"),
+    ],
+)
+def test_bad_contents_of_version_2_name_the_file(saved, old, new, cause):
+    with pytest.raises(InputError, match=f"file.dat: .*{cause}"):
+        info(saved(STORE_2.read_bytes().replace(old.tobytes(), new.tobytes())))
 
 
 def test_convert_names_lone_matrices_and_takes_volumes(cli, tmp_path, saved):

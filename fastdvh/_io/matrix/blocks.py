@@ -6,14 +6,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from fastdvh._core.arrays import Floats, Ints, Reals, Sparse
+from fastdvh._core.arrays import Floats, Ints, Reals
 from fastdvh._core.errors import InputError
-from fastdvh._core.matrix import DoseMatrix
+from fastdvh._core.matrix import DoseMatrix, View
 from fastdvh._core.text import quoted
-from fastdvh._io.guards import MAX_VOXELS, EmptyStructureError, check_memory, check_shape
+from fastdvh._io.guards import EmptyStructureError, check_memory, check_shape
+from fastdvh._io.views import checked_view, csr_of, fits_single, union
 
 BLOCK_ENTRIES = 2**20
-_BYTES_PER_ENTRY = 24  # an index and a double, held by column and then by row
 
 
 class Block(NamedTuple):
@@ -38,12 +38,12 @@ class RowFilter:
 
     def __init__(self, rows: Ints) -> None:
         self.rows = rows
-        self._numbers = np.zeros(int(rows[-1]) + 2, dtype=np.int32)  # 0 means "not kept"
-        self._numbers[rows] = np.arange(1, rows.size + 1)
+        self.table = np.full(int(rows[-1]) + 2, -1, dtype=np.int32)  # The last is for all beyond.
+        self.table[rows] = np.arange(rows.size)
 
     def numbers(self, rows: Ints) -> Ints:
         """The new number of each row, or −1."""
-        return self._numbers.take(rows, mode="clip") - 1
+        return self.table.take(rows, mode="clip")
 
     def __call__(self, block: Block) -> Block:
         numbers = self.numbers(block.rows)
@@ -56,14 +56,14 @@ class GridCase:
     """Structures that are sets of rows of one large matrix.
 
     `voxels` finds a structure's rows. `read` makes one pass over the file, and returns the rows
-    that a filter keeps with a label for each column.
+    that a filter keeps, with their places, and a label for each column.
     """
 
     def __init__(
         self,
         names: Sequence[str],
         voxels: Callable[[int], Voxels],
-        read: Callable[[RowFilter], tuple[Sparse, Sequence[str] | None]],
+        read: Callable[[RowFilter], tuple[View, Sequence[str] | None]],
     ) -> None:
         self._names, self._find, self._read = names, voxels, read
         self._voxels: dict[int, Voxels] = {}
@@ -71,43 +71,55 @@ class GridCase:
     def prepare(self, positions: Sequence[int]) -> None:
         """Read the rows of all these structures in one pass."""
         self._voxels = {at: self._find(at) for at in positions}
-        self._union = _union([voxels.rows for voxels in self._voxels.values()])
-        if self._union.size:
-            self._matrix, self._beams = self._read(RowFilter(self._union))
+        sets = [voxels.rows for voxels in self._voxels.values() if voxels.rows.size]
+        if not sets:
+            return
+        self._union = union(sets, max(int(rows.max()) for rows in sets) + 1)
+        view, beams = self._read(RowFilter(self._union))
+        self._beams = None if beams is None else tuple(beams)
+        # The volume that has no dose is one empty row, which no other structure shares.
+        self._spilling = [at for at, voxels in self._voxels.items() if voxels.outside]
+        self._view = _with_empty_rows(view, len(self._spilling)) if self._spilling else view
 
     def load(self, at: int) -> DoseMatrix:
         """One structure's matrix."""
         if at not in self._voxels:
             self.prepare([at])
-        rows, volumes, unit, outside = self._voxels[at]
+        (rows, volumes, unit, outside), name = self._voxels[at], self._names[at]
         if not rows.size:
-            name = quoted(self._names[at])
-            raise EmptyStructureError(f"structure {name} has no voxel on the dose grid")
-        whole = np.array_equal(rows, self._union)
-        own = self._matrix if whole else self._matrix[np.searchsorted(self._union, rows)]
+            raise EmptyStructureError(f"structure {quoted(name)} has no voxel on the dose grid")
+        numbers = np.searchsorted(self._union, rows)
         if outside and volumes is not None:
-            starts = np.r_[own.indptr, own.indptr[-1:]]
-            own = scipy.sparse.csr_array(
-                (own.data, own.indices, starts), shape=(rows.size + 1, own.shape[1])
-            )
+            numbers = np.r_[numbers, self._union.size + self._spilling.index(at)]
             volumes = np.r_[volumes, outside]
-        return DoseMatrix(
-            own, volumes=volumes, volume_unit=unit, name=self._names[at], beams=self._beams
-        )
+        view = self._view._replace(numbers=numbers)
+        return DoseMatrix(view, volumes=volumes, volume_unit=unit, name=name, beams=self._beams)
 
 
-def assemble(blocks: Iterable[Block], height: int) -> Sparse:
-    """The blocks side by side, in at most twice the memory of the result."""
+def _with_empty_rows(view: View, count: int) -> View:
+    whole, _, dtype, places = view
+    starts = np.pad(whole.indptr, (0, count), "edge")
+    if places.cells is not None:
+        places = places._replace(cells=np.pad(places.cells, (0, count), constant_values=-1))
+    whole = csr_of(whole.data, whole.indices, starts, whole.shape[1])
+    return View(whole, np.arange(whole.shape[0]), dtype, places)
+
+
+def assemble(blocks: Iterable[Block], height: int, factors: Floats | None = None) -> View:
+    """The blocks side by side, in twice the memory of the result. `factors` multiply the rows."""
     rows: Any = np.empty(0, dtype=np.int32)
     doses: Any = np.empty(0, dtype=np.float32)
+    dtype: Any = np.float32
     counts: list[Ints] = [np.zeros(1, dtype=np.int64)]
     for block in blocks:
         if block.doses.dtype.kind not in "fiub":
             raise InputError("the dose matrix must hold real numbers")
         if block.doses.size and block.doses.dtype != np.float32:
-            doses = doses.astype(np.float64, copy=False)
-        start, end = rows.size, rows.size + block.rows.size
-        check_memory(end * _BYTES_PER_ENTRY)
+            dtype = np.float64
+            if doses.dtype != dtype and not fits_single(block.doses.astype(dtype, copy=False)):
+                doses = doses.astype(dtype)
+        start, end, held = rows.size, rows.size + block.rows.size, rows.nbytes + doses.nbytes
+        check_memory(2 * end * (rows.itemsize + doses.itemsize) - held, held)
         for whole, part in ((rows, block.rows), (doses, block.doses)):
             whole.resize(end, refcheck=False)  # In place: joining a list of parts would copy.
             whole[start:] = part
@@ -117,14 +129,16 @@ def assemble(blocks: Iterable[Block], height: int) -> Sparse:
     check_shape(*shape, rows.size)
     if 0 in shape:
         raise InputError(f"the dose matrix is empty: {shape[0]} × {shape[1]}")
-    pointers = starts.astype(np.int32) if rows.size < 2**31 else starts
     if rows.size <= BLOCK_ENTRIES:  # Too small to be worth loading a kernel.
-        return scipy.sparse.csc_array((doses, rows, pointers), shape=shape).tocsr()
-    from fastdvh._io.matrix.by_rows import by_rows
+        csr = scipy.sparse.csc_array((doses, rows, starts.astype(np.int32)), shape=shape).tocsr()
+    else:
+        from fastdvh._io.matrix.by_rows import by_rows
 
-    if rows.view(np.uint32).max() >= height or np.diff(starts).min() < 0 or starts[-1] != rows.size:
-        raise InputError("the dose matrix has an index out of range")
-    return by_rows(pointers, rows, doses, height)
+        if np.diff(starts).min() < 0 or starts[-1] != rows.size:
+            raise InputError("the dose matrix has an index out of range")
+        csr = by_rows(starts[:-1], starts[1:], rows, doses, height)
+    del rows, doses, whole
+    return checked_view(csr, dtype, factors)
 
 
 def dense_block(columns: Any) -> Block:
@@ -147,11 +161,3 @@ def indices(values: Any, size: int, what: str, first: int = 0) -> Ints:
 def first_occurrences(rows: Ints) -> Ints:
     """`rows` in their order, without repeats."""
     return rows[np.sort(np.unique(rows, return_index=True)[1])]
-
-
-def _union(sets: Sequence[Ints]) -> Ints:
-    height = max((int(rows.max()) + 1 for rows in sets if rows.size), default=0)
-    present = np.zeros(min(height, MAX_VOXELS), dtype=bool)
-    for rows in sets:
-        present[rows] = True
-    return np.flatnonzero(present)

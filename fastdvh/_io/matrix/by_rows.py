@@ -4,49 +4,81 @@ SciPy's conversion writes all over the result for each column, and slows once th
 """
 
 import numpy as np
-import scipy.sparse
 
 from fastdvh._core.arrays import Ints, Reals, Sparse
+from fastdvh._core.errors import InputError
 from fastdvh._core.jit import kernel
+from fastdvh._io.guards import check_memory
+from fastdvh._io.views import csr_of
 
 _BAND_ENTRIES = 1 << 16
 _ENTRIES_PER_VISIT = 32  # A band is large enough that each column's visit pays.
 
 
-def by_rows(starts: Ints, rows: Ints, doses: Reals, height: int) -> Sparse:
-    """The CSR form of these CSC arrays, whose rows must be in range."""
-    width = starts.size - 1
-    bands = max(rows.size // max(_BAND_ENTRIES, _ENTRIES_PER_VISIT * width), 1)
-    pointers = np.zeros(height + 2, dtype=starts.dtype)
-    columns, values = np.empty_like(rows), np.empty_like(doses)
-    _transpose(
-        starts, rows, doses, -(-height // bands), starts[:-1].copy(), pointers, columns, values
-    )
-    return scipy.sparse.csr_array((values, columns, pointers[:-1]), shape=(height, width))
+def by_rows(
+    starts: Ints, ends: Ints, rows: Ints, doses: Reals, height: int, kept: Ints | None = None
+) -> Sparse:
+    """The CSR form of the columns that span `starts` to `ends`, in float32 if that is exact.
+
+    `kept` has the rows that are wanted, in order; by default, all. Nothing else is copied.
+    """
+    starts, ends, rows, doses = starts.astype("i8"), ends.astype("i8"), rows.view(), doses.view()
+    rows.flags.writeable = doses.flags.writeable = False  # Then a mapped file needs no recompile.
+    kept = np.arange(height) if kept is None else kept
+    places = np.full(height, -1, dtype=np.int64)
+    places[kept] = 0
+    in_range, single = _count(starts, ends, rows, doses, places)
+    if not in_range:
+        raise InputError(f"the dose matrix has an index out of range: not in 0 to {height - 1}")
+    pointers = np.r_[0, np.cumsum(places[kept])]
+    places[kept], entries = pointers[:-1], int(pointers[-1])
+    dtype = np.dtype(np.float32 if single else np.float64)
+    check_memory(entries * (4 + dtype.itemsize), rows.nbytes + doses.nbytes)
+    columns, values = np.empty(entries, np.int32), np.empty(entries, dtype)
+    bands = max(entries // max(_BAND_ENTRIES, _ENTRIES_PER_VISIT * starts.size), 1)
+    cuts = kept[np.searchsorted(pointers[1:], entries * np.arange(1, bands) // bands)]
+    _transpose(starts, ends, rows, doses, np.r_[cuts, height], places, columns, values)
+    return csr_of(values, columns, pointers, starts.size)
+
+
+@kernel
+def _count(starts: Ints, ends: Ints, rows: Ints, doses: Reals, counts: Ints) -> tuple[bool, bool]:
+    """Count the entries of each row whose count is not −1. Are all in range, and all singles?"""
+    single = True
+    for column in range(starts.size):
+        for entry in range(np.uint64(starts[column]), np.uint64(ends[column])):
+            row = np.uint32(rows[entry])
+            if row >= counts.size:
+                return False, False
+            if counts[row] >= 0:
+                counts[row] += 1
+                single &= np.float32(doses[entry]) == doses[entry]
+    return True, single
 
 
 @kernel
 def _transpose(
-    starts: Ints,
+    cursors: Ints,
+    ends: Ints,
     rows: Ints,
     doses: Reals,
-    band: int,
-    cursors: Ints,
-    pointers: Ints,
+    band_ends: Ints,
+    places: Ints,
     columns: Ints,
     values: Reals,
 ) -> None:
-    for entry in range(rows.size):
-        pointers[rows[entry] + 2] += 1
-    for row in range(2, pointers.size):
-        pointers[row] += pointers[row - 1]
-    # pointers[row + 1] is now the row's start, and moves on to its end as the row fills.
-    for first in range(0, pointers.size - 2, band):
+    """`places` has where each row's next entry goes, or −1."""
+    for band_end in band_ends:
         for column in range(cursors.size):
-            entry, end = cursors[column], starts[column + 1]
-            while entry < end and rows[entry] < first + band:
-                place = pointers[rows[entry] + 1]
-                columns[place], values[place] = column, doses[entry]
-                pointers[rows[entry] + 1] = place + 1
-                entry += 1
-            cursors[column] = entry
+            stop = ends[column]
+            for entry in range(np.uint64(cursors[column]), np.uint64(ends[column])):
+                row = np.uint32(rows[entry])
+                if row >= band_end:
+                    stop = np.int64(entry)
+                    break
+                place = places[row]
+                if place >= 0:
+                    columns[np.uint64(place)] = column
+                    values[np.uint64(place)] = doses[entry]
+                    places[row] = place + 1
+            cursors[column] = stop

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from fastdvh._core.arrays import Sparse
 from fastdvh._core.errors import InputError
+from fastdvh._core.matrix import View
 from fastdvh._io.guards import MAX_VOXELS, reading
 from fastdvh._io.matrix.blocks import (
     Block,
@@ -49,7 +49,7 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
             numbers = listed.numbers() if listed else ()
             return Voxels(first_occurrences(indices(numbers, MAX_VOXELS, "it", first=1)))
 
-    def read(keep: RowFilter) -> tuple[Sparse, list[str]]:
+    def read(keep: RowFilter) -> tuple[View, list[str]]:
         labels: list[str] = []
         return assemble(_blocks(path, beams, keep, labels), keep.rows.size), labels
 

@@ -111,14 +111,16 @@ def _elements(data: memoryview, order: str) -> Iterator[_Element]:
 
 def _inflated(element: _Element, size: int) -> _Element:
     check_stored(size, len(element.data) * MAX_INFLATION)
-    stream, data = zlib.decompressobj(), bytearray()
+    stream, data, end = zlib.decompressobj(), np.empty(size + 8, np.uint8).data, 0
     for at in range(0, len(element.data), _STEP_BYTES):
-        data += stream.decompress(element.data[at : at + _STEP_BYTES])
-        if len(data) > size + 8:
+        part = stream.decompress(element.data[at : at + _STEP_BYTES])
+        start, end = end, end + len(part)
+        if end > len(data):
             raise _damaged()
+        data[start:end] = part
     if not stream.eof:  # Its checksum is at the end.
         raise _damaged()
-    return next(_elements(memoryview(data), element.order))
+    return next(_elements(data[:end], element.order))
 
 
 def _nested(element: _Element) -> Value:

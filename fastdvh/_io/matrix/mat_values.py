@@ -7,10 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from fastdvh._core.arrays import Bools, Floats
+from fastdvh._core.arrays import Bools, Floats, Ints
 from fastdvh._core.errors import InputError
-from fastdvh._io.guards import check_memory, check_shape
-from fastdvh._io.matrix.blocks import BLOCK_ENTRIES, Block, dense_block, indices
+from fastdvh._core.matrix import View
+from fastdvh._io.guards import affordable, check_memory, check_shape
+from fastdvh._io.matrix.blocks import (
+    BLOCK_ENTRIES,
+    Block,
+    RowFilter,
+    assemble,
+    dense_block,
+    indices,
+)
+from fastdvh._io.views import checked_view, fits_single
 
 
 @dataclass
@@ -94,6 +103,17 @@ class Matrix(Value):
         """The chosen columns, by default all, a few at a time."""
         raise NotImplementedError
 
+    def read(
+        self,
+        keep: RowFilter | None = None,
+        columns: Bools | None = None,
+        factors: Floats | None = None,
+    ) -> View:
+        """The rows that a filter keeps, times their `factors`, in the chosen columns."""
+        if keep is None:
+            return assemble(self.blocks(columns), self.shape[0], factors)
+        return assemble(map(keep, self.blocks(columns)), keep.rows.size, factors)
+
     def _runs(self, columns: Bools | None) -> Sequence[tuple[int, int]]:
         if len(self.shape) != 2:
             raise InputError(f"the dose matrix must be voxels × beamlets, not {self.shape}")
@@ -141,8 +161,30 @@ class Compressed(Matrix):
         check_memory(16 * len(values))
         return np.asarray(values[: int(starts[-1])], dtype=np.float64)
 
-    def blocks(self, columns: Bools | None = None) -> Iterator[Block]:
-        runs = self._runs(columns)
+    def read(
+        self,
+        keep: RowFilter | None = None,
+        columns: Bools | None = None,
+        factors: Floats | None = None,
+    ) -> View:
+        starts, rows, doses = self._checked_parts()
+        in_memory = isinstance(rows, np.ndarray) and rows.dtype == np.int32
+        if in_memory and doses.dtype in (np.float32, np.float64) and starts[-1] > 4 * BLOCK_ENTRIES:
+            from fastdvh._io.matrix.by_rows import by_rows
+
+            chosen = slice(None) if columns is None else columns
+            spans, kept = (starts[:-1][chosen], starts[1:][chosen]), keep.rows if keep else None
+            csr = by_rows(*spans, rows, doses, self.shape[0], kept)
+            return checked_view(csr, doses.dtype if csr.nnz else None, factors)
+        if not affordable(24 * int(starts[-1])):  # Counting first keeps a refusal from coming late.
+            entries, single = 0, True
+            for block in map(keep, self.blocks(columns)) if keep else self.blocks(columns):
+                entries, single = entries + block.doses.size, single and fits_single(block.doses)
+            check_memory(2 * entries * (8 if single else 12))
+        return super().read(keep, columns, factors)
+
+    def _checked_parts(self) -> tuple[Ints, Any, Any]:
+        self._runs(None)
         pointers, rows, doses = self.parts()
         starts = np.asarray(pointers[...]).astype(np.int64)
         if (
@@ -153,7 +195,11 @@ class Compressed(Matrix):
         ):
             raise InputError("the dose matrix's index pointers are out of order or out of range")
         check_shape(self.shape[0], self.shape[1], starts[-1])
-        for low, end in runs:
+        return starts, rows, doses
+
+    def blocks(self, columns: Bools | None = None) -> Iterator[Block]:
+        starts, rows, doses = self._checked_parts()
+        for low, end in self._runs(columns):
             while low < end:
                 high = int(np.searchsorted(starts, starts[low] + BLOCK_ENTRIES, "right")) - 1
                 high = min(max(high, low + 1), end)

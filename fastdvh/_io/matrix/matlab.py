@@ -8,7 +8,6 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._io.guards import check_whole
 from fastdvh._io.matrix import mat_v5, matrad, trots
-from fastdvh._io.matrix.blocks import assemble
 from fastdvh._io.matrix.mat_values import EMPTY, Compressed, Matrix, Value
 from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 from fastdvh._io.names import listed
@@ -62,6 +61,6 @@ def _plain_case(version: str, variables: dict[str, Value]) -> MatrixFile:
 
     def load(at: int) -> DoseMatrix:
         check_whole(values[at].shape[0], values[at].shape[1])
-        return DoseMatrix(assemble(values[at].blocks(), values[at].shape[0]), name=names[at])
+        return DoseMatrix(values[at].read(), name=names[at])
 
     return MatrixFile(f"MATLAB {version}", names, load)

@@ -1,21 +1,22 @@
 """matRad: `dij` holds the dose grid's matrix, and `cst` the structures on the CT grid."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from fastdvh._core.arrays import Bools, Floats, Sparse
+from fastdvh._core.arrays import Bools, Floats
 from fastdvh._core.errors import InputError
-from fastdvh._core.matrix import DoseMatrix
+from fastdvh._core.matrix import DoseMatrix, Places, View
 from fastdvh._core.text import quoted
 from fastdvh._io.guards import MAX_STRUCTURES, check_count, check_shape, shown, warn
-from fastdvh._io.matrix.blocks import GridCase, RowFilter, Voxels, assemble, indices
+from fastdvh._io.matrix.blocks import GridCase, RowFilter, Voxels, indices
 from fastdvh._io.matrix.mat_values import EMPTY, Cell, Value
+from fastdvh._io.matrix.matrad_beams import beamlet_places
 from fastdvh._io.matrix.matrad_dose import choose_scenario, rbe_of
-from fastdvh._io.matrix.matrad_grids import AXES, geometry, resampling, spacing
-from fastdvh._io.matrix_file import DoseGrid, MatrixChoices, MatrixFile
+from fastdvh._io.matrix.matrad_grids import geometry, resampling, spacing
+from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 from fastdvh._io.names import chosen_beams, distinct
 from fastdvh._io.privacy import hider
 
@@ -34,14 +35,12 @@ def read_case(
     columns, labels = _beams(dij, width, choices)
     rbe = rbe_of(path, dij, height, choices.physical_dose)
 
-    def read(keep: RowFilter | None) -> tuple[Sparse, list[str] | None]:
-        blocks = dose.blocks(columns)
-        matrix = assemble(map(keep, blocks), keep.rows.size) if keep else assemble(blocks, height)
-        if rbe is not None and rbe.size == 1:
-            matrix.data *= float(rbe[0])
-        elif rbe is not None:
-            matrix.data *= np.repeat(rbe[keep.rows] if keep else rbe, np.diff(matrix.indptr))
-        return matrix, labels
+    def read(keep: RowFilter | None) -> tuple[View, list[str] | None]:
+        factors = rbe[keep.rows] if keep and rbe is not None and rbe.size > 1 else rbe
+        view, grid = dose.read(keep, columns, factors), geometry(dij, ct, height)
+        cells = None if grid is None else keep.rows if keep else view.numbers
+        beamlets = beamlet_places(dij, variables.get("stf", EMPTY), columns)
+        return view._replace(places=Places(grid, cells, beamlets)), labels
 
     label = f"matRad {version}"
     unit = f"{'Gy' if rbe is None else 'Gy(RBE)'} per fraction and unit weight"
@@ -76,25 +75,11 @@ def read_case(
             return Voxels(rows)
         return Voxels(rows, np.full(rows.size, math.prod(sides) / 1000), "cc")
 
-    def dose_grid(positions: Sequence[int]) -> DoseGrid | None:
-        if (found := geometry(dij, ct, height)) is None:
-            return None
-        return DoseGrid(*found, AXES, {names[at]: voxels(at).rows for at in positions})
-
     case = GridCase(names, voxels, read)
     honours = (*_DOSE_CHOICES, "remove_overlaps", "cst_grid")
     aliases = dict(zip(distinct(own_names), names, strict=True))
     return MatrixFile(
-        label,
-        names,
-        case.load,
-        unit,
-        "cm3",
-        honours,
-        case.prepare,
-        aliases=aliases,
-        hide=hide,
-        grid=dose_grid,
+        label, names, case.load, unit, "cm3", honours, case.prepare, aliases=aliases, hide=hide
     )
 
 

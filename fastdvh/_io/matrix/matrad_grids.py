@@ -9,8 +9,10 @@ import numpy as np
 
 from fastdvh._core.arrays import Bools, Floats, Ints
 from fastdvh._core.errors import InputError
+from fastdvh._core.matrix import Grid
 from fastdvh._io.guards import MAX_CT_VOXELS, check_count, check_memory, shown, warn
 from fastdvh._io.matrix.mat_values import Value
+from fastdvh._io.views import grid_of
 
 AXES = "zxy"  # slowest first, in a linear index
 _SAMPLE = 1_000_000
@@ -75,10 +77,8 @@ def spacing(dij: Value, ct: Value) -> tuple[float, ...] | None:
     return None
 
 
-def geometry(
-    dij: Value, ct: Value, height: int
-) -> tuple[tuple[int, ...], tuple[float, ...]] | None:
-    """The dose grid's shape and spacing, if the file gives both."""
+def geometry(dij: Value, ct: Value, height: int) -> Grid | None:
+    """The dose grid, if the file gives its shape and spacing."""
     sides = spacing(dij, ct)
     for holder in _dose_grids(dij, ct):
         axes = _axes(holder) or []
@@ -87,8 +87,14 @@ def geometry(
         stated = (holder.field(key).numbers()[::-1].tolist() for key in ("dimensions", "cubeDim"))
         for shape in ([axis.size for axis in axes], *stated):
             if sides and len(shape) == len(AXES) and math.prod(shape) == height:
-                return tuple(map(int, shape)), sides
+                return grid_of(shape, sides, AXES, _origin(axes, shape))
     return None
+
+
+def _origin(axes: list[Floats], shape: list[int]) -> list[float] | None:
+    """A grid runs towards higher coordinates, so one that does not has no origin."""
+    rising = [axis.size for axis in axes if (np.diff(axis) > 0).all()] == shape
+    return [axis[0] for axis in axes] if rising else None
 
 
 def _dose_grids(dij: Value, ct: Value) -> list[Value]:

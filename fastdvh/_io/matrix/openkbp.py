@@ -1,25 +1,27 @@
 """OpenKBP-Opt: a patient's folder, with ``dij.npz`` and one CSV file of voxels per structure."""
 
+import math
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from fastdvh._core.arrays import Sparse
+from fastdvh._core.arrays import Floats, Sparse
 from fastdvh._core.errors import InputError
-from fastdvh._core.matrix import DoseMatrix
-from fastdvh._core.text import quoted
+from fastdvh._core.matrix import DoseMatrix, Places, View
 from fastdvh._io.encoding import read_lines
-from fastdvh._io.guards import EmptyStructureError, reading
-from fastdvh._io.matrix.blocks import first_occurrences, indices
+from fastdvh._io.guards import reading
+from fastdvh._io.matrix.blocks import GridCase, RowFilter, Voxels, first_occurrences, indices
 from fastdvh._io.matrix.numpy_files import read_sparse
 from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 from fastdvh._io.recognise import check_regular
+from fastdvh._io.views import checked_view, grid_of, placed_beamlets
 
 _SIDE_FILES = {"dose", "ct", "possible_dose_mask", "voxel_dimensions", "beamlet_indices"}
+_SHAPE = (128, 128, 128)  # by y, x and z
 
 
 @contextmanager
@@ -35,28 +37,30 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
             return DoseMatrix(read_sparse(path / "dij.npz")).csr
 
     if not files:
-        yield MatrixFile("OpenKBP-Opt", [None], lambda _: DoseMatrix(whole(), beams=_beams(path)))
+        yield MatrixFile(
+            "OpenKBP-Opt", [None], lambda _: DoseMatrix(whole(), beams=_beamlets(path)[0])
+        )
         return
-    volume, beams = _voxel_volume(path), _beams(path)
+    sides, (beams, beamlets) = _voxel_sides(path), _beamlets(path)
 
-    def load(at: int) -> DoseMatrix:
-        name, matrix = files[at].stem, whole()
+    def voxels(at: int) -> Voxels:
+        height = whole().shape[0]
         with _table(files[at]) as table:
             listed = np.array([row[0] for row in table[1:]], dtype=np.float64)
-            rows = first_occurrences(indices(listed, matrix.shape[0], "it"))
-        if not rows.size:
-            raise EmptyStructureError(f"structure {quoted(name)} has no voxel")
-        volumes = None if volume is None else np.full(rows.size, volume)
-        return DoseMatrix(
-            matrix[rows],
-            volumes=volumes,
-            volume_unit="cc" if volume else None,
-            name=name,
-            beams=beams,
-        )
+            rows = first_occurrences(indices(listed, height, "it"))
+        if sides is None:
+            return Voxels(rows)
+        return Voxels(rows, np.full(rows.size, float(np.prod(sides)) / 1000), "cc")
+
+    def read(keep: RowFilter) -> tuple[View, list[str] | None]:
+        places = Places(beamlets=beamlets)
+        if sides and whole().shape[0] == math.prod(_SHAPE):
+            places = Places(grid_of(_SHAPE, sides, "yxz"), keep.rows, beamlets)
+        return checked_view(whole()[keep.rows])._replace(places=places), beams
 
     names = [file.stem for file in files]
-    yield MatrixFile("OpenKBP-Opt", names, load, "Gy per unit weight, whole course", "cm3")
+    case, unit = GridCase(names, voxels, read), "Gy per unit weight, whole course"
+    yield MatrixFile("OpenKBP-Opt", names, case.load, unit, "cm3", prepare=case.prepare)
 
 
 @contextmanager
@@ -76,22 +80,30 @@ def _lists_voxels(file: Path) -> bool:
         return True
 
 
-def _voxel_volume(path: Path) -> float | None:
+def _voxel_sides(path: Path) -> list[float] | None:
     if not (path / "voxel_dimensions.csv").exists():
         return None
     with _table(path / "voxel_dimensions.csv") as table:
         sides = [float(cell) for row in table for cell in row if cell]
         if len(sides) != 3 or not all(0 < side < np.inf for side in sides):
             raise InputError("it must hold three lengths in mm")
-        return float(np.prod(sides)) / 1000
+        return sides
 
 
-def _beams(path: Path) -> list[str] | None:
-    """The angle of each beamlet."""
+def _beamlets(path: Path) -> tuple[list[str] | None, Floats | None]:
+    """The angle of each beamlet, and its place. The file counts beamlets, and gives no mm."""
     if not (path / "beamlet_indices.csv").exists():
-        return None
+        return None, None
     with _table(path / "beamlet_indices.csv") as table:
         header = [cell.lower() for cell in table[0]]
-        column = header.index("angle") if "angle" in header else -1
         rows = table[1:] if header[-1][:1].isalpha() else table
-        return [f"{float(row[column]):g}" for row in rows]
+
+        def column(title: str, usual: int) -> list[float]:
+            at = header.index(title) if title in header else usual
+            return [float(row[at]) for row in rows]
+
+        angles, places = [f"{angle:g}" for angle in column("angle", -1)], None
+        with suppress(LookupError, ValueError):  # The doses can be used without them.
+            if rows is table or {"row", "column"} <= set(header):
+                places = placed_beamlets(column("column", -2), column("row", -3), 1, 1)
+        return angles, places

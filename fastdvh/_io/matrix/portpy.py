@@ -3,8 +3,9 @@
 import json
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fastdvh._core.arrays import Sparse
+from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import InputError
+from fastdvh._core.matrix import Places, View
 from fastdvh._core.text import quoted
 from fastdvh._io.encoding import read_lines
 from fastdvh._io.guards import (
@@ -36,9 +38,11 @@ from fastdvh._io.matrix.blocks import (
     indices,
 )
 from fastdvh._io.matrix.hdf5 import child, open_file
+from fastdvh._io.matrix.portpy_grid import dose_grid
 from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 from fastdvh._io.names import chosen_beams, distinct, listed
 from fastdvh._io.recognise import check_regular
+from fastdvh._io.views import placed_beamlets
 
 _BEAM = re.compile(r"Beam_(.+)_MetaData\.json")
 _VOXEL_MAP = "OptimizationVoxels_Data.h5/ct_to_dose_voxel_map"
@@ -51,7 +55,8 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
     structures = _records(_json(path, "StructureSet_MetaData.json"))
     names = distinct([str(structure["name"]) for structure in structures])
     about_voxels = _json(path, "OptimizationVoxels_MetaData.json")
-    beams, ct_volume = _beams(path, choices), _ct_voxel_volume(path, about_voxels)
+    beams, sides = _beams(path, choices), _ct_sides(path, about_voxels)
+    ct_volume = None if sides is None else float(np.prod(sides)) / 1000
     about = [_json(path, f"Beams/Beam_{beam}_MetaData.json") for beam in beams]
     levels = [record.get("influenceMatrixSparse_tol") for record in about]
     cut = not choices.full_matrix and any(level != 0 for level in levels)
@@ -88,7 +93,7 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
             )
         return Voxels(own, volumes, "cc" if ct_volume else None, outside)
 
-    def read(keep: RowFilter) -> tuple[Sparse, list[str]]:
+    def read(keep: RowFilter) -> tuple[View, list[str]]:
         if cut:
             _warn_of_cut(path, levels)
         height, labels = int(voxel_map().max()) + 1, list[str]()
@@ -99,7 +104,12 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
                 labels.extend([beam] * block.counts.size)
                 yield block
 
-        return assemble(blocks(), keep.rows.size), labels
+        view = assemble(blocks(), keep.rows.size)
+        places = Places(beamlets=_beamlet_places(path / "Beams", beams, about, labels))
+        with suppress(TypeError, ValueError):  # The doses can be used without a grid.
+            if sides and (found := dose_grid(voxel_map(), sides[::-1], _ct_origin(path))):
+                places = places._replace(grid=found[0], cells=found[1][keep.rows])
+        return view._replace(places=places), labels
 
     grid = GridCase(names, voxels, read)
     units = ("Gy per fraction and unit weight", "cm3" if ct_volume else "CT voxels")
@@ -157,11 +167,45 @@ def _cube(dataset: Any) -> Any:
     return dataset[()]
 
 
-def _ct_voxel_volume(path: Path, about_voxels: dict[str, Any]) -> float | None:
+def _ct_sides(path: Path, about_voxels: dict[str, Any]) -> Any:
     sides = about_voxels.get("ct_voxel_resolution_xyz_mm")
     if sides is None and (path / "CT_MetaData.json").exists():
         sides = _json(path, "CT_MetaData.json").get("resolution_xyz_mm")
-    return None if sides is None else float(np.prod(sides)) / 1000
+    return sides
+
+
+def _ct_origin(path: Path) -> Any:
+    """By z, y and x, if the CT's axes are the patient's."""
+    with suppress(InputError, AttributeError, LookupError, TypeError, ValueError):
+        about = _json(path, "CT_MetaData.json")
+        if np.array_equal(np.ravel(about.get("direction", np.eye(3))), np.eye(3).ravel()):
+            return np.array(about["origin_xyz_mm"], dtype=np.float64).reshape(3)[::-1]
+    return None
+
+
+def _beamlet_places(
+    folder: Path, beams: list[str], about: list[dict[str, Any]], labels: list[str]
+) -> Floats | None:
+    """None unless every beam has them. The doses can be used without them."""
+
+    def numbers(beam: str, record: dict[str, Any], key: str) -> Floats:
+        kind = "beamlets" if record.get("beamlets") else "spots"
+        if kind == "spots" and not key.startswith("position"):
+            return np.zeros(widths[beam])
+        if (found := record[kind].get(key)) is None:
+            pointer = record[kind].get(f"{key}_File", f"Beam_{beam}_Data.h5/{kind}/{key}")
+            with _dataset(folder, pointer) as dataset:
+                found = dataset[()] if dataset.size <= widths[beam] else ()
+        return np.broadcast_to(np.asarray(found, np.float64).ravel(), widths[beam])
+
+    widths = Counter(labels)
+    with suppress(InputError, AttributeError, LookupError, TypeError, ValueError):
+        keys = ("position_x_mm", "position_y_mm", "width_mm", "height_mm")
+        pairs = list(zip(beams, about, strict=True))
+        return placed_beamlets(
+            *(np.concatenate([numbers(*pair, key) for pair in pairs]) for key in keys)
+        )
+    return None
 
 
 def _beams(path: Path, choices: MatrixChoices) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.text import quoted
 from fastdvh._io.guards import MAX_STRUCTURES, check_count, shown, warn
-from fastdvh._io.matrix.blocks import RowFilter, assemble
+from fastdvh._io.matrix.blocks import RowFilter
 from fastdvh._io.matrix.mat_values import EMPTY, Cell, Matrix, Value
 from fastdvh._io.matrix_file import MatrixFile
 from fastdvh._io.names import distinct, folded
@@ -36,14 +36,14 @@ def read_case(path: Path, variables: dict[str, Value]) -> MatrixFile:
 
     def load(at: int) -> DoseMatrix:
         _, matrix, rows = found[at]
-        blocks = matrix.blocks()
+        keep = None
         if rows < matrix.shape[0]:
             warn(
                 f"{shown(path)}: {quoted(names[at])} stacks {_SCENARIOS} robust scenarios; only "
                 "the first, the nominal one, was kept"
             )
-            blocks = map(RowFilter(np.arange(rows)), blocks)
-        return DoseMatrix(assemble(blocks, rows), name=names[at])
+            keep = RowFilter(np.arange(rows))
+        return DoseMatrix(matrix.read(keep), name=names[at])
 
     return MatrixFile("TROTS", names, load, "Gy per unit weight", left_out=left_out)
 

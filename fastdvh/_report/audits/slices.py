@@ -1,16 +1,12 @@
 """A slice of a plan's dose, through the voxels that break a criterion."""
 
-import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from fastdvh._core.arrays import Bools, Floats
-from fastdvh._core.errors import FastDVHWarning, InputError
-from fastdvh._io.matrices import load_grid, matrix_choices, open_matrices
-from fastdvh._io.matrix_file import DoseGrid
+from fastdvh._core.arrays import Bools, Floats, Ints
+from fastdvh._core.matrix import Grid
 from fastdvh._sweep.record import Question
 
 _FEWEST_SAMPLES = 50  # Fewer voxels could lie on a coarser lattice by chance.
@@ -31,40 +27,29 @@ class Slice(NamedTuple):
     sampled: tuple[str, ...]
 
 
-def grid_of(question: Question) -> DoseGrid | None:
-    """Where each structure's rows lie, if they came from one file that says so and is unchanged."""
-    structures = question.protocol.structures
-    whole = {one.name: x for one, x in zip(structures, question.sources, strict=True) if x}
-    files = {source.path for source in whole.values()}
-    if len(files) != 1 or (path := files.pop()) is None:
-        return None
-    keywords = next(iter(whole.values())).keywords
-    choices = matrix_choices(**{k: v for k, v in keywords.items() if k != "structure"})
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FastDVHWarning)  # The first reading gave them.
-            with open_matrices(Path(path), choices) as file:
-                grid = load_grid(file, list(whole))
-    except InputError:
-        return None
-    if grid is None:
-        return None
-    voxels = dict(grid.voxels)
-    if any(len(voxels.get(name, ())) != x.matrix.voxels for name, x in whole.items()):
-        return None
-    for part in structures:
-        if part.parent is not None:
-            voxels[part.name] = voxels[part.parent][part.voxels]
-    return grid._replace(voxels=voxels)
+def grid_of(question: Question) -> tuple[Grid, dict[str, Ints]] | None:
+    """The grid that all the structures share, and each one's voxels in it."""
+    grids, voxels = set(), dict[str, Ints]()
+    for one in sorted(question.protocol.structures, key=lambda one: one.parent is not None):
+        if one.parent is not None:
+            voxels[one.name] = voxels[one.parent][one.voxels]
+            continue
+        _, rows, _, (grid, cells, _) = one.matrix._view
+        if grid is None or cells is None or cells[rows].min() < 0:
+            return None
+        voxels[one.name] = cells[rows]
+        grids.add(grid)
+    return (grids.pop(), voxels) if len(grids) == 1 else None
 
 
 def slice_through(
-    grid: DoseGrid, doses: Mapping[str, Floats], name: str, offending: Bools
+    found: tuple[Grid, dict[str, Ints]], doses: Mapping[str, Floats], name: str, offending: Bools
 ) -> Slice:
     """The slice with most of a structure's offending rows, and among equals most of its rows."""
+    grid, voxels = found
     order = [grid.axes.index(axis) for axis in "zyx"]
     count, *shape = (grid.shape[axis] for axis in order)
-    places = {x: np.array(np.unravel_index(grid.voxels[x], grid.shape))[order] for x in doses}
+    places = {x: np.array(np.unravel_index(voxels[x], grid.shape))[order] for x in doses}
     planes = places[name][0]
     plane = int(np.bincount(planes, offending + 1 / (planes.size + 1)).argmax())
     steps = {x: _steps(at) for x, at in places.items()}
