@@ -6,11 +6,11 @@ from numpy.typing import ArrayLike
 from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_matrix, as_reference
 from fastdvh._core.budgets import limits_from_reference, resolve_max_dose, resolve_thresholds
 from fastdvh._core.errors import InputError
+from fastdvh._core.goals import Goals
 from fastdvh._core.judge import dvh_of
-from fastdvh._core.limits import TOLERANCE
 from fastdvh._core.normalising import build_problem
 from fastdvh._moments.beams import worst_plans
-from fastdvh._moments.two_point import upper_bound
+from fastdvh._proofs.plain_bounds import geometry_free
 from fastdvh._report.bounds.budgets import budgets_of
 from fastdvh._report.bounds.data import BeamPoint
 from fastdvh._report.bounds.result import BeamResult
@@ -55,7 +55,7 @@ def beam_bound(
     doses = resolve_thresholds(tau, top)
     taus = doses / top
     plans = worst_plans(problem, taus)
-    free = upper_bound(limits.widened(), taus - TOLERANCE)
+    free = geometry_free(problem, Goals.of(taus))
     points = []
     for at, (dose, volume) in enumerate(zip(doses.tolist(), curve.volume_at(doses), strict=True)):
         attained = weights = None

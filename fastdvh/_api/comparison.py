@@ -38,9 +38,10 @@ def compared_question(given: Mapping[str, Any]) -> Question:
 def problem_for(question: Question, formulation: Formulation, reading: str | None) -> Problem:
     """The problem as this formulation takes it. Without a `reading`, that is under its first."""
     organ = question.organ
-    if organ.moments is not None and reading is None:
-        organ = replace(organ, moments=replace(organ.moments, reading=formulation.readings[0]))
-    formulation._check(organ.moments, question.side)
+    if question.record is not None and reading is None:
+        moments = replace(question.record.moments, reading=formulation.readings[0])
+        organ = replace(organ, limits=moments.limits(question.max_dose, question.unit))
+    formulation._check(organ.limits, question.side)
     protocol, merge = question.protocol.changed(0, organ), formulation.merges_rows
     return normalise(protocol, question.max_dose, side=question.side, merge=merge)
 

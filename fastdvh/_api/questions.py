@@ -20,7 +20,7 @@ from fastdvh._core.problem import SIDES
 from fastdvh._core.words import Units
 from fastdvh._io.protocol.binding import units_of
 from fastdvh._planning.one_organ import FromReference, ask, with_criteria
-from fastdvh._sweep.record import Question
+from fastdvh._sweep.record import OrganRecord, Question
 
 # What a protocol says for itself.
 _OF_ONE_ORGAN = (
@@ -101,6 +101,8 @@ def _of_one_organ(given: dict[str, Any], side: int, default_reading: str) -> Que
     asked = ask(curve, named, *texts, given.get("max_dose"), given.get("reading"), units)
     top, ends = asked.cap_for(organ.matrix), dose_range(given.get("target_dose"))
     first = asked.structure(organ.matrix, top, default_reading)
+    moments = asked.moments(top, default_reading)
+    typed = asked.limits(top, capped=True) if moments.reading == "upper" else ()
     return Question(
         with_target(first, None if treated is None else treated.matrix, ends, asked.unit),
         (organ,) if treated is None else (organ, treated),
@@ -109,7 +111,7 @@ def _of_one_organ(given: dict[str, Any], side: int, default_reading: str) -> Que
         asked.thresholds(given.get("tau"), top),
         side,
         tuple((0, criterion) for criterion in asked.criteria),
-        ends,
+        OrganRecord(moments, typed, ends),
     )
 
 

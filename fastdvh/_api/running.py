@@ -75,9 +75,7 @@ def run_question(
     """Sweep and answer a question. The time counts from `began`, or from now."""
     began = clock() if began is None else began
     read, model = clock() - began, resolve(options)
-    model._check(moments := question.organ.moments, question.side)
-    if model.exact and moments is not None and moments.functions:
-        raise InputError("your own moment functions need a binned formulation, such as frequency")
+    model._check(question.organ.limits, question.side)
     if running.workers is not None or running.scheduler is None:
         running = replace(running, workers=int(running.workers or usable_cores()))
     recorded = _recorded(options, model) | running.record()
@@ -106,7 +104,7 @@ def run_question(
             _work(sweeping, open_pool, folder, lambda: result_of(state()))
         final = state()
         try:
-            if not final.interrupted and question.organ.moments is None and job.exact:
+            if not final.interrupted and job.exact:
                 certify(job, sweeping.brackets)
                 final = state()
             if not final.interrupted:
@@ -146,7 +144,7 @@ def _finished(state: RunState, job: Job, running: RunOptions, began: float) -> R
     question, deadline = state.question, Deadline(began + running.budget)
     if job.counts_work:
         deadline = Deadline(clock() + running.budget)
-    if state.points[0].proven is None and question.organ.moments is None:
+    if state.points[0].proven is None and all(limit.form for limit in question.organ.limits):
         from fastdvh._planning.conflict import find_conflict
         from fastdvh._planning.planner import interruptible
 

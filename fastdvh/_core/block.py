@@ -1,4 +1,4 @@
-"""One structure's rows and limits, in normalised dose, and the judge of its dose."""
+"""One structure's rows and limits, in normalised dose."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 
 from fastdvh._core.arrays import Bools, Floats, Ints, Sparse
-from fastdvh._core.forms import OVER, UNDER, Bound, Form
-from fastdvh._core.judge import dominating_level
-from fastdvh._core.limits import Limit
+from fastdvh._core.forms import ANY_DOSE, OVER, UNDER, Form
+from fastdvh._core.judge import bound_dose, broken, dominating_level
+from fastdvh._core.limits import Limit, dominating_mean
 from fastdvh._core.rows import Rows
 
 _ROUNDING = 1e-11
@@ -29,6 +29,7 @@ class Block:
     raised_to: float = 0.0  # under `dominated`, the mean of the dose that the moments bind
     parent: str | None = None
     parent_rows: Ints | None = None  # for each row, the equal row of the parent
+    slack: float = 0.0  # how far `widened` has eased the limits
 
     @property
     def matrix(self) -> Sparse:
@@ -71,19 +72,22 @@ class Block:
 
     def excess(self, limit: Limit, dose: Floats) -> float:
         """By how much a dose passes one limit."""
-        bound = self.dominating(dose) if limit.quantity.binds_dominating_dose else dose
-        return limit.excess(bound, self.shares)
+        return limit.excess(bound_dose(limit, dose, self.shares, self.raised_to), self.shares)
 
     def broken(self, dose: Floats) -> Iterator[Limit]:
         """The limits that a dose passes. Widen the block to allow a tolerance."""
-        return (limit for limit in self.limits if not self.excess(limit, dose) <= 0)
+        return broken(self.limits, dose, self.shares, self.raised_to)
 
     def widened(self, tolerance: float) -> Self:
         """The block with every limit eased."""
         limits = tuple(limit.widened(tolerance) for limit in self.limits)
-        return replace(
-            self, limits=limits, raised_to=self.raised_to and max(self.raised_to - tolerance, 0.0)
-        )
+        raised_to = self.raised_to and max(self.raised_to - tolerance, 0.0)
+        return replace(self, limits=limits, raised_to=raised_to, slack=self.slack + tolerance)
+
+    def under(self, limits: Iterable[Limit]) -> Self:
+        """The block under other limits, which have been eased as far as its own."""
+        limits = tuple(limits)
+        return replace(self, limits=limits, raised_to=dominating_mean(limits, self.slack))
 
 
 def forms_of(limits: Iterable[Limit]) -> tuple[Form, ...]:
@@ -93,9 +97,17 @@ def forms_of(limits: Iterable[Limit]) -> tuple[Form, ...]:
 
 def span_of(forms: Iterable[Form]) -> tuple[float, float]:
     """The lowest and the highest dose that the bounds among these forms allow."""
-    bounds = [form for form in forms if isinstance(form, Bound)]
-    low = max((bound.dose for bound in bounds if bound.side == UNDER), default=0.0)
-    return low, min((bound.dose for bound in bounds if bound.side == OVER), default=np.inf)
+    return _common([form.span for form in forms])
+
+
+def mean_span_of(forms: Iterable[Form]) -> tuple[float, float]:
+    """The lowest and the highest mean dose that these forms state."""
+    return _common([form.mean_span for form in forms])
+
+
+def _common(spans: list[tuple[float, float]]) -> tuple[float, float]:
+    lows, highs = zip(ANY_DOSE, *spans, strict=True)
+    return max(lows), min(highs)
 
 
 def farthest(forms: Iterable[Form], side: int, shares: Floats, rest: float) -> Floats:

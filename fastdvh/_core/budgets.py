@@ -10,8 +10,9 @@ from fastdvh._core.arrays import Floats, finite_vector
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
 from fastdvh._core.moment_function import MomentFunction
-from fastdvh._core.moments import FunctionLimit, Moments, Pair, Reading
+from fastdvh._core.moments import FunctionLimit, Moments, Pair
 from fastdvh._core.quantities.geud import MAX_ORDER
+from fastdvh._core.quantities.paper import Reading
 
 DEFAULT_ORDERS = (1.0, 2.0)
 DEFAULT_SHIFTS = (0.35, 0.5)

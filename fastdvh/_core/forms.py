@@ -1,26 +1,48 @@
 """The convex forms in which a limit reaches the models, the search and the proofs.
 
-Those three know these forms, and no kind of quantity. A form's `side` is OVER if it opposes high
-doses, and UNDER if it opposes low ones. `rest` is the most lenient dose of the remaining volume.
+Those know no kind of quantity, and the models and proofs know only the members of `Form`. A form's
+`side` is OVER if it opposes high doses, and UNDER if it opposes low ones. `rest` is the most
+lenient dose of the remaining volume.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from fastdvh._core.arrays import Floats
 
 OVER, UNDER = 1, -1
+ANY_DOSE = (0.0, np.inf)
 _ROUNDING = 1e-13  # Budgets are eased by this share, so that rounding errs outward.
 _LARGEST_TERM = 1e100
 
 
-@dataclass(frozen=True)
-class Form(ABC):
-    """A convex set of doses that is closed towards one side."""
+class Tail(NamedTuple):
+    """A limit on each voxel's distance beyond a start.
+
+    With no `share`, the start is `dose`, and the mean distance is at most `budget`. With one, the
+    start is a free pivot, and the mean of the farthest `share` of the volume is not beyond `dose`.
+    """
 
     side: int
+    dose: float
+    budget: float = 0.0
+    share: float = 0.0
+
+
+@dataclass(frozen=True)
+class Form(ABC):
+    """A convex set of doses that is closed towards one side.
+
+    A model writes its `span`, `mean_span`, `tail` and `curve`, and a proof prices its `charges` and
+    its `tail`. The defaults state nothing, which only loosens a bound.
+    """
+
+    side: int
+
+    is_mean: ClassVar[bool] = False  # whether its `mean_span` is all of it
 
     @abstractmethod
     def most_at(self, doses: Floats, rest: float) -> Floats:
@@ -33,6 +55,34 @@ class Form(ABC):
     def enough(self, shares: Floats) -> float:
         """For UNDER, a dose to which any hotter voxel can be lowered without breaking it."""
         return np.inf
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The range of every voxel's dose."""
+        return ANY_DOSE
+
+    @property
+    def mean_span(self) -> tuple[float, float]:
+        """The range of the mean dose."""
+        return ANY_DOSE
+
+    @property
+    def tail(self) -> Tail | None:
+        """The limit that it puts on a tail."""
+        return None
+
+    @property
+    def curve(self) -> "Charge | None":
+        """A smooth charge whose budget it keeps."""
+        return None
+
+    def charges(self, pivots: list[float], levels: Floats | None, mean: float) -> "list[Charge]":
+        """Charges whose budgets it keeps, in the order of a certificate's multipliers.
+
+        `pivots` is the range of its tail's pivot, if it has one. With `levels`, it binds some dose
+        above the real one, whose mean is at least `mean`.
+        """
+        return []
 
 
 @dataclass(frozen=True)
@@ -49,6 +99,10 @@ class Bound(Form):
 
     def enough(self, shares: Floats) -> float:
         return self.dose
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return (0.0, self.dose) if self.side == OVER else (self.dose, np.inf)
 
 
 @dataclass(frozen=True)
@@ -91,6 +145,9 @@ class Charge(Form):
             spent = np.where(shares < 1, (1 - shares) * least, 0.0)
             return self.dose_at(np.maximum((self.budget - spent) / shares, least))
 
+    def charges(self, pivots: list[float], levels: Floats | None, mean: float) -> "list[Charge]":
+        return [self]
+
     def cut(self, dose: Floats, shares: Floats) -> tuple[Floats, float]:
         """A row Σ slopes × d ≤ end that holds in the whole set, and is tight at `dose`."""
         slopes = shares * self.slope(dose)
@@ -100,6 +157,8 @@ class Charge(Form):
 @dataclass(frozen=True)
 class Linear(Charge):
     """The charge is side × dose."""
+
+    is_mean = True
 
     def value(self, dose: Floats) -> Floats:
         return self.side * dose
@@ -112,6 +171,10 @@ class Linear(Charge):
 
     def enough(self, shares: Floats) -> float:
         return float(-self.budget / shares.min())
+
+    @property
+    def mean_span(self) -> tuple[float, float]:
+        return (0.0, self.budget) if self.side == OVER else (-self.budget, np.inf)
 
 
 @dataclass(frozen=True)
@@ -136,6 +199,10 @@ class Hinge(Charge):
     def enough(self, shares: Floats) -> float:
         return self.kink
 
+    @property
+    def tail(self) -> Tail:
+        return Tail(self.side, self.kink, self.budget)
+
 
 @dataclass(frozen=True)
 class Curve(Charge):
@@ -151,6 +218,52 @@ class Curve(Charge):
         if self.side == OVER:
             return np.linspace(low, high, 13)
         return np.geomspace(max(low, 1e-6 * high), high, 25)
+
+    @property
+    def curve(self) -> Charge:
+        return self
+
+    def charges(self, pivots: list[float], levels: Floats | None, mean: float) -> list[Charge]:
+        if levels is None or self.side != OVER:
+            return [self]
+        return [_OverTangent.of(self, level, mean) for level in levels.tolist()]
+
+
+@dataclass(frozen=True)
+class _OverTangent(Charge):
+    """Zero up to `level`, and then a curve's height over its tangent there.
+
+    For any e ≥ d, the height of e is at least d's, and the tangent's own mean follows from the
+    mean of e. So this row holds under every reading, and under `dominated` it stands in for e.
+    """
+
+    whole: Curve
+    level: float
+
+    @classmethod
+    def of(cls, curve: Curve, level: float, mean: float) -> Self:
+        at = np.array(level)
+        tangent = float(curve.value(at) + curve.slope(at) * (mean - level))
+        return cls(OVER, curve.budget - tangent, curve, level)
+
+    @property
+    def quadratic(self) -> bool:
+        return self.whole.quadratic
+
+    def value(self, dose: Floats) -> Floats:
+        at, dose = np.array(self.level), np.maximum(dose, self.level)
+        tangent = self.whole.value(at) + self.whole.slope(at) * (dose - at)
+        return np.asarray(self.whole.value(dose) - tangent)
+
+    def slope(self, dose: Floats, *, right: bool = True) -> Floats:
+        at = np.array(self.level)
+        return self.whole.slope(np.maximum(dose, at)) - self.whole.slope(at)
+
+    def dose_at(self, value: Floats) -> Floats:
+        return np.full_like(value, np.inf)
+
+    def knots(self, low: float, high: float) -> Floats:
+        return np.append(self.whole.knots(low, high), self.level)
 
 
 @dataclass(frozen=True)
@@ -200,10 +313,13 @@ class Pivot(Form):
     share: float
     dose: float
 
-    def hinge(self, low: float, high: float) -> Hinge:
-        """A charge that every dose obeys whose pivot is in this range."""
-        kink, lenient = (high, low) if self.side == OVER else (low, high)
-        return Hinge(self.side, self.share * self.side * (self.dose - lenient), kink)
+    @property
+    def tail(self) -> Tail:
+        return Tail(self.side, self.dose, share=self.share)
+
+    def charges(self, pivots: list[float], levels: Floats | None, mean: float) -> list[Charge]:
+        lenient, kink = pivots[:: self.side]
+        return [Hinge(self.side, self.share * self.side * (self.dose - lenient), kink)]
 
     def most_at(self, doses: Floats, rest: float) -> Floats:
         most = self.share * (1 + _ROUNDING)

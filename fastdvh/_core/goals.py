@@ -60,9 +60,10 @@ class Goals:
     def volumes(self, problem: Problem, plan: Floats) -> Floats:
         """What a plan attains at each goal."""
         volumes = np.empty(self.size)
-        for number, side, members in self.groups:
+        doses = problem.doses(plan, [group.block for group in self.groups])
+        for (number, side, members), dose in zip(self.groups, doses, strict=True):
             block, rising = problem.blocks[number], members[::side]
-            hot = dvh_of(block.dose(plan), block.shares, self.taus[rising])
+            hot = dvh_of(dose, block.shares, self.taus[rising])
             volumes[rising] = hot if side == OVER else np.where(hot < 1 - 1e-12, 1 - hot, 0.0)
         return volumes
 

@@ -1,15 +1,69 @@
-"""Counting the voxels of a normalised dose."""
+"""The judge of a plan: whether it obeys limits, and which of its voxels count.
+
+There is one rule. Doses are normalised, `Limit.widened` eases each limit by a tolerance, and the
+plan must be within what results. Proofs cover, and `verify` accepts, plans within `TOLERANCE`. A
+search keeps within a quarter, so that its plans still pass after a change of unit. A point of the
+DVH has no tolerance.
+"""
+
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from fastdvh._core.arrays import Bools, Floats
 from fastdvh._core.forms import OVER
-from fastdvh._core.limits import TOLERANCE, Limit
+from fastdvh._core.limits import TOLERANCE, Limit, dominating_mean
+from fastdvh._core.protocol import Protocol
+
+_ROUNDING = 1e-12  # A point must be met with this room, for the rounding of a change of unit.
 
 
-def dvh_of(dose: Floats, shares: Floats, taus: Floats) -> Floats:
-    """The volume at or above each ascending threshold, a voxel counting from τ − TOLERANCE."""
-    reached = np.searchsorted(taus - TOLERANCE, dose, side="right")
+def broken(
+    limits: Iterable[Limit], dose: Floats, shares: Floats, raised_to: float = 0.0
+) -> Iterator[Limit]:
+    """The widened limits that a normalised dose breaks. Every verdict on a plan is this one."""
+    for limit in limits:
+        if limit.is_point:
+            kept = bool(np.isfinite(dose).all()) and limit.holds(dose, shares, -_ROUNDING)
+        else:
+            kept = limit.excess(bound_dose(limit, dose, shares, raised_to), shares) <= 0
+        if not kept:
+            yield limit
+
+
+def meets(point: Limit, dose: Floats, shares: Floats) -> bool:
+    """Whether a dose meets one point of the DVH."""
+    return not any(broken([point], dose, shares))
+
+
+def weights_fault(weights: Floats, most: float) -> str | None:
+    """What is wrong with a plan's weights themselves, if anything."""
+    if not np.isfinite(weights).all() or (weights < 0).any():
+        return "non-negative weights"
+    return "maximum weight" if (weights > most * (1 + _ROUNDING)).any() else None
+
+
+def obeys(protocol: Protocol, weights: Floats, max_dose: float) -> bool:
+    """Whether a plan obeys every limit as typed, on the user's own matrices."""
+    if weights_fault(weights, protocol.max_weight or np.inf):
+        return False
+    for owner, dose in zip(protocol.structures, protocol.doses(weights), strict=True):
+        limits = [limit.in_unit(max_dose).widened(TOLERANCE) for limit in owner.limits]
+        if any(broken(limits, dose / max_dose, owner.shares, dominating_mean(limits, TOLERANCE))):
+            return False
+    return True
+
+
+def bound_dose(limit: Limit, dose: Floats, shares: Floats, raised_to: float) -> Floats:
+    """The dose that a limit binds: for a moment under ``dominated``, the best one above `dose`."""
+    if not (raised_to and limit.quantity.binds_dominating_dose):
+        return dose
+    return np.maximum(dose, dominating_level(dose, shares, raised_to))
+
+
+def dvh_of(dose: Floats, shares: Floats, taus: Floats, early: float = TOLERANCE) -> Floats:
+    """The volume at or above each ascending threshold, a voxel counting from τ − `early`."""
+    reached = np.searchsorted(taus - early, dose, side="right")
     between = np.bincount(reached, weights=shares, minlength=taus.size + 1)
     return np.minimum(np.cumsum(between[::-1])[::-1][1:], 1.0)
 
@@ -17,11 +71,6 @@ def dvh_of(dose: Floats, shares: Floats, taus: Floats) -> Floats:
 def beyond(dose: Floats, tau: float, side: int) -> Bools:
     """The voxels that count on one side of a threshold."""
     return np.equal(dose >= tau - TOLERANCE, side == OVER)
-
-
-def meets(point: Limit, dose: Floats, shares: Floats) -> bool:
-    """Whether a dose meets a point of the DVH, with room for the rounding of a change of unit."""
-    return point.holds(dose, shares, -1e-12)
 
 
 def covered(tau: float, side: int) -> float:

@@ -1,5 +1,6 @@
 """A limit or a criterion: a quantity, a direction and a budget."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from functools import cached_property
@@ -9,6 +10,7 @@ from fastdvh._core.arrays import Floats
 from fastdvh._core.forms import OVER, UNDER, Form
 from fastdvh._core.quantities import KINDS
 from fastdvh._core.quantities.base import Point, Quantity
+from fastdvh._core.quantities.paper import FirstMoment, Reading
 
 # A voxel counts from τ − TOLERANCE, and a limit may be passed by as much. Proofs allow for both.
 TOLERANCE = 1e-6
@@ -66,6 +68,11 @@ class Limit:
         return self.quantity.point(self.at_most, self.budget, self.strict)
 
     @property
+    def is_point(self) -> bool:
+        """Whether it is a point of the DVH and not convex, so that it has no tolerance."""
+        return self.form is None and self.point is not None
+
+    @property
     def side(self) -> int:
         """OVER if high doses break it, and UNDER if low ones do."""
         shape = self.point or self.form
@@ -84,6 +91,8 @@ class Limit:
 
     def widened(self, tolerance: float) -> Self:
         """A normalised limit with its budget eased."""
+        if self.is_point:
+            return self
         return replace(self, budget=self.quantity.eased(self.at_most, self.budget, tolerance))
 
     def excess(self, dose: Floats, shares: Floats) -> float:
@@ -97,6 +106,21 @@ class Limit:
             excess = self.excess(dose, shares)
             return excess < slack if self.strict else excess <= slack
         return allows(point, volume_beyond(point, dose - point.side * slack, shares))
+
+
+def reading_of(limits: Iterable[Limit]) -> Reading:
+    """What a structure's moments bind."""
+    readings = (x.quantity.reading for x in limits if isinstance(x.quantity, FirstMoment))
+    return next((reading for reading in readings if reading != "upper"), "upper")
+
+
+def dominating_mean(limits: Iterable[Limit], slack: float = 0.0) -> float:
+    """Under ``dominated``, the least mean of the dose that the moments bind, and else 0.
+
+    The limits have been widened by `slack`, which moved that mean's budget the other way.
+    """
+    means = (x.budget - 2 * max(slack, 0.0) for x in limits if reading_of([x]) == "dominated")
+    return max([0.0, *means])
 
 
 def volume_beyond(point: Point, dose: Floats, shares: Floats) -> float:

@@ -1,25 +1,30 @@
-"""The paper's moment system on one organ, in normalised dose, and its readings.
+"""The paper's moment system on one organ, in normalised dose, and the limits that state it.
 
-The geometry-free methods and the binned models work on this. `limits` gives the rest their view.
+The geometry-free methods and the binned models work on the system, and all else on its limits.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
-import numpy as np
-
-from fastdvh._core.arrays import Floats
-from fastdvh._core.dvh import DVH
-from fastdvh._core.limits import TOLERANCE, Limit
+from fastdvh._core.limits import Limit, reading_of
 from fastdvh._core.quantities.base import Quantity
 from fastdvh._core.quantities.extremes import Maximum
-from fastdvh._core.quantities.geud import Geud, Moment
+from fastdvh._core.quantities.geud import Geud
 from fastdvh._core.quantities.hottest_mean import CVaR
 from fastdvh._core.quantities.mean import Mean
 from fastdvh._core.quantities.mean_tail import MeanTail
+from fastdvh._core.quantities.paper import (
+    DoseFunction,
+    FirstMoment,
+    Moment,
+    OwnMoment,
+    Reading,
+    Shift,
+)
 
-Reading = Literal["equal", "relaxed", "dominated", "upper"]
+# In the order of a stored certificate's multipliers.
+_KINDS = (Mean, Geud, Shift, MeanTail, CVaR, OwnMoment, Maximum)
 
 
 class Pair(NamedTuple):
@@ -29,36 +34,11 @@ class Pair(NamedTuple):
     budget: float
 
 
-class DoseFunction(Protocol):
-    """A user's own moment function, on normalised dose."""
-
-    def __call__(self, dose: Floats) -> Floats:
-        """Its value at each dose."""
-
-    def minimum(self, low: Floats, high: Floats) -> Floats:
-        """A lower bound on it over each closed interval."""
-
-    def expectation(self, reference: DVH) -> float:
-        """Its mean under a normalised reference."""
-
-
 class FunctionLimit(NamedTuple):
     """A budget on E function(D). It is read as a raw moment is."""
 
     function: DoseFunction
     budget: float
-
-
-@dataclass(frozen=True, kw_only=True)
-class _OwnMoment(Quantity):
-    function: DoseFunction
-    binds_dominating_dose = True
-
-    def spelling(self, unit: str) -> str:
-        return "own moment function"
-
-    def value(self, dose: Floats, shares: Floats) -> float:
-        return float(shares @ self.function(np.minimum(dose, 1.0)))
 
 
 @dataclass(frozen=True)
@@ -77,31 +57,31 @@ class Moments:
     mean_tails: tuple[Pair, ...] = ()  # E (D − at)⁺
     cvars: tuple[Pair, ...] = ()  # the mean of the hottest 1 − at of the volume
     functions: tuple[FunctionLimit, ...] = ()
-    slack: float = 0.0  # how far `widened` has moved the mean and the cap
+    slack: float = 0.0  # how far the tolerance has moved the mean and the cap
 
     @classmethod
-    def of(cls, limits: Iterable[Limit], max_dose: float) -> Self:
-        """Those limits that it `can_state`, under ``upper``. Of two alike, the tighter stays."""
-        found: dict[type, dict[float, float]] = {Geud: {}, MeanTail: {}, CVaR: {}}
-        for limit in filter(cls.can_state, limits):
-            scaled = limit.in_unit(max_dose)
-            quantity = Geud(1.0) if isinstance(scaled.quantity, Mean) else scaled.quantity
-            at = min(quantity.at, 1.0) if quantity.at_is_dose else quantity.at
-            for kind, budgets in found.items():
-                if isinstance(quantity, kind):
-                    budgets[at] = min(budgets.get(at, 1.0), scaled.budget)
-        mean = found[Geud].pop(1.0, 1.0)
-        found[Geud] = {order: geud**order for order, geud in found[Geud].items()}
-        moments, tails, cvars = (
-            tuple(Pair(*pair) for pair in sorted(group.items())) for group in found.values()
+    def of(cls, limits: Sequence[Limit], slack: float = 0.0) -> Self:
+        """The system in normalised limits that are `in_order`, and were widened by `slack`."""
+
+        def pairs(kind: type[Quantity]) -> tuple[Pair, ...]:
+            return tuple(Pair(x.quantity.at, x.budget) for x in limits if _kind(x) is kind)
+
+        own = ((limit.quantity, limit.budget) for limit in limits)
+        return cls(
+            reading_of(limits),
+            pairs(Mean)[0].budget - slack,
+            tuple(Pair(order, min(geud, 2.0) ** order) for order, geud in pairs(Geud)),
+            pairs(Shift),
+            pairs(MeanTail),
+            pairs(CVaR),
+            tuple(FunctionLimit(q.function, b) for q, b in own if isinstance(q, OwnMoment)),
+            slack,
         )
-        return cls("upper", mean, moments, (), tails, cvars)
 
     @staticmethod
     def can_state(limit: Limit) -> bool:
         """Whether a limit is of a kind that the system has."""
-        known = isinstance(limit.quantity, Maximum | Mean | Geud | MeanTail | CVaR)
-        return known and limit.at_most and limit.form is not None
+        return _kind(limit) is not None or isinstance(limit.quantity, FirstMoment)
 
     @property
     def cap(self) -> float:
@@ -122,51 +102,61 @@ class Moments:
         """A shift's budget as E |D − ψ|, at the lowest mean that an equality allows."""
         return 2 * shift.budget - (self.mean - self.slack) + shift.at
 
-    def limits(self) -> tuple[Limit, ...]:
-        """The system as limits, in the order of a stored certificate's multipliers.
+    def limits(self, max_dose: float, unit: str | None) -> tuple[Limit, ...]:
+        """The system as limits in the user's unit, in the order of `in_order`."""
 
-        A shift binds the real dose. That is exact under ``dominated`` too: the tail of max(d, c)
-        above ψ is the larger of d's own and μ₁ − ψ, and the reference's is at least that.
-        """
-        held = self.reading in ("relaxed", "equal")
+        def limit(quantity: Quantity, share: float, at_most: bool = True) -> Limit:
+            return Limit.spelt(quantity, share * max_dose, unit, at_most)
+
+        held, mean = self.reading in ("relaxed", "equal"), FirstMoment(reading=self.reading)
         return (
-            Limit(Maximum(), self.cap, text="maximum dose"),
-            Limit(Mean(), self.mean_high, text="mean dose"),
-            *[Limit(Mean(), self.mean_low, at_most=False, text="mean dose")] * held,
-            *(Limit(Moment(at), b, text=f"moment of order {at:g}") for at, b in self.moments),
-            *(Limit(MeanTail(at), b, text="shifted moment") for at, b in self.shifts),
-            *(Limit(MeanTail(at), b, text="mean tail") for at, b in self.mean_tails),
-            *(Limit(CVaR(at), b, text=f"CVaR at {at:g}") for at, b in self.cvars),
+            limit(FirstMoment() if held else mean, self.mean_high),
+            *[limit(mean, self.mean_low, at_most=False)] * held,
+            *(limit(Moment(at), budget ** (1 / at)) for at, budget in self.moments),
+            *(limit(Shift(at * max_dose), budget) for at, budget in self.shifts),
+            *(limit(MeanTail(at * max_dose), budget) for at, budget in self.mean_tails),
+            *(limit(CVaR(at), budget) for at, budget in self.cvars),
             *(
-                Limit(_OwnMoment(function=function), budget, text="own moment function")
+                Limit(OwnMoment(max_dose, function=function), budget, text="own moment function")
                 for function, budget in self.functions
             ),
+            limit(Maximum(), self.cap),
         )
 
     def as_typed(self, max_dose: float, unit: str | None, *, capped: bool = True) -> list[Limit]:
         """What a planner would enter for ``upper``, without a mean that limits nothing."""
-        tails = self.shifts + self.mean_tails
-        budgets: list[tuple[Quantity, float]] = [
-            *[(Mean(), self.mean)] * (self.mean < 1),
-            *((Geud(at), budget ** (1 / at)) for at, budget in self.moments),
-            *((MeanTail(at * max_dose), budget) for at, budget in tails),
-            *((CVaR(at), budget) for at, budget in self.cvars),
-            *[(Maximum(), 1.0)] * capped,
+        plain: dict[type, type[Quantity]] = {FirstMoment: Mean, Moment: Geud, Shift: MeanTail}
+        limits = replace(self, reading="upper", functions=()).limits(max_dose, unit)
+        return [
+            replace(x, quantity=plain.get(type(x.quantity), type(x.quantity))(x.quantity.at))
+            for x in limits[self.mean >= 1 : None if capped else -1]
         ]
-        return [Limit.spelt(quantity, budget * max_dose, unit) for quantity, budget in budgets]
 
-    def widened(self, tolerance: float = TOLERANCE) -> Self:
-        """The system with every budget, the mean and the cap eased by `tolerance`."""
 
-        def eased(kind: type[Quantity], pairs: tuple[Pair, ...]) -> tuple[Pair, ...]:
-            return tuple(Pair(at, kind(at).eased(True, budget, tolerance)) for at, budget in pairs)
+def in_order(limits: Iterable[Limit], max_dose: float, unit: str | None) -> tuple[Limit, ...]:
+    """Those typed limits that the system can state, as `Moments.limits` would give them.
 
-        return replace(
-            self,
-            moments=eased(Moment, self.moments),
-            shifts=eased(MeanTail, self.shifts),
-            mean_tails=eased(MeanTail, self.mean_tails),
-            cvars=eased(CVaR, self.cvars),
-            functions=tuple(FunctionLimit(f, budget + tolerance) for f, budget in self.functions),
-            slack=self.slack + tolerance,
-        )
+    There is always a mean and the cap, nothing is above the cap, and of two alike the tighter
+    stays. The rest keep their text and their exact budget, which a criterion may repeat.
+    """
+    mean, cap = Moments("upper", 1.0).limits(max_dose, unit)
+    kept = dict[tuple[int, float], Limit]()
+    for limit in sorted([*limits, mean], key=lambda limit: (limit.budget, not limit.strict)):
+        kind, quantity = _kind(limit), limit.quantity
+        if kind is Mean or (kind is Geud and quantity.at == 1):
+            kind, quantity = Mean, mean.quantity
+        elif kind is Geud:
+            quantity = Moment(quantity.at)
+        elif quantity.at_is_dose:
+            quantity = replace(quantity, at=min(quantity.at, max_dose))
+        if kind not in (None, Maximum):
+            own = replace(limit, quantity=quantity, budget=min(limit.budget, max_dose))
+            kept.setdefault((_KINDS.index(kind), quantity.at), own)
+    return (*(kept[key] for key in sorted(kept)), cap)
+
+
+def _kind(limit: Limit) -> type[Quantity] | None:
+    """Its place among the system's "at most" limits, if it has one."""
+    convex = limit.form is not None or isinstance(limit.quantity, OwnMoment)
+    kinds = (kind for kind in _KINDS if isinstance(limit.quantity, kind))
+    return next(kinds, None) if convex and limit.at_most else None

@@ -12,9 +12,10 @@ from fastdvh._core.arrays import Floats, Ints
 from fastdvh._core.block import Block, farthest, forms_of, span_of
 from fastdvh._core.errors import InputError
 from fastdvh._core.forms import OVER, UNDER
-from fastdvh._core.limits import TOLERANCE, Limit
+from fastdvh._core.limits import TOLERANCE, Limit, dominating_mean
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.moments import Moments
+from fastdvh._core.overlap import Overlap
 from fastdvh._core.problem import Problem
 from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.rows import Rows
@@ -38,30 +39,34 @@ def normalise(
     """
     structures = protocol.structures
     limits = [_limits(structure, max_dose) for structure in structures]
-    most, unlimited = _most_weights(protocol, limits, max_dose, wants_dose)
+    voxels, places = _distinct_voxels(structures)
+    most, unlimited = _most_weights(protocol, voxels, places, limits, max_dose, wants_dose)
     columns = np.flatnonzero(most)
     fractions, exponents = np.frexp(most[columns])
     if exponents.size and np.abs(exponents).max() > 900:
         raise InputError("the dose matrix has a beamlet whose doses are too extreme to rescale")
     scales, weight_limits = np.ldexp(1.0, exponents - 1), 2 * fractions
 
+    scaled = replace(voxels, columns=columns, scales=scales)
+    reach = scaled.times(weight_limits)
+    equal = voxels.equal_sets()[1] if merge or structures[1:] else None
     blocks, row_sets = list[Block](), {}
-    for structure, own, given in zip(structures, limits, _in_one_matrix(structures), strict=True):
+    for structure, own, place in zip(structures, limits, places, strict=True):
         volumes = structure.matrix.volumes
-        volumes = np.ones(given.numbers.size) if volumes is None else volumes / volumes.max()
-        rows: Ints = np.arange(volumes.size)
-        rows, sets = given.equal_sets() if merge or blocks else (rows, rows)
+        volumes = np.ones(place.size) if volumes is None else volumes / volumes.max()
+        rows = sets = np.arange(volumes.size)
+        if equal is not None and (merge or blocks):
+            rows, sets = _in_order_of_appearance(equal[place])
         row_sets[structure.name] = sets
-        matrix, moments = replace(given[rows], columns=columns, scales=scales), structure.moments
         blocks.append(
             Block(
                 structure.name,
-                matrix,
+                scaled[place[rows]],
                 np.bincount(sets, weights=volumes) / volumes.sum(),
                 float(_common_step(volumes) / volumes.sum()),
                 own,
-                matrix.times(weight_limits),
-                moments.mean_low if moments and moments.reading == "dominated" else 0.0,
+                reach[place[rows]],
+                dominating_mean(own),
                 structure.parent,
                 None if structure.voxels is None else structure.voxels[rows],
             )
@@ -71,7 +76,6 @@ def normalise(
             blocks[at] = replace(block, parent_rows=row_sets[block.parent][block.parent_rows])
     return Problem(
         blocks=tuple(blocks),
-        moments=structures[0].moments,
         side=side,
         weight_limits=weight_limits,
         columns=columns,
@@ -85,7 +89,7 @@ def normalise(
 def relimited(problem: Problem, protocol: Protocol, max_dose: float) -> Problem:
     """A problem under another protocol's limits. Its weights' limits must do for those."""
     pairs = zip(problem.blocks, protocol.structures, strict=True)
-    blocks = tuple(replace(block, limits=_limits(owner, max_dose)) for block, owner in pairs)
+    blocks = tuple(block.under(_limits(owner, max_dose)) for block, owner in pairs)
     return replace(problem, blocks=blocks)
 
 
@@ -99,7 +103,7 @@ def build_problem(
     merge: bool = True,
 ) -> Problem:
     """The paper's problem: an organ under a moment system, and perhaps a target in a range."""
-    first = Structure(organ.name or "Organ", organ, moments=limits)
+    first = Structure(organ.name or "Organ", organ, limits.limits(max_dose, "Gy"))
     return normalise(with_target(first, target, target_dose), max_dose, merge=merge)
 
 
@@ -117,47 +121,56 @@ def with_target(
     return Protocol((organ, Structure.target(target, *target_dose, unit)))
 
 
-def _in_one_matrix(structures: Sequence[Structure]) -> list[Rows]:
-    """Each structure's rows in one matrix: their case's, unless they use under half of it."""
-    given = [structure.matrix._rows for structure in structures]
-    wholes = {id(rows.whole): rows.whole for rows in given}
-    used = {
-        key: np.unique(np.concatenate([rows.numbers for rows in given if rows.whole is whole]))
-        for key, whole in wholes.items()
-    }
-    pieces = [Rows(wholes[key], numbers) for key, numbers in used.items()]
-    if len(pieces) == 1 and 2 * pieces[0].entries >= pieces[0].whole.nnz:
-        return given
-    stacked = scipy.sparse.vstack([piece.whole[piece.numbers] for piece in pieces], format="csr")
-    firsts = dict(zip(used, np.cumsum([0, *map(len, used.values())]).tolist(), strict=False))
-    places = ((id(rows.whole), rows.numbers) for rows in given)
-    return [Rows(stacked, firsts[key] + used[key].searchsorted(own)) for key, own in places]
+def _distinct_voxels(structures: Sequence[Structure]) -> tuple[Rows, list[Ints]]:
+    """Each voxel once, and each structure's places among them.
+
+    They stay in their case's matrix, unless they use under half of it.
+    """
+    overlap = Overlap([structure.matrix._rows for structure in structures])
+    voxels, *others = overlap.unions
+    if others or 2 * voxels.entries < voxels.whole.nnz:
+        pieces = [union.whole[union.numbers] for union in overlap.unions]
+        voxels = Rows.of(scipy.sparse.vstack(pieces, format="csr"))
+    return voxels, overlap.places
+
+
+def _in_order_of_appearance(labels: Ints) -> tuple[Ints, Ints]:
+    """Where each label first appears, and the labels renumbered in that order."""
+    places, firsts = np.arange(labels.size), np.full(labels.max() + 1, labels.size)
+    np.minimum.at(firsts, labels, places)
+    is_first = firsts[labels] == places
+    return places[is_first], (np.cumsum(is_first) - 1)[firsts[labels]]
 
 
 def _limits(structure: Structure, max_dose: float) -> tuple[Limit, ...]:
-    scaled = tuple(limit.in_unit(max_dose) for limit in structure.limits if limit.form is not None)
-    if structure.moments is None:
-        return scaled
-    return structure.moments.limits() + tuple(x for x in scaled if not Moments.can_state(x))
+    """All but its points of the DVH, normalised."""
+    return tuple(x.in_unit(max_dose) for x in structure.limits if not x.is_point)
 
 
 def _most_weights(
-    protocol: Protocol, limits: Sequence[Sequence[Limit]], max_dose: float, wants_dose: bool
+    protocol: Protocol,
+    voxels: Rows,
+    places: Sequence[Ints],
+    limits: Sequence[Sequence[Limit]],
+    max_dose: float,
+    wants_dose: bool,
 ) -> tuple[Floats, Ints]:
     """Each column's largest weight that matters, in normalised dose, and those with no limit."""
     most = np.full(protocol.structures[0].matrix.beamlets, (protocol.max_weight or np.inf))
     most /= max_dose
-    peaks, enough = np.zeros(most.size), []
-    for structure, own in zip(protocol.structures, limits, strict=True):
+    peaks, caps, enough = np.zeros(most.size), np.full(voxels.numbers.size, np.inf), []
+    for structure, place, own in zip(protocol.structures, places, limits, strict=True):
         forms = forms_of(limit.widened(TOLERANCE) for limit in own)
         cap = span_of(forms)[1]
         if cap == np.inf:
             cap = float(farthest(forms, OVER, structure.shares.min(keepdims=True), 0.0)[0])
-        steepest = structure.matrix._rows.column_maxima()
-        with np.errstate(divide="ignore", over="ignore"):
-            most, peaks = np.minimum(most, cap / steepest), np.maximum(peaks, steepest)
+        caps[place] = np.minimum(caps[place], cap)
         needs = [form.enough(structure.shares) for form in forms if form.side == UNDER]
         enough.append(max([float(wants_dose), *needs]) * (1 + 10 * TOLERANCE))
+    for cap in np.unique(caps):
+        steepest = voxels[np.flatnonzero(caps == cap)].column_maxima()
+        with np.errstate(divide="ignore", over="ignore"):
+            most, peaks = np.minimum(most, cap / steepest), np.maximum(peaks, steepest)
     most[peaks == 0] = 0.0
     # Nothing limits these. Once each voxel that one reaches has enough from it, more is no use.
     free = np.flatnonzero(np.isinf(most))

@@ -10,11 +10,15 @@ import numpy as np
 from fastdvh._core.arrays import Bools, Floats, Ints, Sparse
 from fastdvh._core.block import Block
 from fastdvh._core.forms import OVER, UNDER
+from fastdvh._core.judge import weights_fault
 from fastdvh._core.limits import PLAN_TOLERANCE, TOLERANCE, Limit
-from fastdvh._core.moments import Moments
+from fastdvh._core.moments import Moments, in_order
+from fastdvh._core.overlap import Overlap
+from fastdvh._core.quantities.paper import FirstMoment
 
 Item = tuple[int, int]  # a block's number, and that of one of its limits
 _ROOT_STEPS = 60
+_ROUNDING = 1e-15  # of a weight, which is at most 2
 
 
 class Target(NamedTuple):
@@ -36,7 +40,6 @@ class Problem:
     """
 
     blocks: tuple[Block, ...]
-    moments: Moments | None  # the organ's, if its limits were given as the paper's system
     side: int
     weight_limits: Floats  # no larger weight is allowed, or of any use
     columns: Ints  # the user's column of each kept one
@@ -67,6 +70,14 @@ class Problem:
         return self.blocks[0].reached
 
     @cached_property
+    def moments(self) -> Moments | None:
+        """The paper's system, if the organ's limits were given as one."""
+        organ = self.blocks[0]
+        means = (isinstance(x.quantity, FirstMoment) and x.at_most for x in organ.limits)
+        capped = organ.span[1] <= 1 + organ.slack + 1e-12
+        return Moments.of(organ.limits, organ.slack) if any(means) and capped else None
+
+    @cached_property
     def limits(self) -> Moments:
         """The organ's limits that the paper's system can state. `add_dose` adds all others."""
         if self.moments is not None:
@@ -74,7 +85,7 @@ class Problem:
         # The system's cap is 1, so what a protocol allows beyond that goes into its slack.
         slack = max(float(self.voxel_ranges[0][1].max()) - 1, 0.0)
         within = [limit for limit in self.blocks[0].limits if limit.dose < 1]
-        return replace(Moments.of(within, 1.0), slack=slack)
+        return replace(Moments.of(in_order(within, 1.0, None)), slack=slack)
 
     @property
     def target(self) -> Target | None:
@@ -124,33 +135,38 @@ class Problem:
 
     def widened(self, tolerance: float = TOLERANCE) -> Self:
         """The problem with every limit eased. Proofs work on it."""
-        blocks = tuple(block.widened(tolerance) for block in self.blocks)
-        return replace(
-            self, blocks=blocks, moments=self.moments and self.moments.widened(tolerance)
-        )
+        return replace(self, blocks=tuple(block.widened(tolerance) for block in self.blocks))
 
     def studying(self, number: int, side: int) -> Self:
         """The same plans, with this block first."""
         if (number, side) == (0, self.side):
             return self
         blocks = (self.blocks[number], *self.blocks[:number], *self.blocks[number + 1 :])
-        return replace(self, blocks=blocks, side=side, moments=None if number else self.moments)
+        return replace(self, blocks=blocks, side=side)
 
     def keeping(self, items: Collection[Item]) -> Self:
         """The problem with only these limits. The weights' limits stay."""
         blocks = tuple(
-            replace(block, limits=tuple(x for n, x in enumerate(block.limits) if (b, n) in items))
+            block.under(x for n, x in enumerate(block.limits) if (b, n) in items)
             for b, block in enumerate(self.blocks)
         )
-        return replace(self, blocks=blocks, moments=None)
+        return replace(self, blocks=blocks)
 
     def dose(self, plan: Floats) -> Floats:
         """The organ's dose, in double precision."""
         return self.blocks[0].dose(plan)
 
-    def doses(self, plan: Floats) -> list[Floats]:
-        """Each block's dose."""
-        return [block.dose(plan) for block in self.blocks]
+    def doses(self, plan: Floats, numbers: Sequence[int] | None = None) -> list[Floats]:
+        """The dose of each block, or of these. A voxel that they share is multiplied once."""
+        return self._overlap.times(plan, numbers)
+
+    def column_sums(self, row_weights: Sequence[Floats]) -> Floats:
+        """The transpose of `doses`: the sum of every block's rows, each times its weight."""
+        return self._overlap.transpose_times(row_weights)
+
+    @cached_property
+    def _overlap(self) -> Overlap:
+        return Overlap([block.rows for block in self.blocks])
 
     def broken(self, doses: Sequence[Floats]) -> Iterator[tuple[Block, Limit]]:
         """The limits that these doses of the blocks pass."""
@@ -159,31 +175,36 @@ class Problem:
 
     def broken_limit(self, plan: Floats, dose: Floats | None = None) -> str | None:
         """The name of a limit that the plan passes, or None. Give its `dose` if that is known."""
-        if not np.isfinite(plan).all() or (plan < 0).any():
-            return "non-negative weights"
-        if (plan * self.column_scales > self.max_weight * (1 + 1e-12)).any():
-            return "maximum weight"
-        doses = [self.dose(plan) if dose is None else dose]
-        for block, limit in self.broken(doses + [other.dose(plan) for other in self.blocks[1:]]):
-            return limit.text if block is self.blocks[0] else f"{block.name} {limit.text}"
-        return None
+        return self._fault(self, plan, None if dose is None or self.blocks[1:] else [dose])
 
     def admits(self, plan: Floats, dose: Floats | None = None) -> bool:
         """Whether the plan may be reported: it obeys every limit within a plan's tolerance."""
-        return self.tolerant.broken_limit(plan, dose) is None
+        doses = None if dose is None or self.blocks[1:] else [dose]
+        return self._fault(self.tolerant, plan, doses) is None
+
+    def _fault(self, eased: Self, plan: Floats, doses: Sequence[Floats] | None) -> str | None:
+        if fault := weights_fault(plan * self.column_scales, self.max_weight):
+            return fault
+        for block, limit in eased.broken(doses or self.doses(plan)):
+            return limit.text if block is eased.blocks[0] else f"{block.name} {limit.text}"
+        return None
 
     def farthest(self, origin: Floats, plan: Floats, *, past: bool = False) -> Floats | None:
         """The last plan that is admitted on the line from `origin` to `plan`, or on `past` it."""
         eased = self.widened(PLAN_TOLERANCE / 2)
         step = np.maximum(plan, 0.0, dtype=np.float64) - origin
-        starts, rises = eased.doses(origin), eased.doses(step)
+        rises = self.doses(step)
+        starts = self.doses(origin) if origin.any() else list(map(np.zeros_like, rises))
         ends = np.where(step > 0, self.weight_limits - origin, -origin)[step != 0] / step[step != 0]
         share = float(ends.min(initial=np.inf if past and ends.size else 1.0))
         for block, start, rise in zip(eased.blocks, starts, rises, strict=True):
             for limit in block.limits:
                 share = _last_inside(partial(_excess_along, block, limit, start, rise), share)
-        found = np.clip(origin + max(share, 0.0) * step, 0.0, self.weight_limits)
-        return found if self.admits(found) else None
+        reached = origin + (share := max(share, 0.0)) * step
+        found, doses = np.clip(reached, 0.0, self.weight_limits), None
+        if np.abs(found - reached).max(initial=0.0) <= _ROUNDING:  # It is still on the line.
+            doses = [np.maximum(a + share * b, 0.0) for a, b in zip(starts, rises, strict=True)]
+        return found if self._fault(self.tolerant, found, doses) is None else None
 
     def user_weights(self, plan: Floats) -> Floats:
         """The weights that give this plan's dose, in the user's unit, from the user's matrix."""

@@ -11,24 +11,19 @@ from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
 from fastdvh._core.limits import Limit
 from fastdvh._core.matrix import DoseMatrix
-from fastdvh._core.moments import Moments
 from fastdvh._core.quantities.extremes import Maximum, Minimum
 from fastdvh._core.text import quoted
 
 
 @dataclass(frozen=True)
 class Structure:
-    """A structure of the case, or a part of one, with what is asked of it.
-
-    Where there are `moments`, they stand for those `limits` that they can state.
-    """
+    """A structure of the case, or a part of one, with what is asked of it."""
 
     name: str
     matrix: DoseMatrix
     limits: tuple[Limit, ...] = ()
     criteria: tuple[Limit, ...] = ()
     reference: DVH | None = None
-    moments: Moments | None = None
     parent: str | None = None
     voxels: Ints | None = None  # a part's rows in its parent
 
@@ -56,9 +51,9 @@ class Structure:
     def part(self, name: str, voxels: Ints) -> "Structure":
         """Some of its rows, with nothing asked of them yet."""
         volumes = None if self.matrix.volumes is None else self.matrix.volumes[voxels]
-        matrix = DoseMatrix(
-            self.matrix.csr[voxels], volumes=volumes, name=name, volume_unit=self.matrix.volume_unit
-        )
+        rows, unit = self.matrix._rows[voxels.astype(np.int64)], self.matrix.volume_unit
+        matrix = DoseMatrix(rows.csr, volumes=volumes, name=name, volume_unit=unit)
+        matrix._rows = rows  # So that it shares its voxels with the whole.
         return Structure(name, matrix, parent=self.name, voxels=voxels)
 
 
@@ -90,6 +85,12 @@ class Protocol:
         doses = (one.dose for owner in self.structures for one in owner.limits + owner.criteria)
         return max(doses, default=0.0)
 
+    def doses(self, weights: Floats) -> list[Floats]:
+        """Each structure's dose. A voxel that structures share is multiplied once."""
+        from fastdvh._core.overlap import Overlap  # Reading a protocol needs no Numba.
+
+        return Overlap([owner.matrix._rows for owner in self.structures]).times(weights)
+
     def texts(self) -> dict[str, tuple[str, ...]]:
         """The limits as typed, by structure, and any cap on the weights."""
         texts = {
@@ -101,15 +102,4 @@ class Protocol:
         """The protocol with one structure replaced, or added at the end."""
         return replace(
             self, structures=(*self.structures[:number], structure, *self.structures[number + 1 :])
-        )
-
-    def obeyed_by(self, weights: Floats, slack: float) -> bool:
-        """Whether a plan obeys every limit as typed, on the user's own matrices."""
-        if weights.min() < 0 or weights.max() > (self.max_weight or np.inf):
-            return False
-        doses = ((owner, owner.dose(weights)) for owner in self.structures if owner.limits)
-        return all(
-            limit.excess(dose, owner.shares) <= slack
-            for owner, dose in doses
-            for limit in owner.limits
         )

@@ -11,21 +11,16 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.grammar import kind_of
 from fastdvh._core.moment_function import MomentFunction
 from fastdvh._core.moments import FunctionLimit, Moments, Pair
-from fastdvh._core.quantities.geud import MAX_ORDER, Geud, Moment
+from fastdvh._core.quantities.geud import MAX_ORDER, Geud
 from fastdvh._core.quantities.hottest_mean import CVaR
 from fastdvh._core.quantities.mean import Mean
 from fastdvh._core.quantities.mean_tail import MeanTail
+from fastdvh._core.quantities.paper import Moment, Shift
 from fastdvh._core.text import quoted
 
 Budgets: TypeAlias = Mapping[Any, float]  # by name, or by MomentFunction
 
 _SPELLINGS = "mean, moment(ORDER), gEUD(ORDER), shift(DOSE), tail(DOSE) or CVaR(BETA)"
-
-
-class _Shift(MeanTail):
-    """Only a spelling: the paper's E |D − at|, which the mean turns into a mean tail."""
-
-    kind, pattern = "shift", r"shift\((.*)\)"
 
 
 def limits_from_budgets(budgets: Budgets, max_dose: float, reading: str) -> Moments:
@@ -64,13 +59,15 @@ def _normalised(name: object, given: object, max_dose: float) -> tuple[str, floa
     """The kind of limit, its order, dose or level, and its budget."""
     flag = f"`budgets` {quoted(str(name))}"
     spelt = (
-        kind_of(name, (Mean, Moment, Geud, _Shift, MeanTail, CVaR))
+        kind_of(name, (Mean, Moment, Geud, Shift, MeanTail, CVaR))
         if isinstance(name, str)
         else None
     )
     if spelt is None:
         raise InputError(f"{flag} is no quantity that fastdvh knows. Use {_SPELLINGS}")
-    kind, argument = ("geud", "1") if spelt[0] is Mean else (spelt[0].kind, spelt[1])
+    kind, argument = "shift" if spelt[0] is Shift else spelt[0].kind, spelt[1]
+    if kind == "mean":
+        kind, argument = "geud", "1"
     at, budget = _number(argument, flag), _number(given, flag)
     if kind in ("shift", "mean_tail") and not 0 <= at <= max_dose:
         raise InputError(f"{flag}: the dose must lie between 0 and the maximum, {max_dose:g}")

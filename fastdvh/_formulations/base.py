@@ -1,7 +1,7 @@
 """What a formulation is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import InputError
 from fastdvh._core.forms import OVER
-from fastdvh._core.moments import Moments, Reading
+from fastdvh._core.limits import Limit, reading_of
 from fastdvh._core.problem import Problem
+from fastdvh._core.quantities.paper import Reading
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._model.builder import Model
 from fastdvh._model.sparse_model import Variables
@@ -53,14 +54,15 @@ class Formulation(ABC):
         The limits and thresholds arrive already eased by the tolerance that plans get.
         """
 
-    def _check(self, moments: Moments | None, side: int) -> None:
-        """Raise InputError unless the model can bound this side under these limits.
-
-        A protocol has no `moments`. Its reading is ``upper``.
-        """
+    def _check(self, limits: Sequence[Limit], side: int) -> None:
+        """Raise InputError unless the model can bound this side under the organ's limits."""
         if side != OVER and not self.exact:
             raise InputError(f"`side` under needs `formulation` threshold, not {self.name}")
-        self.check_reading("upper" if moments is None else moments.reading)
+        self.check_reading(reading_of(limits))
+        if self.exact and any(limit.form is None for limit in limits):
+            raise InputError(
+                "an own moment function needs a binned formulation: frequency, voxel or geometry"
+            )
 
     def check_reading(self, reading: str) -> None:
         """Raise InputError unless the model has this reading."""

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdvh._core.arrays import Floats
-from fastdvh._core.block import span_of
-from fastdvh._core.errors import InputError
-from fastdvh._core.forms import OVER, UNDER, Bound, Hinge, Linear, Pivot
+from fastdvh._core.block import forms_of, mean_span_of, span_of
+from fastdvh._core.forms import ANY_DOSE, Charge
 from fastdvh._core.problem import Item, Problem
 from fastdvh._formulations.base import Start
 from fastdvh._formulations.excess import Excess, Room, add_excess, row_scale
-from fastdvh._formulations.tangents import Tangents, bound_dose
+from fastdvh._formulations.tangents import Tangents, curved_dose
 from fastdvh._model.builder import Model
 from fastdvh._model.expressions import Constraint, Expression
 from fastdvh._model.sparse_model import Variables
@@ -75,49 +74,43 @@ class ConvexLimits:
         if self._dominating is not None:
             values.append((self._dominating, blocks[0].dominating(doses[0])))
         for _, lines, _, terms in self.curves:
-            values.append((terms, lines.terms(bound_dose(self._problem, lines, plan))))
+            values.append((terms, lines.terms(curved_dose(self._problem, lines, plan))))
         for number, excess in self.excesses:
             values += excess.values(doses[number], blocks[number].shares)
         return values
 
     def _add_block(self, number: int, kept: list[int], *, explicit: bool) -> None:
         model, block = self._model, self._problem.blocks[number]
-        prefix = (f"s{number}_" if self._problem.moments is None else "target_") * bool(number)
-        forms = [block.limits[at].form for at in kept]
-        if None in forms:
-            raise InputError(
-                "an own moment function needs a binned formulation: frequency, voxel or geometry"
-            )
-        cap, (low, high) = float(block.reach.max()) * (1 + 1e-9), span_of(filter(None, forms))
-        if not number and self._problem.moments is not None:  # Whose cap no model leaves out.
-            low, high = block.span
-        cap = max(cap, low) if high == np.inf else high
-        means = [form for form in forms if isinstance(form, Linear)]
+        # An exported model calls the structure beside the paper's system "target".
+        prefix = ("target_" if self._problem.moments else f"s{number}_") * bool(number)
+        forms = forms_of(block.limits[at] for at in kept)
+        low, cap = span = span_of(forms)
+        if cap == np.inf:
+            cap = max(float(block.reach.max()) * (1 + 1e-9), low, block.raised_to)
         dose: Expression = block.matrix @ self.weights
-        if explicit or not all(isinstance(form, Bound | Linear) for form in forms):
+        if explicit or any(form.tail or form.curve for form in forms):
             rows = dose
             dose = model.variables(f"{prefix}dose", rows.shape, lower=min(low, cap), upper=cap)
             model.constrain(f"{prefix}deposition", rows == dose)
             self.doses[number] = dose
         roomy = isinstance(self._rooms.bounds, Expression)
-        if any(isinstance(form, Bound) for form in forms) and (
-            roomy or low > high or number not in self.doses
-        ):
-            self._add_range(f"{prefix}range", dose, low, high, self._rooms.bounds)
-        if means:
+        if span != ANY_DOSE and (roomy or low > cap or number not in self.doses):
+            self._add_range(f"{prefix}range", dose, *span, self._rooms.bounds)
+        if (means := mean_span_of(forms)) != ANY_DOSE:
             self._add_means(number, prefix, dose, means, cap)
         counts = Counter[str]()
         for at, form in zip(kept, forms, strict=True):
             quantity = block.limits[at].quantity
             name = f"{prefix}{quantity.kind}{counts[quantity.kind]}"
             counts[quantity.kind] += 1
-            if isinstance(form, Hinge | Pivot):
+            if form.tail is not None:
                 own, room = self.doses[number], self._rooms.linear
-                excess = add_excess(model, name, own, block.shares, form, cap, room)
+                excess = add_excess(model, name, own, block.shares, form.tail, cap, room)
                 self.excesses.append((number, excess))
-            elif (lines := self._tangents.get((number, at))) is not None:
+            if form.curve and (lines := self._tangents.get((number, at))) is not None:
                 raised = self._dominating if quantity.binds_dominating_dose else None
-                self._add_curve(name, lines, self.doses[number] if raised is None else raised)
+                own = self.doses[number] if raised is None else raised
+                self._add_curve(name, lines, form.curve, own)
 
     def _add_range(self, name: str, rows: Expression, low: float, high: float, room: Room) -> None:
         if not isinstance(room, Expression) and low <= high:
@@ -130,12 +123,11 @@ class ConvexLimits:
             self._model.constrain(f"{name}_high", rows <= high - width * room)
 
     def _add_means(
-        self, number: int, prefix: str, dose: Expression, means: list[Linear], cap: float
+        self, number: int, prefix: str, dose: Expression, means: tuple[float, float], cap: float
     ) -> None:
         model, block = self._model, self._problem.blocks[number]
         scale, room = row_scale(block.shares), self._rooms.linear
-        high = scale * min((f.budget for f in means if f.side == OVER), default=np.inf)
-        low = scale * max((-f.budget for f in means if f.side == UNDER), default=0.0)
+        low, high = scale * means[0], scale * means[1]
         mean: Expression = self.weights @ (scale * block.shares @ block.matrix)
         if number in self.doses:
             mean = (scale * block.shares) @ dose
@@ -149,12 +141,9 @@ class ConvexLimits:
         else:
             self._add_range(f"{prefix}mean", mean, low, high, room)
 
-    def _add_curve(self, name: str, lines: Tangents, dose: Variables) -> None:
-        block, own = self._problem.blocks[lines.item[0]], lines.curve
-        form = block.limits[lines.item[1]].form
-        assert isinstance(form, type(own))
+    def _add_curve(self, name: str, lines: Tangents, curve: Charge, dose: Variables) -> None:
         # The tangents may be those of a wider limit, so this one is measured on their scale.
-        share = float(own.value(form.dose_at(np.array(form.budget)))) / own.budget
+        share = float(lines.curve.value(curve.dose_at(np.array(curve.budget)))) / lines.curve.budget
         terms = self._model.variables(f"{name}_term", dose.shape, upper=2 * dose.size)
         self._model.constrain(name, terms.sum() <= dose.size * share * (1 - self._rooms.curves))
         self.curves.append(Curved(name, lines, dose, terms))

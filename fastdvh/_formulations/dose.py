@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from fastdvh._core.forms import OVER, Hinge, Pivot
+from fastdvh._core.forms import OVER, Tail
 from fastdvh._core.moments import Moments, Pair
 from fastdvh._core.problem import Problem
 from fastdvh._formulations.convex import ConvexLimits
@@ -28,8 +28,9 @@ def add_dose(model: Model, problem: Problem) -> tuple[Variables, Variables]:
 
 def add_beside_moments(model: Model, problem: Problem) -> ConvexLimits:
     """`add_dose`, with all the variables that it adds."""
-    stated: Moments | None = problem.moments
-    left_out = [(0, at) for at in range(0 if stated is None else len(stated.limits()))]
+    own = problem.blocks[0].limits if problem.moments else ()
+    capless = ((at, limit) for at, limit in enumerate(own) if limit.point is None)
+    left_out = [(0, at) for at, limit in capless if Moments.can_state(limit)]
     limits = ConvexLimits(model, problem, tangents_for(problem), left_out=left_out)
     for curved in limits.curves:
         model.constrain(f"{curved.name}_tangent", curved.rows())
@@ -53,10 +54,8 @@ def add_tails(
     """Add these mean tails, and the problem's CVaRs."""
     if problem.moments is None:  # `add_dose` has added them.
         return []
-    forms: dict[str, Hinge | Pivot] = {
-        f"mean_tail{n}": Hinge(OVER, budget, at) for n, (at, budget) in enumerate(mean_tails)
-    }
+    tails = {f"mean_tail{n}": Tail(OVER, *pair) for n, pair in enumerate(mean_tails)}
     for number, (level, budget) in enumerate(problem.limits.cvars):
-        forms[f"cvar{number}"] = Pivot(OVER, 1 - level, budget)
+        tails[f"cvar{number}"] = Tail(OVER, budget, share=1 - level)
     shares, cap = problem.shares, problem.limits.cap
-    return [add_excess(model, name, dose, shares, form, cap) for name, form in forms.items()]
+    return [add_excess(model, name, dose, shares, tail, cap) for name, tail in tails.items()]

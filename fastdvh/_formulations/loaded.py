@@ -133,7 +133,7 @@ class LoadedModel:
     ) -> Outcome:
         """Let the MIP propose bad sets, and an LP confirm each with a plan or refute it."""
         problem, best = self._problem, None
-        if start is not None and self._checker.obeys(start):
+        if start is not None and problem.admits(start):
             best = start
         value = -np.inf if best is None else self._volume(best, tau)
         set_aside = -np.inf  # The most that bad sets which were cut off unrefuted could give.

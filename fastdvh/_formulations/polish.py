@@ -94,7 +94,7 @@ class _BadSetLP(TangentLP):
 class PolishLP:
     """Plans for given bad sets. Each LP is loaded when it is first needed, and then kept.
 
-    Every plan that it returns passes ``problem.widened(PLAN_TOLERANCE)``.
+    Every plan that it returns passes `Problem.admits`.
     """
 
     def __init__(
@@ -102,15 +102,10 @@ class PolishLP:
     ) -> None:
         self._solver = solver
         self._inner = problem.widened(_LP_SHARE * PLAN_TOLERANCE)
-        self._problem, self._judge = problem, problem.tolerant
-        self._outer = problem.widened()
+        self._problem, self._outer = problem, problem.widened()
         self._tangents = tangents_for(self._outer) if tangents is None else tangents
         nothing = np.zeros(problem.columns.size)
-        self._anchor: Floats | None = nothing if self.obeys(nothing) else None
-
-    def obeys(self, plan: Floats) -> bool:
-        """Whether a plan is within the true limits."""
-        return self._judge.broken_limit(plan) is None
+        self._anchor: Floats | None = nothing if self._problem.admits(nothing) else None
 
     def solve(
         self, tau: float, bad: Bools, *, seconds: float, stop: Event | None = None
@@ -119,18 +114,18 @@ class PolishLP:
         deadline = clock() + seconds
         for lines in self._tangents:
             lines.prune()
-        shares, side = self._judge.shares[bad], self._problem.side
+        shares, side = self._problem.shares[bad], self._problem.side
         aim = _aims(tau, side)[0]
 
         def shortfall(plan: Floats) -> float:
-            short = side * (aim - self._judge.dose(plan)[bad]) - TOLERANCE / 2
+            short = side * (aim - self._problem.dose(plan)[bad]) - TOLERANCE / 2
             return float(shares @ np.maximum(short, 0))
 
         best, least = None, np.inf
         for plan in self._shortfall_lp.plans(aim, bad, deadline, stop):
             if isinstance(plan, str):
                 break
-            if self.obeys(plan):
+            if self._problem.admits(plan):
                 return plan
             if self._anchor is None:
                 self.first_plan(seconds=deadline - clock(), stop=stop)
@@ -152,12 +147,14 @@ class PolishLP:
             found = lp.solve(deadline, stop)
             if found.values is None:
                 break
-            if self.obeys(plan := np.clip(found[weights], 0.0, self._inner.weight_limits)):
+            if self._problem.admits(
+                plan := np.clip(found[weights], 0.0, self._inner.weight_limits)
+            ):
                 self._anchor = plan
                 return plan.copy()
             if not refine_tangents(self._tangents, self._inner, plan):
                 break
-        nobody = np.zeros(self._judge.shares.size, dtype=bool)
+        nobody = np.zeros(self._problem.shares.size, dtype=bool)
         return "infeasible" if self._refutes(0.0, nobody, deadline, stop) else None
 
     def reach(
@@ -174,7 +171,10 @@ class PolishLP:
             for plan in self._strict_lp.plans(aim, bad, deadline, stop):
                 if isinstance(plan, str):
                     break
-                if self.obeys(plan) and beyond(self._judge.dose(plan)[bad], tau, side).all():
+                if (
+                    self._problem.admits(plan)
+                    and beyond(self._problem.dose(plan)[bad], tau, side).all()
+                ):
                     return plan
             if not tried and self._refutes(covered(tau, side), bad, deadline, stop):
                 return "infeasible"

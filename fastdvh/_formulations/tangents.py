@@ -3,7 +3,8 @@
 import numpy as np
 
 from fastdvh._core.arrays import Floats, Ints
-from fastdvh._core.forms import OVER, Curve
+from fastdvh._core.forms import OVER, Charge
+from fastdvh._core.judge import bound_dose
 from fastdvh._core.problem import Item, Problem
 
 # Tangents start where a voxel's term is these multiples of the budget. Large organs take fewer.
@@ -20,7 +21,7 @@ class Tangents:
     budget is. No dose beyond `ends` obeys the limit, and that keeps the slopes moderate.
     """
 
-    def __init__(self, problem: Problem, item: Item, curve: Curve) -> None:
+    def __init__(self, problem: Problem, item: Item, curve: Charge) -> None:
         block, side = problem.blocks[item[0]], curve.side
         self.item, self.curve, self._weights = item, curve, block.shares * block.shares.size
         own = curve.dose_at(curve.budget / block.shares) * (1 + side * 1e-9)
@@ -81,17 +82,16 @@ class Tangents:
 def tangents_for(problem: Problem) -> list[Tangents]:
     """The first tangents of each curved limit. They also serve any tighter problem."""
     forms = ((item, problem.blocks[item[0]].limits[item[1]].form) for item in problem.items)
-    return [Tangents(problem, item, form) for item, form in forms if isinstance(form, Curve)]
+    return [Tangents(problem, item, form.curve) for item, form in forms if form and form.curve]
 
 
-def bound_dose(problem: Problem, lines: Tangents, plan: Floats) -> Floats:
+def curved_dose(problem: Problem, lines: Tangents, plan: Floats) -> Floats:
     """The dose that a curved limit binds."""
     block = problem.blocks[lines.item[0]]
-    raised = block.limits[lines.item[1]].quantity.binds_dominating_dose
-    return block.dominating(block.dose(plan)) if raised else block.dose(plan)
+    return bound_dose(block.limits[lines.item[1]], block.dose(plan), block.shares, block.raised_to)
 
 
 def refine_tangents(tangents: list[Tangents], problem: Problem, plan: Floats) -> bool:
     """Make the tangents exact at this plan, and say if any was added."""
-    added = [lines.refine(bound_dose(problem, lines, plan)) for lines in tangents]
+    added = [lines.refine(curved_dose(problem, lines, plan)) for lines in tangents]
     return any(added)

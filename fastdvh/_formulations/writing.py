@@ -14,7 +14,7 @@ class WrittenModel:
     """The blocks that do not depend on the threshold, on the widened problem. Nothing is built."""
 
     def __init__(self, formulation: Formulation, problem: Problem, options: ModelOptions) -> None:
-        formulation._check(problem.moments, problem.side)
+        formulation._check(problem.blocks[0].limits, problem.side)
         self.name, self.model, self._side = formulation.name, Model(), problem.side
         self.model.maximises = True
         with own_code(self.name):

@@ -13,7 +13,6 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.judge import dvh_of
-from fastdvh._core.limits import PLAN_TOLERANCE
 from fastdvh._core.problem import Problem
 
 _BISECTIONS = 48
@@ -23,7 +22,7 @@ _TIE = 1e-12
 
 def worst_plans(problem: Problem, taus: Floats) -> Floats | None:
     """The best plan for each ascending τ, or None if no plan obeys the limits."""
-    limits, shares = problem.limits.widened(PLAN_TOLERANCE), problem.shares
+    limits, shares = problem.tolerant.limits, problem.shares
     beams = problem.organ.toarray().astype(np.float64)
     held = limits.reading == "relaxed"
     if not beams.size or (held and limits.mean == 0):

@@ -13,7 +13,8 @@ from fastdvh._core.arrays import Floats
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
 from fastdvh._core.moment_function import MomentFunction
-from fastdvh._core.moments import DoseFunction, Moments
+from fastdvh._core.moments import Moments
+from fastdvh._core.quantities.paper import DoseFunction
 
 DEGREE = 6  # of the Taylor models
 _RESPELT_ORDERS = range(4, 31)

@@ -1,4 +1,4 @@
-"""Tighter limits on one organ that would guarantee a criterion."""
+"""Tighter limits on one structure that would guarantee a criterion."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -21,9 +21,9 @@ _NUDGES = (1.0, 1 - 1e-9)
 class Tightening:
     """Limits that are proven to guarantee a criterion.
 
-    `limits` has every dose of the present limits times `factor`, rounded down. Each of `alone`
+    `limits` has every dose of the structure's limits times `factor`, rounded down. Each of `alone`
     suffices by itself, whatever the geometry. `leaves_a_plan` says whether some plan obeys `limits`
-    and treats the target, and is None if that is not known.
+    and all the others, and is None if that is not known.
     """
 
     factor: float
@@ -41,7 +41,7 @@ def tightening(
     At `safe`, a sweep has proven the criterion's volume.
     """
     point = criterion.point
-    if point is None or point.side != OVER or any(limit.side != OVER for limit in limits):
+    if point is None or {point.side, *(limit.side for limit in limits)} != {OVER} or not limits:
         if (loosest := loosest_limit(criterion, unit)) is None:
             return None
         return Tightening(0.0, (loosest.text,), "geometry-free", (loosest.text,))

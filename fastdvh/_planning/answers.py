@@ -6,7 +6,8 @@ from dataclasses import replace
 from fastdvh._core.errors import InputError
 from fastdvh._core.forms import OVER
 from fastdvh._core.grammar import parse_limits
-from fastdvh._core.limits import allows
+from fastdvh._core.limits import Limit, allows
+from fastdvh._core.quantities.paper import FirstMoment
 from fastdvh._core.words import Units
 from fastdvh._planning.advice import Tightening, tightening
 from fastdvh._planning.checks import Check, MeanBracket, check_plans
@@ -14,6 +15,8 @@ from fastdvh._planning.limits_alone import plain_answer
 from fastdvh._planning.request import Deadline, Request
 from fastdvh._sweep.job import CriterionGoals
 from fastdvh._sweep.record import Question, SweepPoint
+
+_MOST_ENTRIES_TRIED = 300_000
 
 
 def open_stakes(question: Question) -> tuple[CriterionGoals, ...]:
@@ -30,41 +33,47 @@ def answers(
     means: Mapping[int, MeanBracket],
     deadline: Deadline | None = None,
 ) -> tuple[Check, ...]:
-    """The answer to each criterion. Until the `deadline`, any advice is tried for a plan."""
+    """The answer to each criterion. Until the `deadline`, a sweep's advice is tried for a plan."""
     checks = []
-    for number in range(len(question.criteria)):
+    for number, (block, criterion) in enumerate(question.criteria):
         check = check_plans(question, number, points, means.get(number))
-        one_organ = question.organ.moments is not None
-        if one_organ and check.answer != "guaranteed" and points[0].proven is not None:
-            check = replace(check, tightening=_advice(question, number, points, deadline))
+        if check.answer != "guaranteed" and points[0].proven is not None:
+            advice = _advice(question, block, criterion, points[: question.doses.size])
+            # An audit has many criteria, and a solver's run for each would outlast it.
+            if advice is not None and deadline is not None and question.doses.size:
+                advice = replace(advice, leaves_a_plan=_has_plan(question, block, advice, deadline))
+            check = replace(check, tightening=advice)
         checks.append(check)
     return tuple(checks)
 
 
 def _advice(
-    question: Question, number: int, points: Sequence[SweepPoint], deadline: Deadline | None
+    question: Question, block: int, criterion: Limit, swept: Sequence[SweepPoint]
 ) -> Tightening | None:
-    criterion, organ = question.criteria[number][1], question.organ
-    safe = None
-    # A plan scaled up stays a plan for scaled limits, but may leave a target's range.
-    if criterion.point and question.target_dose is None and question.side == OVER:
-        shown = points[: question.doses.size]
-        safe = next((p for p in shown if allows(criterion.point, p.proven or 0.0)), None)
-    advice = tightening(criterion, organ.limits, question.unit, safe)
-    if advice is None or deadline is None:
-        return advice
-    from fastdvh._planning.planner import any_plan, is_small
+    protocol, safe = question.protocol, None
+    # A plan scaled up stays a plan for scaled limits, but may break any that were not scaled.
+    alone = len(protocol.structures) == 1 and protocol.max_weight is None
+    if criterion.point and alone and question.side == OVER:
+        safe = next((p for p in swept if allows(criterion.point, p.proven or 0.0)), None)
+    idle = Limit(FirstMoment(), question.max_dose)  # It only holds a multiplier's place.
+    limits = [limit for limit in protocol.structures[block].limits if limit != idle]
+    return tightening(criterion, limits, question.unit, safe)
 
+
+def _has_plan(question: Question, block: int, advice: Tightening, until: Deadline) -> bool | None:
+    """Whether a plan obeys the advice, if that is quick to tell."""
+    from fastdvh._planning.planner import any_plan
+
+    owner = question.protocol.structures[block]
     added = parse_limits(advice.limits, "", Units(normalised=question.unit is None))
-    tighter = replace(organ, limits=(*organ.limits, *added), moments=None)
-    if question.target_dose is None and all(limit.at_most for limit in tighter.limits):
-        return advice  # No dose at all obeys it, and what a target needs is not known here.
-    request = Request(question.protocol.changed(0, tighter), question.max_dose)
-    if not is_small(request):
-        return advice
+    tighter = question.protocol.changed(block, replace(owner, limits=(*owner.limits, *added)))
+    if all(limit.side == OVER for one in tighter.structures for limit in one.limits):
+        return None  # No dose at all obeys it, and what a target needs is not known here.
+    if sum(one.matrix._rows.entries for one in tighter.structures) > _MOST_ENTRIES_TRIED:
+        return None
     try:
-        found = any_plan(request, question.options.get("solver", "highs"), deadline)
+        solver = question.options.get("solver", "highs")
+        found = any_plan(Request(tighter, question.max_dose), solver, until)
     except InputError:  # Too large for the solver's licence.
-        return advice
-    known = found.plan is not None or found.status == "infeasible"
-    return replace(advice, leaves_a_plan=found.plan is not None if known else None)
+        return None
+    return True if found.plan is not None else False if found.status == "infeasible" else None

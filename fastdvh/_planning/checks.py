@@ -1,6 +1,6 @@
 """Whether limits guarantee a criterion: the answer, from the plans and proofs at hand."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
@@ -8,8 +8,8 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.forms import OVER
+from fastdvh._core.judge import obeys
 from fastdvh._core.limits import TOLERANCE, Limit, allows, volume_beyond
-from fastdvh._core.protocol import Protocol
 from fastdvh._planning.advice import Tightening, tightening
 from fastdvh._planning.limits_alone import (
     breaking_distribution,
@@ -122,42 +122,43 @@ def check_plans(
     sign = 1 if criterion.point or criterion.at_most else -1
 
     def badness(weights: Floats) -> float:
-        return min(
-            sign * _badness(criterion, structure.dose(weights), structure.shares), sign * worst
-        )
+        value = _badness(criterion, structure.dose(weights), structure.shares)
+        return min(sign * value, sign * worst)
 
-    distinct.sort(key=lambda weights: -badness(weights))
-    if distinct:
-        found = replace(found, attained=_shown(criterion, sign * badness(distinct[0])))
+    ranked = sorted(((badness(plan), plan) for plan in distinct), key=lambda pair: -pair[0])
+    if ranked:
+        found = replace(found, attained=_shown(criterion, sign * ranked[0][0]))
     if kept:
         return replace(found, answer="guaranteed")
-    for weights in (near for plan in distinct[:2] for near in _nudged(question, number, plan)):
-        if breaks(protocol, block, criterion, weights, question.max_dose):
+    for _, plan in ranked[:2]:
+        weights = _nudged(question, number, plan)
+        if weights is not None and obeys(protocol, weights, question.max_dose):
             attained = _shown(criterion, sign * badness(weights))
             return replace(found, answer="can_be_violated", attained=attained, weights=weights)
     return found
 
 
-def breaks(
-    protocol: Protocol, block: int, criterion: Limit, weights: Floats, max_dose: float
-) -> bool:
-    """Whether a plan breaks a criterion and obeys the limits, on the user's own matrices."""
-    structure = protocol.structures[block]
-    closed = criterion.strict if criterion.point is None else criterion.point.closed
-    slack = 0.0 if closed else BREAKING_MARGIN * max_dose
-    if criterion.holds(structure.dose(weights), structure.shares, slack):
-        return False
-    return protocol.obeyed_by(weights, TOLERANCE * max_dose / 2)
-
-
-def _nudged(question: Question, number: int, weights: Floats) -> Iterator[Floats]:
-    """A plan may end on its threshold, or a rounding error short, so it is also scaled a little."""
+def breaks(question: Question, number: int, weights: Floats) -> bool:
+    """Whether a plan breaks a criterion by more than its limits' tolerance could explain."""
     block, criterion = question.criteria[number]
     structure = question.protocol.structures[block]
-    dose, factors = structure.dose(weights), 1 + criterion.side * np.r_[0.0, _NUDGES]
-    for factor in factors.tolist():
-        if not criterion.holds(factor * dose, structure.shares):
-            yield np.minimum(factor * weights, question.protocol.max_weight or np.inf)
+    slack = 0.0 if _breaks_at_a_tie(criterion) else BREAKING_MARGIN * question.max_dose
+    return not criterion.holds(structure.dose(weights), structure.shares, slack)
+
+
+def _breaks_at_a_tie(criterion: Limit) -> bool:
+    return criterion.strict if criterion.point is None else criterion.point.closed
+
+
+def _nudged(question: Question, number: int, weights: Floats) -> Floats | None:
+    """The plan if it breaks a criterion, scaled a little if it ends a rounding error from a tie."""
+    block, criterion = question.criteria[number]
+    structure, most = question.protocol.structures[block], question.protocol.max_weight or np.inf
+    nudges = np.r_[0.0, _NUDGES if _breaks_at_a_tie(criterion) else []]
+    dose, factors = structure.dose(weights), (1 + criterion.side * nudges).tolist()
+    enough = (x for x in factors if not criterion.holds(x * dose, structure.shares))
+    plans = (np.minimum(factor * weights, most) for factor in enough)
+    return next((plan for plan in plans if breaks(question, number, plan)), None)
 
 
 def _undecided(criterion: Limit, unit: str | None, worst: float, proof: str | None) -> Check:

@@ -109,7 +109,6 @@ def _keeping(protocol: Protocol, items: Collection[Item]) -> Protocol:
         replace(
             owner,
             limits=tuple(x for own, x in enumerate(owner.limits) if (at, own) in items),
-            moments=None,
             parent=None,
             voxels=None,
         )

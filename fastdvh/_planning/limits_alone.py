@@ -7,7 +7,7 @@ import numpy as np
 from fastdvh._core.arrays import Floats
 from fastdvh._core.block import farthest, forms_of, most_beyond, span_of
 from fastdvh._core.errors import InputError
-from fastdvh._core.forms import OVER, UNDER, Linear
+from fastdvh._core.forms import OVER, UNDER
 from fastdvh._core.limits import Limit, allows
 from fastdvh._core.protocol import Protocol
 from fastdvh._core.quantities.base import Point
@@ -33,7 +33,8 @@ def worst_case(criterion: Limit, limits: Sequence[Limit]) -> float:
     rest, sign = span_of(forms)[side == UNDER], 1 if criterion.at_most else -1
     # Every quantity is monotone, so none is worse than at the envelope of all DVHs. By Jensen's
     # inequality an even dose has the worst mean.
-    edges = np.array([1.0, 2.0]) if isinstance(criterion.form, Linear) else _SHARES
+    is_mean = criterion.form is not None and criterion.form.is_mean
+    edges = np.array([1.0, 2.0]) if is_mean else _SHARES
     doses = np.maximum(farthest(forms, side, np.maximum(edges[:-1], 1e-300), rest), 0.0)
     values = [limit.budget for limit in _alike(criterion, limits)]
     if doses.max() < 1e30:
@@ -115,5 +116,6 @@ def _two_point_doses(criterion: Limit, limits: Sequence[Limit]) -> Iterator[tupl
 
 
 def _alike(criterion: Limit, limits: Sequence[Limit]) -> Iterator[Limit]:
-    kind = criterion.quantity, criterion.at_most
-    return (limit for limit in limits if (limit.quantity, limit.at_most) == kind)
+    kind, rest = type(criterion.quantity), (criterion.quantity.at, criterion.at_most)
+    own = (limit for limit in limits if isinstance(limit.quantity, kind))
+    return (limit for limit in own if (limit.quantity.at, limit.at_most) == rest)

@@ -17,7 +17,7 @@ from fastdvh._core.grammar import Texts, parse_limits, require_convex, require_p
 from fastdvh._core.limits import Limit, rounded
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.moment_function import MomentFunction
-from fastdvh._core.moments import Moments
+from fastdvh._core.moments import Moments, in_order
 from fastdvh._core.protocol import Structure
 from fastdvh._core.quantities.extremes import Maximum
 from fastdvh._core.text import quoted
@@ -96,7 +96,8 @@ class Asked:
     def moments(self, max_dose: float, default_reading: str) -> Moments:
         """The limits that the paper's system can state, normalised."""
         if self.typed:
-            return Moments.of(self.limits(max_dose, capped=False), max_dose)
+            stated = in_order(self.limits(max_dose, capped=False), max_dose, self.unit)
+            return Moments.of([limit.in_unit(max_dose) for limit in stated])
         assert self.reference is not None
         reading = default_reading if self.reading is None else self.reading
         return limits_from_reference(self.reference, max_dose, reading, **vars(self.named))
@@ -113,11 +114,13 @@ class Asked:
         return (*limits, *[Limit.spelt(Maximum(), max_dose, self.unit)] * capped)
 
     def structure(self, matrix: DoseMatrix, max_dose: float, default_reading: str) -> Structure:
-        """The organ, for a sweep."""
-        moments = self.moments(max_dose, default_reading)
-        limits = self.limits(max_dose, capped=True) if moments.reading == "upper" else ()
+        """The organ, with its limits in the order in which stored certificates price them."""
+        limits = self.moments(max_dose, default_reading).limits(max_dose, self.unit)
+        if self.typed:
+            limits = in_order(self.limits(max_dose, capped=False), max_dose, self.unit)
+        others = (limit for limit in self.typed if not Moments.can_state(limit))
         name = matrix.name or (self.reference and self.reference.name) or "Organ"
-        return Structure(name, matrix, limits, reference=self.reference, moments=moments)
+        return Structure(name, matrix, (*limits, *others), reference=self.reference)
 
     def thresholds(self, tau: ArrayLike | None, max_dose: float) -> Floats:
         """The thresholds, with those of the criteria."""

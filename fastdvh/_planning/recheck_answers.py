@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fastdvh._core.judge import obeys
 from fastdvh._core.problem import Problem
 from fastdvh._core.protocol import Protocol
 from fastdvh._planning.checks import MeanBracket, breaks, check_plans
@@ -41,7 +42,7 @@ def answer_faults(saved: SavedSweep, protocol: Protocol, problem: Problem) -> li
 def _faults(
     saved: SavedSweep, question: Question, problem: Problem, number: int, stored: dict[str, Any]
 ) -> Iterator[str]:
-    (block, criterion), mean = question.criteria[number], None
+    criterion, mean = question.criteria[number][1], None
     if number in open_means(question):
         certificate = saved.evidence.certificates[len(saved.points) + number]
         mean = MeanBracket(proven_mean(question, problem, number, certificate), certificate, None)
@@ -57,5 +58,6 @@ def _faults(
     if stored["answer"] == "can_be_violated":
         weights = np.array(stored["weights"], dtype=np.float64)
         whole = weights.shape == (problem.beamlets,) and np.isfinite(weights).all()
-        if not (whole and breaks(question.protocol, block, criterion, weights, saved.max_dose)):
+        obeyed = whole and obeys(question.protocol, weights, saved.max_dose)
+        if not (obeyed and breaks(question, number, weights)):
             yield "its plan does not both obey the limits and break it"

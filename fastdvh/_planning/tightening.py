@@ -14,7 +14,8 @@ import numpy as np
 from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import InputError
 from fastdvh._core.forms import OVER
-from fastdvh._core.limits import PLAN_TOLERANCE, Limit, allows
+from fastdvh._core.judge import obeys
+from fastdvh._core.limits import Limit, allows
 from fastdvh._core.problem import Item
 from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.quantities.dose_volume import SparedVolume, VolumeAt
@@ -85,7 +86,7 @@ def tighten_protocol(
         if found.plan is not None:
             chosen, weights = tried, found.plan
     tighter, added = _with_additions(protocol, needs, chosen, weights)
-    assert tighter.obeyed_by(weights, 2 * PLAN_TOLERANCE * protocol.highest_dose)
+    assert obeys(tighter, weights, protocol.highest_dose)
     return Tightened("found", tighter, tuple(added), weights)
 
 

@@ -9,7 +9,7 @@ certificates name their `rounds`: a change to the rule must never loosen a cap.
 import numpy as np
 
 from fastdvh._core.arrays import Floats, Ints, Reals
-from fastdvh._core.forms import OVER, Linear
+from fastdvh._core.block import mean_span_of
 from fastdvh._core.jit import kernel
 from fastdvh._core.problem import Problem
 from fastdvh._core.rows import parts
@@ -21,14 +21,18 @@ _BISECTIONS = 12
 def dose_caps(problem: Problem, rounds: int) -> Floats:
     """The organ's `voxel_ranges`, tightened with up to `rounds` rows for each voxel."""
     caps, block = problem.voxel_ranges[0][1], problem.blocks[0]
-    if rounds == 0 or not problem.organ.nnz:
+    if rounds == 0 or not block.reached.any():
         return caps
     tightened = np.empty_like(caps)
-    means = block.rows.transpose_times(problem.shares)
+    # By the whole matrix's columns, of which those that were dropped have a factor of 0.
+    rows, (limits, means) = block.rows, np.zeros((2, problem.beamlets))
+    limits[problem.columns] = problem.weight_limits
+    means[problem.columns] = rows.transpose_times(problem.shares)
     cap = block.span[1] if block.span[1] < np.inf else float(caps.max())
-    budgets = [f.budget for f in block.forms if isinstance(f, Linear) and f.side == OVER]
-    mean = min(budgets, default=cap)
-    _tighten(*parts(problem.organ), problem.weight_limits, means, mean, cap, rounds, tightened)
+    if (mean := mean_span_of(block.forms)[1]) == np.inf:
+        mean = cap
+    stored = *parts(rows.whole), rows.numbers, rows.factors
+    _tighten(*stored, limits, means, mean, cap, rounds, tightened)
     return np.fmin(caps, tightened * (1 + _ROUNDING))
 
 
@@ -37,6 +41,8 @@ def _tighten(
     starts: Ints,
     columns: Ints,
     values: Reals,
+    rows: Ints,
+    factors: Floats,
     limits: Floats,
     means: Floats,
     mean: float,
@@ -45,18 +51,19 @@ def _tighten(
     caps: Floats,
 ) -> None:
     peaks, peak_rows = np.zeros(limits.size), np.zeros(limits.size, dtype=np.int64)
-    for row in range(caps.size):
+    for row in rows:
         for at in range(starts[row], starts[row + 1]):
             if values[at] > peaks[columns[at]]:
                 peaks[columns[at]], peak_rows[columns[at]] = values[at], row
     place = np.full(limits.size, -1, dtype=np.int64)
     work = np.empty((4, limits.size))
-    for row in range(caps.size):
+    for number, row in enumerate(rows):
         own = columns[starts[row] : starts[row + 1]]
         left, room, cover, tried = work[0], work[1], work[2], work[3]
         for at in range(own.size):
             place[own[at]] = at
-            left[at], room[at], tried[at] = values[starts[row] + at], limits[own[at]], 0.0
+            left[at] = values[starts[row] + at] * factors[own[at]]
+            room[at], tried[at] = limits[own[at]], 0.0
         paid, best = 0.0, np.inf
         for done in range(rounds):
             if done & (done + 1) == 0 or done == rounds - 1:  # After 0, 1, 3, 7, ... rows.
@@ -73,13 +80,13 @@ def _tighten(
             tried[worst], other = 1.0, peak_rows[own[worst]]
             for at in range(starts[other], starts[other + 1]):
                 if place[columns[at]] >= 0:
-                    cover[place[columns[at]]] = values[at]
+                    cover[place[columns[at]]] = values[at] * factors[columns[at]]
             multiplier, total = _line_search(left, room, cover, own.size, cap)
             best = min(best, paid + total)
             paid += multiplier * cap
             for at in range(own.size):
                 left[at] = max(left[at] - multiplier * cover[at], 0.0)
-        caps[row] = best
+        caps[number] = best
         for at in range(own.size):
             place[own[at]] = -1
 

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from fastdvh._core.arrays import Floats, Ints, Reals, Sparse
+from fastdvh._core.arrays import Floats, Ints, Reals
 from fastdvh._core.jit import kernel
-from fastdvh._core.rows import parts
+from fastdvh._core.rows import Rows, parts
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,12 @@ class Clusters:
         """Each cluster's mean value, by volume."""
         return self.totals(values) / self.totals()
 
-    def summed_rows(self, matrix: Sparse) -> Floats:
+    def summed_rows(self, rows: Rows) -> Floats:
         """Each cluster's sum of share × row, dense."""
-        sums = np.zeros((self.count, matrix.shape[1]))
-        _sum_rows(*parts(matrix), self.labels.astype(np.int64), self.shares, sums)
+        kept = rows.factors != 0
+        sums, own = np.zeros((self.count, kept.sum())), (rows.numbers, rows.factors)
+        labels = self.labels.astype(np.int64)
+        _sum_rows(*parts(rows.whole), *own, np.cumsum(kept) - 1, labels, self.shares, sums)
         return sums
 
     def split(self, values: Reals, losses: Floats, most: int) -> Self:
@@ -64,9 +66,19 @@ class Clusters:
 
 @kernel
 def _sum_rows(
-    starts: Ints, columns: Ints, values: Reals, labels: Ints, shares: Floats, sums: Floats
+    starts: Ints,
+    columns: Ints,
+    values: Reals,
+    rows: Ints,
+    factors: Floats,
+    places: Ints,
+    labels: Ints,
+    shares: Floats,
+    sums: Floats,
 ) -> None:
-    for row in range(labels.size):
-        total = sums[labels[row]]
+    for own, row in enumerate(rows):
+        total = sums[labels[own]]
         for at in range(starts[row], starts[row + 1]):
-            total[columns[at]] += shares[row] * values[at]
+            column = columns[at]
+            if factors[column] != 0:
+                total[places[column]] += shares[own] * (values[at] * factors[column])

@@ -49,7 +49,7 @@ def lagrangian(
     others = _pieces(leaf.others, [block.shares.size for block in problem.blocks[1:]])
     limits, cuts = _pieces(leaf.limits, list(map(len, rows))), _pieces(leaf.cuts, counts)
     # Rounding in Aᵀy is charged at the weights' limits, and so at each row's reach.
-    total, size, beamlet_prices = 0.0, 0.0, np.zeros(problem.columns.size)
+    total, size, row_prices = 0.0, 0.0, []
     for number, block in enumerate(problem.blocks):
         floors, caps = problem.voxel_ranges[number]
         low, high = float(floors.min()), float(caps.max())
@@ -57,7 +57,7 @@ def lagrangian(
         if prices.shape != caps.shape:
             raise ValueError("the prices do not fit the rows")
         penalty = Penalty(rows[number], limits[number], low, high)
-        beamlet_prices += block.rows.transpose_times(block.shares * prices)
+        row_prices.append(block.shares * prices)
         slopes, paid = _cut(
             block, penalty, prices, None if number else tilt, cuts[number], low, high
         )
@@ -67,7 +67,7 @@ def lagrangian(
         total += sum(term.sum() for term in terms)
         size += sum(np.abs(term).sum() for term in terms) + limits[number].sum()
         size += block.shares @ ((np.abs(prices) + np.abs(slopes)) * (1 + 1e-4 * block.reach))
-    unpaid = np.maximum(-beamlet_prices, 0) @ problem.weight_limits
+    unpaid = np.maximum(-problem.column_sums(row_prices), 0) @ problem.weight_limits
     total = float(total + unpaid + _ROUNDING * (size + unpaid))
     return total if np.isfinite(total) else np.inf
 

@@ -1,58 +1,17 @@
 """A block's limits as rows Σ_i p_i charge(d_i) ≤ budget, and what a voxel gains against them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Self
-
 import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.block import Block
-from fastdvh._core.forms import OVER, UNDER, Charge, Curve, Pivot
+from fastdvh._core.forms import OVER, UNDER, Charge, Tail
 
 _GRID = np.linspace(0, 1, 2049)
 
 
-@dataclass(frozen=True)
-class _OverTangent(Charge):
-    """Zero up to `level`, and then a curve's height over its tangent there.
-
-    For any e ≥ d, the height of e is at least d's, and the tangent's own mean follows from the
-    mean of e. So this row holds under every reading, and under `dominated` it stands in for e.
-    """
-
-    curve: Curve
-    level: float
-
-    @classmethod
-    def of(cls, curve: Curve, level: float, mean: float) -> Self:
-        at = np.array(level)
-        tangent = float(curve.value(at) + curve.slope(at) * (mean - level))
-        return cls(OVER, curve.budget - tangent, curve, level)
-
-    @property
-    def quadratic(self) -> bool:
-        return self.curve.quadratic
-
-    def value(self, dose: Floats) -> Floats:
-        at, dose = np.array(self.level), np.maximum(dose, self.level)
-        tangent = self.curve.value(at) + self.curve.slope(at) * (dose - at)
-        return np.asarray(self.curve.value(dose) - tangent)
-
-    def slope(self, dose: Floats, *, right: bool = True) -> Floats:
-        at = np.array(self.level)
-        return self.curve.slope(np.maximum(dose, at)) - self.curve.slope(at)
-
-    def dose_at(self, value: Floats) -> Floats:
-        return np.full_like(value, np.inf)
-
-    def knots(self, low: float, high: float) -> Floats:
-        return np.append(self.curve.knots(low, high), self.level)
-
-
-def pivots(block: Block) -> list[Pivot]:
+def pivots(block: Block) -> list[Tail]:
     """Its limits that have a pivot."""
-    return [form for form in block.forms if isinstance(form, Pivot)]
+    return [form.tail for form in block.forms if form.tail and form.tail.share]
 
 
 def pivot_ranges(block: Block) -> Floats:
@@ -69,20 +28,13 @@ def charges(
 
     With `levels`, each rising curve gives one row for each of them.
     """
-    return list(_charges(block, levels, pivot_ranges(block) if ranges is None else ranges))
-
-
-def _charges(block: Block, levels: Floats | None, ranges: Floats) -> Iterator[Charge]:
-    spans = iter(ranges.tolist())
+    spans, rows = iter((pivot_ranges(block) if ranges is None else ranges).tolist()), []
     for limit in block.limits:
-        form = limit.form
-        if isinstance(form, Pivot):
-            yield form.hinge(*next(spans))
-        elif isinstance(form, Curve) and form.side == OVER and levels is not None:
+        if (form := limit.form) is not None:
+            span = next(spans) if form.tail and form.tail.share else []
             mean = block.raised_to * limit.quantity.binds_dominating_dose
-            yield from (_OverTangent.of(form, level, mean) for level in levels.tolist())
-        elif isinstance(form, Charge):
-            yield form
+            rows += form.charges(span, levels, mean)
+    return rows
 
 
 class Penalty:

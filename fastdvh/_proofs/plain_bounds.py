@@ -25,8 +25,9 @@ def geometry_free(problem: Problem, goals: Goals) -> Floats:
 
     def over(widened: Problem, taus: Floats) -> Floats:
         counted = np.maximum(taus - TOLERANCE, 0.0)
-        if widened.moments is not None and widened.moments.reading != "upper":
-            return upper_bound(widened.moments, counted)
+        # A mean that is held up leaves the other limits less to spend on the hot voxels.
+        if widened.limits.mean_low:
+            return upper_bound(widened.limits, counted)
         return most_beyond(widened.blocks[0].forms, OVER, counted)
 
     def under(studied: Problem, doses: Floats) -> Floats:

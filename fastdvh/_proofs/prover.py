@@ -47,7 +47,7 @@ class Prover:
         self._caps: Callable[[int], Floats] = cache(lambda n: dose_caps(self._problem, n))
         # Tighter caps pay only where some voxels are hard to reach.
         near_edge = (self._caps(0)[problem.reached] < 1).any()
-        affordable = problem.organ.nnz / _CAP_ENTRIES_PER_SECOND < seconds / 10
+        affordable = problem.blocks[0].rows.entries / _CAP_ENTRIES_PER_SECOND < seconds / 10
         self._cap_rounds = _CAP_ROUNDS if near_edge and affordable else 0
 
     def lagrangian(

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.block import Block
-from fastdvh._core.forms import OVER, Charge, Curve
+from fastdvh._core.forms import OVER, Charge
 from fastdvh._core.problem import Problem
 from fastdvh._moments.two_point import cold_level, upper_bound
 from fastdvh._proofs.certificate import Region
@@ -58,7 +58,7 @@ class Partition(NamedTuple):
 
     def rows(self, problem: Problem) -> Floats:
         """Each cluster's summed row."""
-        rows = [c.summed_rows(m) for c, m in zip(self.blocks, problem.matrices, strict=True)]
+        rows = [c.summed_rows(b.rows) for c, b in zip(self.blocks, problem.blocks, strict=True)]
         return np.vstack(rows) if len(rows) > 1 else rows[0]
 
     def refined(self, region: Region, relaxed: "Relaxed", more: int) -> Self:
@@ -133,8 +133,8 @@ def relax(
 
 def _likely_level(region: Region) -> Floats:
     """The cold dose of the geometry-free worst case, where the moments hold one up."""
-    moments, taus = region.problem.moments, np.array([region.tau])
-    if moments is None or not moments.moments:
+    moments, taus = region.problem.limits, np.array([region.tau])
+    if not (moments.moments and moments.mean_low):
         return np.zeros(0)
     return cold_level(moments, taus, upper_bound(moments, taus))
 
@@ -149,7 +149,7 @@ def _levels(region: Region) -> Floats:
 
 def _grid(block: Block, rows: list[Charge], low: float, high: float) -> Floats:
     """The doses between which a block's charges are taken as straight."""
-    even = any(isinstance(form, Curve) for form in block.forms)
+    even = any(form.curve for form in block.forms)
     knots = (row.knots(low, high) for row in rows)
     return np.unique(np.concatenate([np.linspace(low, high, _EVEN_DOSES if even else 2), *knots]))
 

@@ -229,4 +229,4 @@ def _in_unit(problem: Problem, unit: float) -> Problem:
         )
         for block in problem.blocks
     )
-    return replace(problem, blocks=blocks, moments=None, weight_limits=problem.weight_limits / unit)
+    return replace(problem, blocks=blocks, weight_limits=problem.weight_limits / unit)

@@ -16,7 +16,7 @@ _SECONDS = 0.5  # for each try
 
 def certify(job: Job, brackets: Brackets) -> None:
     """Try to prove again that there is no plan, or each guarantee that only a solver gave."""
-    if not np.isfinite(brackets.solver_bounds).any():
+    if not (np.isfinite(brackets.solver_bounds).any() and job.problem.columns.size):
         return
     worker, rows = Worker(job, 0, Event()), job.problem.rows
 

@@ -69,7 +69,8 @@ def _plan_faults(
     plan, block = widened.plan_from(point.weights), widened.blocks[number]
     if (limit := widened.broken_limit(plan)) is not None:
         yield f"the plan breaks a limit: {limit}"
-    volume = float(block.shares[beyond(block.dose(plan), tau, side)].sum())
+    (dose,) = widened.doses(plan, [number])
+    volume = float(block.shares[beyond(dose, tau, side)].sum())
     if not abs(mirrored(volume, side) - point.attained) <= SAME_VOLUME:
         yield f"attained is {point.attained:.6g}, but the plan gives {mirrored(volume, side):.6g}"
     if point.proven is None or volume > mirrored(point.proven, side) + SAME_VOLUME:

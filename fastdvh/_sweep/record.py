@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from fastdvh._core.arrays import Floats
 from fastdvh._core.case import Source
 from fastdvh._core.forms import OVER
 from fastdvh._core.goals import Goals
-from fastdvh._core.limits import TOLERANCE, Limit
+from fastdvh._core.limits import TOLERANCE, Limit, reading_of
 from fastdvh._core.moments import Moments
 from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.status import Status
@@ -46,6 +46,19 @@ class SweepPoint:
         return vars(self) | {"weights": None if self.weights is None else self.weights.tolist()}
 
 
+class OrganRecord(NamedTuple):
+    """Single-organ input, as stored results and their keys give it. No run reads it."""
+
+    moments: Moments
+    typed: tuple[Limit, ...]  # under ``upper``, every limit as it was or would be typed
+    target_dose: tuple[float, float] | None
+
+    @property
+    def others(self) -> tuple[Limit, ...]:
+        """The limits that the `moments` leave out."""
+        return tuple(limit for limit in self.typed if not Moments.can_state(limit))
+
+
 @dataclass(frozen=True)
 class Question:
     """A run's input, in the user's unit. It has `doses` to sweep, criteria to answer, or both."""
@@ -57,7 +70,7 @@ class Question:
     doses: Floats  # the thresholds, on the first structure
     side: int = OVER
     criteria: tuple[tuple[int, Limit], ...] = ()  # with the structure's number
-    target_dose: tuple[float, float] | None = None  # where the second structure is only that
+    record: OrganRecord | None = None  # if the input was one organ, and no protocol
     formulation: str = "threshold"
     options: dict[str, Any] = field(default_factory=dict)  # the rest, for the record
 
@@ -69,7 +82,7 @@ class Question:
     @property
     def reading(self) -> str:
         """What the limits bind."""
-        return "upper" if self.organ.moments is None else self.organ.moments.reading
+        return reading_of(self.organ.limits)
 
     @property
     def name(self) -> str:
@@ -79,7 +92,7 @@ class Question:
     @property
     def format_version(self) -> int:
         """The oldest format that holds it. Version 1 has an organ's moments and a target."""
-        stated = self.organ.moments is not None and all(map(Moments.can_state, self.organ.limits))
+        stated = self.record is not None and not self.record.others
         return 1 if stated and self.side == OVER and self.doses.size else 2
 
     @cached_property

@@ -155,8 +155,9 @@ def _parsed(folder: Path, document: dict[str, Any]) -> SavedSweep:
     if not 0 < len(points) == len(bounds) <= len(document["certificates"]):
         raise ValueError
     certificates, unreadable = _certificates(folder / CERTIFICATES, document["certificates"])
-    protocol = StoredProtocol(document["problem"], document["reading"])
-    max_dose, names = float(document["max_dose"]), [one.name for one in protocol.structures]
+    max_dose = float(document["max_dose"])
+    protocol = StoredProtocol(document["problem"], document["reading"], max_dose)
+    names = [one.name for one in protocol.structures]
     blocks = [names.index(point.get("structure", names[0])) for point in document["points"]]
     sides = [SIDES[point.get("side", document.get("side", "over"))] for point in document["points"]]
     taus = np.array([point.tau for point in points]) / max_dose

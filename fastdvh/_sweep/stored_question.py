@@ -8,17 +8,18 @@ import numpy as np
 
 from fastdvh._core.limits import Limit
 from fastdvh._core.matrix import DoseMatrix
-from fastdvh._core.moments import Moments, Pair, Reading
+from fastdvh._core.moments import Moments, Pair
 from fastdvh._core.normalising import with_target
 from fastdvh._core.protocol import Protocol, Structure
-from fastdvh._sweep.record import Question
+from fastdvh._core.quantities.paper import Reading
+from fastdvh._sweep.record import OrganRecord, Question
 
 LISTS = ("moments", "shifts", "mean_tails", "cvars")
 
 
 def roles(question: Question) -> list[str]:
     """What the record calls each structure's matrix."""
-    if question.organ.moments is not None:
+    if question.record is not None:
         return ["organ", "target"][: len(question.sources)]
     return [f"structure{number}" for number in range(len(question.sources))]
 
@@ -26,12 +27,14 @@ def roles(question: Question) -> list[str]:
 def problem_record(question: Question) -> dict[str, Any]:
     """All that defines the question, as JSON. The moment system is in normalised dose."""
     sources = zip(roles(question), question.sources, strict=True)
-    record: dict[str, Any] = {"target_sha256": None}
+    record: dict[str, Any] = {"target_sha256": None, "target_dose": None}
     record |= {f"{role}_sha256": source.digest for role, source in sources if source}
-    record["target_dose"] = question.target_dose and list(question.target_dose)
-    if (moments := question.organ.moments) is not None:
-        reference = question.organ.reference
+    structures = question.protocol.structures
+    if question.record is not None:
+        (moments, typed, target_dose), reference = question.record, question.organ.reference
+        structures = (replace(question.organ, limits=typed), *structures[1:])
         record |= {
+            "target_dose": target_dose and list(target_dose),
             "reference": reference and [reference.dose.tolist(), reference.volume.tolist()],
             "mean": moments.mean,
             **{name: [list(pair) for pair in getattr(moments, name)] for name in LISTS},
@@ -47,7 +50,7 @@ def problem_record(question: Question) -> dict[str, Any]:
                 "of": one.parent,
                 "voxels": None if one.voxels is None else one.voxels.tolist(),
             }
-            for one in question.protocol.structures
+            for one in structures
         ]
     return record
 
@@ -63,19 +66,10 @@ class _Stored(NamedTuple):
 class StoredProtocol:
     """The inverse of `problem_record`, but for the matrices and any own moment functions."""
 
-    def __init__(self, record: dict[str, Any], reading: Any) -> None:
+    def __init__(self, record: dict[str, Any], reading: Any, max_dose: float) -> None:
         """A record of another form raises LookupError, TypeError or ValueError."""
         if reading not in get_args(Reading):
             raise ValueError
-        self._moments = None
-        if "mean" in record or "structures" not in record:
-            lists: dict[str, Any] = {
-                name: tuple(Pair(float(at), float(budget)) for at, budget in record[name])
-                for name in LISTS
-            }
-            self._moments = Moments(reading, float(record["mean"]), **lists)
-        dose = record["target_dose"]
-        self._target_dose = None if dose is None else (float(dose[0]), float(dose[1]))
         self._max_weight = record.get("max_weight") and float(record["max_weight"])
         self.structures = [
             _Stored(
@@ -87,12 +81,23 @@ class StoredProtocol:
             )
             for one in record.get("structures", ())
         ] or [_Stored("Organ")]
+        self._organ, self._max_dose = None, max_dose
+        if "mean" in record or "structures" not in record:
+            lists: dict[str, Any] = {
+                name: tuple(Pair(float(at), float(budget)) for at, budget in record[name])
+                for name in LISTS
+            }
+            if any(order <= 1 or budget < 0 for order, budget in lists["moments"]):
+                raise ValueError
+            moments, dose = Moments(reading, float(record["mean"]), **lists), record["target_dose"]
+            ends = None if dose is None else (float(dose[0]), float(dose[1]))
+            self._organ = OrganRecord(moments, self.structures[0].limits, ends)
 
     @property
     def roles(self) -> list[str]:
         """Those of the matrices that it needs."""
-        if self._moments is not None:
-            return ["organ", "target"][: 1 + (self._target_dose is not None)]
+        if self._organ is not None:
+            return ["organ", "target"][: 1 + (self._organ.target_dose is not None)]
         return [f"structure{at}" for at, one in enumerate(self.structures) if one.parent is None]
 
     def label(self, role: str) -> str:
@@ -102,10 +107,10 @@ class StoredProtocol:
 
     def on(self, matrices: Sequence[DoseMatrix]) -> Protocol:
         """The protocol, given a matrix for each of the `roles`."""
-        if self._moments is not None:
-            first = self.structures[0]
-            organ = Structure(first.name, matrices[0], first.limits, moments=self._moments)
-            return with_target(organ, (*matrices, None)[1], self._target_dose)
+        if self._organ is not None:
+            limits = self._organ.moments.limits(self._max_dose, "") + self._organ.others
+            organ = Structure(self.structures[0].name, matrices[0], limits)
+            return with_target(organ, (*matrices, None)[1], self._organ.target_dose)
         whole = (one.name for one in self.structures if one.parent is None)
         bare = {name: Structure(name, rows) for name, rows in zip(whole, matrices, strict=True)}
         structures = []

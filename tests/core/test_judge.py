@@ -17,10 +17,11 @@ from tests.core.strategies import doses_with_shares, lattice, levels, limit_sets
 HALVES = np.array([0.5, 0.5])
 
 
-def broken_limit(dose, shares, moments):
-    (block,) = build_problem(DoseMatrix(np.eye(dose.size), volumes=shares), moments, 1).blocks
+def broken_limit(dose, shares, moments, tolerance=0.0):
+    problem = build_problem(DoseMatrix(np.eye(dose.size), volumes=shares), moments, 1)
+    (block,) = problem.widened(tolerance).blocks
     with np.errstate(invalid="ignore"):
-        return next((limit.text for limit in block.broken(dose)), None)
+        return next((limit.text.split("=")[0] for limit in block.broken(dose)), None)
 
 
 def own_dvh(dose, shares):
@@ -68,18 +69,18 @@ def test_the_levelled_dose_is_the_best_dominating_one(organ, mean, shift):
 @given(doses_with_shares(), limit_sets(), st.sampled_from(["relaxed", "dominated", "upper"]))
 def test_a_dose_obeys_its_own_limits_and_a_hotter_one_does_not(organ, chosen, reading):
     dose, shares = organ
-    limits = limits_from_reference(own_dvh(dose, shares), 1, reading, **chosen).widened()
-    assert broken_limit(dose, shares, limits) is None
-    assert broken_limit(dose + 1e-4, shares, limits) is not None
+    limits = limits_from_reference(own_dvh(dose, shares), 1, reading, **chosen)
+    assert broken_limit(dose, shares, limits, 1e-6) is None
+    assert broken_limit(dose + 1e-4, shares, limits, 1e-6) is not None
 
 
 @pytest.mark.parametrize(
     ("field", "limit", "name"),
     [
-        ("moments", Pair(2, 0.34), "moment of order 2"),
-        ("shifts", Pair(0.5, 0.15), "shifted moment"),
-        ("mean_tails", Pair(0.6, 0.1), "mean tail"),
-        ("cvars", Pair(0.25, 0.6), "CVaR at 0.25"),
+        ("moments", Pair(2, 0.34), "gEUD(2)<"),
+        ("shifts", Pair(0.5, 0.15), "tail(0.5Gy)<"),
+        ("mean_tails", Pair(0.6, 0.1), "tail(0.6Gy)<"),
+        ("cvars", Pair(0.25, 0.6), "CVaR(0.25)<"),
     ],
 )
 def test_each_limit_binds_at_its_budget(field, limit, name):
@@ -96,11 +97,12 @@ def test_the_readings_differ_on_a_cold_dose():
 
     square, tail = (Pair(2, 0.33),), (Pair(0.1, 0.36),)
     assert judged("upper", moments=square) is None
-    assert judged("relaxed", moments=square) == "mean dose"
-    assert judged("dominated", moments=square) == "moment of order 2"  # e is 0.2 and 0.8
+    assert judged("relaxed", moments=square) == "Dmean>"
+    assert judged("dominated", moments=square) == "gEUD(2)<"  # e is 0.2 and 0.8
     assert judged("dominated", mean_tails=tail) is None  # It binds d, not e.
 
 
 @pytest.mark.parametrize("hottest", [1.01, np.nan, np.inf])
 def test_a_dose_over_the_cap_is_refused(hottest):
-    assert broken_limit(np.array([0, hottest]), HALVES, Moments("upper", 1)) == "maximum dose"
+    name = "Dmax<" if np.isfinite(hottest) else "Dmean<"
+    assert broken_limit(np.array([0, hottest]), HALVES, Moments("upper", 1)) == name

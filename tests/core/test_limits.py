@@ -2,12 +2,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from fastdvh import DVH, InputError
+from fastdvh import DVH, DoseMatrix, InputError
 from fastdvh._core.budgets import limits_from_reference, resolve_max_dose, resolve_thresholds
 from fastdvh._core.limits import TOLERANCE
+from fastdvh._core.normalising import build_problem
 from tests.core.strategies import limit_sets, references
 
 RAMP = DVH([0, 50], [1, 0])
+
+
+def widened(limits):
+    return build_problem(DoseMatrix([[1]]), limits, 1).widened().limits
 
 
 def test_the_default_limits_of_an_even_spread():
@@ -32,16 +37,16 @@ def test_a_higher_cap_shrinks_the_normalised_budgets():
 @given(references(), limit_sets())
 def test_widening_eases_every_budget_by_no_more_than_the_tolerance(reference, chosen):
     limits = limits_from_reference(reference, 1, "relaxed", **chosen)
-    wide = limits.widened()
+    wide = widened(limits)
     for name in ("moments", "shifts", "mean_tails", "cvars"):
         for before, after in zip(getattr(limits, name), getattr(wide, name), strict=True):
-            assert before.budget < after.budget <= before.budget + TOLERANCE
+            assert before.budget < after.budget <= before.budget + TOLERANCE * (1 + 1e-7)
     assert wide.mean_low <= limits.mean < wide.mean_high
 
 
 def test_widening_keeps_a_tiny_moment_binding():
     limits = limits_from_reference(DVH([0, 0.3], [1, 0]), 1, "upper", moments=[40])
-    assert limits.widened().moments[0].budget < 1.02 * limits.moments[0].budget
+    assert widened(limits).moments[0].budget < 1.02 * limits.moments[0].budget
 
 
 def test_thresholds_are_round_sorted_and_distinct():

@@ -4,9 +4,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from fastdvh import DVH, FastDVHWarning, MomentFunction, bound
+from fastdvh import DVH, DoseMatrix, FastDVHWarning, MomentFunction, bound
 from fastdvh._core.budgets import limits_from_reference
 from fastdvh._core.moments import TOLERANCE, Moments, Pair
+from fastdvh._core.normalising import build_problem
 from fastdvh._moments.system import System, objective_of
 from fastdvh._moments.terms import terms_of
 from fastdvh._moments.two_point import upper_bound
@@ -206,7 +207,9 @@ def test_the_check_sees_a_dip_between_any_grids_points():
 def test_the_sweeps_widened_bound_holds_the_exact_one(reading, reference, chosen):
     limits = limits_from_reference(reference, 1, reading, **chosen)
     exact = column(bound(reference, max_dose=1, tau=TAUS, reading=reading, **chosen), "upper")
-    widened = upper_bound(limits.widened(), TAUS - TOLERANCE)
+    widened = upper_bound(
+        build_problem(DoseMatrix([[1]]), limits, 1).widened().limits, TAUS - TOLERANCE
+    )
     assert (widened >= exact).all()
     assert (np.diff(widened) <= 1e-12).all()
     assert widened[0] == 1

@@ -86,7 +86,9 @@ def test_an_organ_that_no_beamlet_reaches(toy_case):
 
 def test_a_target_that_the_limits_forbid(toy_case):
     case = toy_case.but(target=toy_case.matrix[toy_case.matrix.sum(1) > 0], target_dose=(0.99, 9))
-    assert "no plan keeps the target" in sweep_case(case).summary()
+    result = sweep_case(case)
+    assert [text.split()[0] for text in result.conflict] == ["Organ", "Target"]
+    assert "; ".join(result.conflict) in result.summary()
 
 
 def test_a_wide_gap_ends_the_work_early(toy_case):

@@ -1,7 +1,5 @@
 """The generalised equivalent uniform dose, and the raw moment that it is the root of."""
 
-from typing import Self
-
 from fastdvh._core.arrays import Floats
 from fastdvh._core.forms import Form, Power
 from fastdvh._core.quantities.base import Quantity
@@ -10,8 +8,6 @@ from fastdvh._core.text import quoted
 from fastdvh._core.words import Units, WordError
 
 MAX_ORDER = 100.0
-# A high raw moment can be far below the tolerance, so its slack is also capped as a gEUD.
-_GEUD_SLACK_PER_TOLERANCE = 100
 
 
 class Geud(Quantity):
@@ -45,26 +41,3 @@ class Geud(Quantity):
         if self.at == 1 or not budget:
             return Mean().form(at_most, budget)
         return Power(self.at, budget)
-
-
-class Moment(Quantity):
-    """E D^at, as the paper limits it. Its budget is not a dose."""
-
-    kind, pattern, example = "moment", r"moment\((.*)\)", "moment(2)=500"
-    binds_dominating_dose = True
-
-    def spelling(self, unit: str) -> str:
-        return f"moment({self.at:g})"
-
-    def value(self, dose: Floats, shares: Floats) -> float:
-        return float(shares @ dose**self.at)
-
-    def form(self, at_most: bool, budget: float) -> Form:
-        return Power(self.at, max(budget, 1e-300) ** (1 / self.at))
-
-    def rescaled(self, unit: float, budget: float) -> tuple[Self, float]:
-        return self, min(budget ** (1 / self.at) / unit, 1.0) ** self.at
-
-    def eased(self, at_most: bool, budget: float, tolerance: float) -> float:
-        geud = min(budget ** (1 / self.at) + _GEUD_SLACK_PER_TOLERANCE * tolerance, 1.0)
-        return float(min(budget + tolerance, geud**self.at if geud < 1 else 2.0))

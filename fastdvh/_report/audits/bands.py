@@ -8,9 +8,10 @@ import numpy as np
 from fastdvh._core.arrays import Floats
 from fastdvh._core.block import forms_of, most_beyond, span_of
 from fastdvh._core.forms import OVER, UNDER
+from fastdvh._core.judge import dvh_of
 from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._planning.checks import Check
-from fastdvh._report.plans.structures import dvh_at, envelope
+from fastdvh._report.plans.structures import envelope
 from fastdvh._report.sweeps.run import RunState
 from fastdvh._sweep.record import BREAKING_MARGIN, SweepPoint
 
@@ -38,19 +39,19 @@ def bands_of(state: RunState) -> list[Band]:
     structures = question.protocol.structures
     found: list[SweepPoint | Check] = [*state.points, *state.checks]
     weights = [one.weights for one in found if one.weights is not None]
-    plans = list({plan.tobytes(): plan for plan in weights}.values())
+    distinct = {plan.tobytes(): plan for plan in weights}
+    doses = [question.protocol.doses(plan) for plan in distinct.values()]
     shown = [at for at, one in enumerate(structures) if one.criteria or not one.parent]
     if len(shown) > _MOST_UNJUDGED:
         shown = [at for at in shown if structures[at].criteria]
-    return [_band(state, at, plans) for at in shown]
+    return [_band(state, at, [own[at] for own in doses]) for at in shown]
 
 
-def _band(state: RunState, block: int, plans: Sequence[Floats]) -> Band:
+def _band(state: RunState, block: int, planned: Sequence[Floats]) -> Band:
     question = state.question
     one, top = question.protocol.structures[block], question.max_dose
     owners = zip(question.criteria, state.checks, strict=True)
     checks = tuple(check for (owner, _), check in owners if owner == block)
-    planned = [one.dose(plan) for plan in plans]
     low, high = _span(question.protocol, one)
     proven = list(_proven(state, block, checks))
     # A proof counts a voxel from a tolerance short of its dose, so it is used only past that.
@@ -67,7 +68,7 @@ def _band(state: RunState, block: int, plans: Sequence[Floats]) -> Band:
             upper = np.where(doses >= tau + margin, np.minimum(upper, volume), upper)
         else:
             lower = np.where(doses <= tau - margin, np.maximum(lower, volume), lower)
-    curves = np.array([dvh_at(dose, one.shares, doses) for dose in planned])
+    curves = np.array([dvh_of(dose, one.shares, doses, 0.0) for dose in planned])
     return Band(one, checks, doses, lower, upper, curves.reshape(len(planned), doses.size))
 
 

@@ -11,11 +11,11 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from fastdvh._core.arrays import Bools, Floats
+from fastdvh._core.judge import dvh_of
 from fastdvh._report.audits.breaches import Breach
 from fastdvh._report.audits.plot import draw_band, mark, placed, short
 from fastdvh._report.audits.slices import Slice
 from fastdvh._report.bounds.plot import dvh_axes
-from fastdvh._report.plans.structures import dvh_at
 
 _SMALL_VOLUME = 0.12  # Less than this is lost on a whole DVH, so the plot zooms in.
 _MOST_NAMES = 10
@@ -59,7 +59,7 @@ def _draw_dvh(axes: Axes, breach: Breach) -> None:
     band, check = breach.band, breach.check
     dvh_axes(axes, None, band.doses[-1], "Gy").set_ylabel("Volume at or above")
     draw_band(axes, band._replace(plans=band.plans[:0]))
-    curve = dvh_at(breach.dose, band.structure.shares, band.doses)
+    curve = dvh_of(breach.dose, band.structure.shares, band.doses, 0.0)
     axes.plot(band.doses, curve, color="black", linewidth=1.5)
     mark(axes, check)
     title = "The plan's DVH"

@@ -36,9 +36,8 @@ def breaches_of(question: Question, bands: Sequence[Band], most: int) -> list[Br
         beyond = criterion.side * (dose - check.tau)
         offending = beyond >= 0 if criterion.point and criterion.point.closed else beyond > 0
         if grid is not None:
-            structures = question.protocol.structures
-            drawn = [one for one in structures if not one.parent or one is band.structure]
-            doses = {one.name: one.dose(weights) for one in drawn}
+            every = zip(question.protocol.structures, question.protocol.doses(weights), strict=True)
+            doses = {one.name: own for one, own in every if not one.parent or one is band.structure}
             plane = slice_through(grid, doses, band.structure.name, offending)
         breaches.append(Breach(check, criterion, band, dose, offending, plane))
     return breaches

@@ -11,8 +11,9 @@ from fastdvh._core.arrays import Floats
 from fastdvh._core.block import forms_of, most_beyond
 from fastdvh._core.dvh import DVH
 from fastdvh._core.forms import OVER
+from fastdvh._core.judge import dvh_of
 from fastdvh._core.limits import PLAN_TOLERANCE, Limit
-from fastdvh._core.protocol import Structure
+from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.quantities.base import Point
 from fastdvh._report.page import Table
 from fastdvh._report.words import dose_text, percent
@@ -73,16 +74,12 @@ def planned_structures(
     structures: Sequence[Structure], weights: Floats | None, max_dose: float
 ) -> Iterator[PlannedStructure]:
     """The structures under a plan, if there is one, on one dose axis."""
-    doses = [None if weights is None else one.dose(weights) for one in structures]
+    doses: Sequence[Floats | None] = [None] * len(structures)
+    if weights is not None:
+        doses = Protocol(tuple(structures)).doses(weights)
     end = 1.02 * max([max_dose, *(float(dose.max()) for dose in doses if dose is not None)])
     for one, dose in zip(structures, doses, strict=True):
         yield _planned(one, dose, np.linspace(0, end, _STEPS + 1), PLAN_TOLERANCE * max_dose)
-
-
-def dvh_at(dose: Floats, shares: Floats, taus: Floats) -> Floats:
-    """The volume at or above each ascending dose."""
-    between = np.bincount(np.searchsorted(taus, dose, "right"), shares, taus.size + 1)
-    return np.minimum(np.cumsum(between[::-1])[::-1][1:], 1.0)
 
 
 def plan_tables(structures: Sequence[PlannedStructure], unit: str | None) -> list[Table]:
@@ -112,7 +109,7 @@ def _planned(one: Structure, dose: Floats | None, taus: Floats, slack: float) ->
     unknown = planned = [None] * taus.size
     low = mean = high = None
     if dose is not None:
-        planned = dvh_at(dose, one.shares, taus).tolist()
+        planned = dvh_of(dose, one.shares, taus, 0.0).tolist()
         low, mean, high = float(dose.min()), float(one.shares @ dose), float(dose.max())
 
     def value(limit: Limit) -> float | None:

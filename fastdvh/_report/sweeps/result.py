@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fastdvh._core.forms import OVER
-from fastdvh._core.moments import Moments
 from fastdvh._report.bounds.budgets import budgets_of, typed_budgets
 from fastdvh._report.page import Page
 from fastdvh._report.repeat import Call
@@ -37,7 +36,10 @@ class SweepResult(SweepData, RunResult):
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
-        whole = {"protocol": {name: list(own) for name, own in self.protocol.items()}}
+        whole = {
+            "protocol": {name: list(own) for name, own in self.protocol.items()},
+            "conflict": list(self.conflict),
+        }
         return {
             "format_version": self._state.question.format_version,
             "formulation": self.formulation,
@@ -47,7 +49,7 @@ class SweepResult(SweepData, RunResult):
             "unit": self.unit,
             "structure": self.structure,
             "limits": [limit._asdict() for limit in self.limits],
-            **(whole | {"conflict": list(self.conflict)} if self.protocol else {}),
+            **(whole if self.protocol or self.conflict else {}),
             "target_dose": None if self.target_dose is None else list(self.target_dose),
             "seconds": dict(self.seconds),
             "history": [moment._asdict() for moment in self.history],
@@ -83,27 +85,26 @@ class SweepResult(SweepData, RunResult):
 def sweep_result(state: RunState, call: Call | None = None) -> SweepResult:
     """The state of a sweep as a result."""
     question, organ = state.question, state.question.organ
-    name, limits, protocol = organ.name, typed_budgets(organ.limits), question.protocol.texts()
-    if organ.moments is not None:
-        others = (limit for limit in organ.limits if not Moments.can_state(limit))
-        limits = budgets_of(organ.moments, question.max_dose) + typed_budgets(others)
+    name: str | None = organ.name
+    limits, protocol = typed_budgets(organ.limits), question.protocol.texts()
+    if (record := question.record) is not None:
+        name, protocol = organ.matrix.name or getattr(organ.reference, "name", None), {}
+        limits = budgets_of(record.moments, question.max_dose) + typed_budgets(record.others)
     return SweepResult(
         formulation=question.formulation,
         reading=question.reading,
         max_dose=question.max_dose,
         unit=question.unit,
-        structure=name
-        if organ.moments is None
-        else organ.matrix.name or getattr(organ.reference, "name", None),
+        structure=name,
         limits=limits,
-        target_dose=question.target_dose,
+        target_dose=record.target_dose if record else None,
         points=state.points[: question.doses.size],
         reference=organ.reference,
         seconds=state.seconds,
         history=state.history,
         checks=state.checks,
         side="over" if question.side == OVER else "under",
-        protocol=protocol if organ.moments is None else {},
+        protocol=protocol,
         conflict=state.conflict,
         _state=state,
         _call=call,

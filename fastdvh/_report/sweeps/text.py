@@ -39,7 +39,7 @@ def limits_text(result: SweepData) -> str:
 
 
 def infeasible_text(conflict: Sequence[str]) -> str:
-    """That no plan obeys a protocol, and why."""
+    """That no plan obeys the limits, and why."""
     which = f" These cannot hold together: {'; '.join(conflict)}." * bool(conflict)
     return f"Infeasible: no plan obeys the limits.{which}"
 
@@ -53,11 +53,7 @@ def proof_texts(names: Iterable[str | None]) -> list[str]:
 def finding(result: SweepData) -> str:
     """Where the limits leave the most room, and how much."""
     if result.points[0].proven is None:
-        if result.protocol or (result.reading == "upper" and result.target_dose is None):
-            return infeasible_text(result.conflict)
-        if result.target_dose is not None:
-            return "Infeasible: no plan keeps the target in its range and obeys the limits."
-        return "Infeasible: no plan for this organ reaches the mean within the other limits."
+        return infeasible_text(result.conflict)
     if result.side == "under":
         return _under_dose(result)
     last = _telling(result) if result.protocol else result.points[-1]
