@@ -37,7 +37,7 @@ class TaskLog(logging.Handler):
     def emit(self, record):
         if hasattr(record, "found"):
             sizes = (len(pickle.dumps(part)) for part in (record.task, record.found))
-            self.tasks.append((type(record.task).__name__, record.seconds, *sizes))
+            self.tasks.append((record.task.kind, record.seconds, *sizes))
 
 
 def logged_sweep(*arguments, **keywords):

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse
+from fastdvh._search.products import LaneMatrix, lane_array
+from fastdvh._search.space import Space
 
 from benchmarks.peers import whole
 from benchmarks.timing import best_seconds
@@ -15,8 +17,6 @@ from fastdvh._core.normalising import normalise
 from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._search.anchor import AnchorSearch
-from fastdvh._search.products import LaneMatrix, lane_array
-from fastdvh._search.space import Space
 
 TAU = 40.0
 

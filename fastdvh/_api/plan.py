@@ -13,13 +13,14 @@ from fastdvh._api.questions import dose_range, studied_patient
 from fastdvh._api.sources import as_source
 from fastdvh._core.arrays import finite_vector
 from fastdvh._core.clock import clock
+from fastdvh._core.cpus import using_cores
 from fastdvh._core.errors import InputError
 from fastdvh._core.forms import UNDER
 from fastdvh._core.grammar import Texts, parse_limits
 from fastdvh._core.limits import PLAN_TOLERANCE, Limit
 from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.quantities.dose_volume import VolumeAt
-from fastdvh._core.run_options import check_seconds
+from fastdvh._core.run_options import RunOptions
 from fastdvh._core.text import quoted
 from fastdvh._core.words import Units
 from fastdvh._io.protocol.reading import ProtocolLike
@@ -78,6 +79,7 @@ def plan(
     volume: float | None = None,
     solver: str = "highs",
     time_limit: float = 120.0,
+    workers: int | None = None,
 ) -> PlanResult:
     """Minimise the organ's mean dose, with every target voxel within `target_dose`.
 
@@ -94,6 +96,7 @@ def plan(
         dose_volume: Doses at which the plan's DVH may not pass the reference's, in place of the
             default limits.
         organs: Further organs, each an `Organ` with its own limits.
+        workers: The most cores to use. By default, all that are usable.
 
     >>> found = plan([[1, 3]], target=[[2, 2]], target_dose=(50, 55), limits=["Dmax<=40Gy"])
     >>> found.status, round(found.objective, 3)
@@ -101,7 +104,7 @@ def plan(
     """
     given, began = dict(locals()), clock()
     check_solver(solver)
-    check_seconds(time_limit)
+    RunOptions(time_limit, workers=workers)
     if not (gap is None or (isinstance(gap, Real) and 0 <= gap < float("inf"))):
         raise InputError(f"`gap` must be a dose, 0 or more, not {gap}")
     ends, unit = dose_range(target_dose), "Gy"
@@ -122,7 +125,8 @@ def plan(
         unit = getattr(request.protocol.structures[0].reference, "unit", "Gy")
     deadline = Deadline(began + time_limit)
     work = partial(_solve, request, solver, deadline, (gap or 0.0) / request.max_dose, ends)
-    outcome, conflict = interruptible(work, deadline.stop)
+    with using_cores(workers):
+        outcome, conflict = interruptible(work, deadline.stop)
     seconds = clock() - began
     return plan_result(request, outcome, conflict, ends, unit, seconds, Call.of(plan, given))
 
@@ -134,7 +138,8 @@ def _solve(
     if outcome.status != "infeasible":
         return outcome, Conflict(())
     last = len(request.protocol.structures) - 1
-    return outcome, find_conflict(request, solver, deadline, [(last, 0), (last, 1)] if ends else ())
+    held = [(last, 0), (last, 1)] if ends else []
+    return outcome, find_conflict(request, solver, deadline, outcome.loads, held)
 
 
 def _meeting_criteria(protocol: Protocol) -> Protocol:

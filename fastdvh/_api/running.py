@@ -19,8 +19,8 @@ import numpy as np
 
 from fastdvh._api.checkpoints import Checkpoints
 from fastdvh._api.inputs import PathLike
-from fastdvh._core.clock import clock, metered
-from fastdvh._core.cpus import usable_cores
+from fastdvh._core.clock import OutOfTimeError, clock, metered
+from fastdvh._core.cpus import usable_cores, using_cores
 from fastdvh._core.errors import InputError
 from fastdvh._core.normalising import normalise
 from fastdvh._core.run_options import MOST_WORKERS, RunOptions
@@ -39,7 +39,6 @@ from fastdvh._sweep.compiling import compile_kernels
 from fastdvh._sweep.folder import SweepFolder, claimed
 from fastdvh._sweep.interrupts import polite_interrupt
 from fastdvh._sweep.job import SEATS, Job
-from fastdvh._sweep.lines import is_tiny
 from fastdvh._sweep.paced import PacedScheduler
 from fastdvh._sweep.pool import Pool, ThreadPool
 from fastdvh._sweep.record import Question
@@ -87,8 +86,10 @@ def run_question(
         folder = None if out is None else stack.enter_context(claimed(Path(out), question))
         saved = None if folder is None else folder.saved
         question = replace(question, options=recorded | {"runs": _runs_so_far(saved) + 1})
+        # More threads would sum in another order, and a run that counts work must repeat.
+        stack.enter_context(using_cores(running.workers if running.work_limit is None else 1))
         job = _job(question, options, model, running)
-        if job.exact and not is_tiny(job):
+        if job.exact and not job.is_tiny:
             compile_kernels()
         with watching(progress, job) as watch:
             sweeping = (PacedScheduler if job.counts_work else Scheduler)(job, began, watch)
@@ -108,7 +109,7 @@ def run_question(
                 certify(job, sweeping.brackets)
                 final = state()
             if not final.interrupted:
-                final = _finished(final, job, running, began)
+                final = _finished(final, job, sweeping.brackets, running, began)
         except KeyboardInterrupt:
             final = replace(final, interrupted=True)
         result = result_of(final)
@@ -139,7 +140,9 @@ def _job(question: Question, options: ModelOptions, model: Formulation, running:
     )
 
 
-def _finished(state: RunState, job: Job, running: RunOptions, began: float) -> RunState:
+def _finished(
+    state: RunState, job: Job, brackets: Brackets, running: RunOptions, began: float
+) -> RunState:
     """With what needs no workers: a conflict, criteria on means, and the test of any advice."""
     question, deadline = state.question, Deadline(began + running.budget)
     if job.counts_work:
@@ -149,15 +152,16 @@ def _finished(state: RunState, job: Job, running: RunOptions, began: float) -> R
         from fastdvh._planning.planner import interruptible
 
         request = Request(question.protocol, question.max_dose)
-        search = partial(find_conflict, request, job.options.solver, deadline)
+        search = partial(find_conflict, request, job.options.solver, deadline, brackets.loads)
         state = replace(
             state, conflict=interruptible(search, deadline.stop).texts(question.protocol)
         )
     elif state.points[0].proven is not None and open_means(question):
         seconds = _SHARE_FOR_MEANS * running.budget
-        with metered(job.counts_work):
+        with metered(job.counts_work), suppress(OutOfTimeError):
             expired = (Deadline(seconds) if job.counts_work else deadline).expired
-            state = replace(state, means=mean_brackets(question, job.problem, seconds, expired))
+            means = mean_brackets(question, job.problem, job.space(expired), expired)
+            state = replace(state, means=means)
     advising = Deadline(clock() + _SECONDS_FOR_ADVICE)
     checks = answers(question, state.points, state.means, advising)
     return replace(state, checks=checks, seconds=state.seconds | {"total": clock() - began})
@@ -200,7 +204,7 @@ def _open_pool(job: Job, workers: int | None, cluster: Cluster | None) -> Pool:
 
         return DaskPool(job, cluster, workers or MOST_WORKERS)
     assert workers is not None
-    if is_tiny(job):
+    if job.is_tiny:
         return ThreadPool(job, workers)
     from fastdvh._sweep.processes import ProcessPool
     from fastdvh._sweep.sizing import workers_that_fit

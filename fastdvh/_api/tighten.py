@@ -9,6 +9,7 @@ from fastdvh._api.cases import CaseLike, read_patient
 from fastdvh._api.inputs import PathLike
 from fastdvh._api.running import ProgressLike, run_question
 from fastdvh._core.clock import clock
+from fastdvh._core.cpus import using_cores
 from fastdvh._core.errors import InputError
 from fastdvh._core.run_options import RunOptions
 from fastdvh._formulations.options import ModelOptions
@@ -74,7 +75,8 @@ def tighten(
     found = Tightened("conflict", patient.protocol, conflict_is_proven=True)
     if audited.status != "infeasible":
         search = partial(tighten_protocol, patient.protocol, needed, solver, deadline)
-        found = interruptible(search, deadline.stop)
+        with using_cores(workers):
+            found = interruptible(search, deadline.stop)
     call = Call.of(tighten, given | {"case": patient.as_given(case)})
     result = tighten_result(found, patient.written, audited.conflict, clock() - began, call)
     if out is not None:

@@ -15,6 +15,10 @@ LOG = logging.getLogger("fastdvh.compiling")
 _GLANCE = 2e-5  # What reading a meter costs, so that a loop which counts nothing still ends.
 
 
+class OutOfTimeError(Exception):
+    """The time ran out during a set-up, which is of no use half done."""
+
+
 class _Wall:
     def __init__(self) -> None:
         self._paused, self._depth, self._frozen = 0.0, 0, 0.0

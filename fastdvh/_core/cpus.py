@@ -3,27 +3,42 @@
 import math
 import os
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
+from threading import Lock
+from typing import Any
+
+from fastdvh._core.errors import InputError
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
-_one_core = False
+_ALWAYS_FREE = 20e6
+_CORES: ContextVar[float] = ContextVar("cores", default=math.inf)
+_BLAS_LIMITS, _CHANGING = list[Any](), Lock()
 
 
 def usable_cores() -> int:
     """The cores in this process's affinity mask, or its container's quota if that is fewer."""
-    if _one_core:
-        return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(math.ceil(min(cores or 1, _quota())), 1)
+    return max(math.ceil(min(cores or 1, _quota(), _CORES.get())), 1)
 
 
-def keep_to_one_core() -> None:
-    """Say that this process is one worker among several, so that it starts no threads."""
-    global _one_core
-    _one_core = True
+@contextmanager
+def using_cores(most: int | None) -> Iterator[None]:
+    """Share this thread's work among at most so many cores. BLAS gets one, or it would compete."""
+    from threadpoolctl import threadpool_limits
+
+    token = _CORES.set(most or math.inf)
+    with _CHANGING:  # BLAS has one setting for all threads, so the last to leave restores it.
+        _BLAS_LIMITS.append(threadpool_limits(1, "blas"))
+    try:
+        yield
+    finally:
+        _CORES.reset(token)
+        with _CHANGING:
+            _BLAS_LIMITS.pop().restore_original_limits()
 
 
 def usable_memory() -> int:
@@ -37,6 +52,15 @@ def usable_memory() -> int:
                 most, now = (int((group / f"memory.{name}").read_text()) for name in (limit, used))
                 free = min(free, most - now + _cached_files(group))
     return max(free, 0)
+
+
+def require_memory(needed: float, what: str) -> None:
+    """Raise InputError unless so many more bytes are free."""
+    if needed > _ALWAYS_FREE and needed > (free := usable_memory()):
+        raise InputError(
+            f"{what} needs about {needed / 1e9:.2g} GB of memory, and {free / 1e9:.2g} GB is free. "
+            "Use fewer beamlets or voxels, or a larger machine"
+        )
 
 
 @cache

@@ -156,8 +156,9 @@ def _most_weights(
     wants_dose: bool,
 ) -> tuple[Floats, Ints]:
     """Each column's largest weight that matters, in normalised dose, and those with no limit."""
-    most = np.full(protocol.structures[0].matrix.beamlets, (protocol.max_weight or np.inf))
-    most /= max_dose
+    most = np.full(
+        protocol.structures[0].matrix.beamlets, (protocol.max_weight or np.inf) / max_dose
+    )
     peaks, caps, enough = np.zeros(most.size), np.full(voxels.numbers.size, np.inf), []
     for structure, place, own in zip(protocol.structures, places, limits, strict=True):
         forms = forms_of(limit.widened(TOLERANCE) for limit in own)

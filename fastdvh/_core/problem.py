@@ -129,6 +129,11 @@ class Problem:
         return ranges
 
     @cached_property
+    def needs_dose(self) -> bool:
+        """Whether some limit rules out the plan with no dose."""
+        return any(self.tolerant.broken([np.zeros(block.shares.size) for block in self.blocks]))
+
+    @cached_property
     def tolerant(self) -> Self:
         """The problem that a reported plan must obey."""
         return self.widened(PLAN_TOLERANCE)

@@ -50,11 +50,7 @@ class Structure:
 
     def part(self, name: str, voxels: Ints) -> "Structure":
         """Some of its rows, with nothing asked of them yet."""
-        volumes = None if self.matrix.volumes is None else self.matrix.volumes[voxels]
-        rows, unit = self.matrix._rows[voxels.astype(np.int64)], self.matrix.volume_unit
-        matrix = DoseMatrix(rows.csr, volumes=volumes, name=name, volume_unit=unit)
-        matrix._rows = rows  # So that it shares its voxels with the whole.
-        return Structure(name, matrix, parent=self.name, voxels=voxels)
+        return Structure(name, self.matrix._part(voxels, name), parent=self.name, voxels=voxels)
 
 
 @dataclass(frozen=True)

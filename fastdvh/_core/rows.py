@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 
 from fastdvh._core.arrays import Floats, Ints, Reals, Sparse
 from fastdvh._core.jit import kernel
@@ -66,12 +67,16 @@ class Rows:
 
     @cached_property
     def csr(self) -> Sparse:
-        """A copy, without stored zeros."""
+        """A `copy` in the matrix's own precision, made once."""
+        return self.copy(self.whole.dtype)
+
+    def copy(self, precision: DTypeLike) -> Sparse:
+        """The rows as a matrix of their own, without stored zeros."""
         kept = np.arange(self.whole.shape[1]) if self.columns is None else self.columns
         renumbered = np.zeros(self.whole.shape[1], dtype=np.int32)
         renumbered[kept] = np.arange(kept.size)
         starts = np.zeros(self.numbers.size + 1, dtype=np.int64)
-        indices, values = (np.empty(self.entries, kind) for kind in (np.int32, self.whole.dtype))
+        indices, values = (np.empty(self.entries, kind) for kind in (np.int32, precision))
         _copy(*parts(self.whole), self.numbers, renumbered, self.factors, starts, indices, values)
         used = int(starts[-1])
         pointers = starts.astype(np.int32) if used < 2**31 else starts

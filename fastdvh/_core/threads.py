@@ -16,8 +16,8 @@ _ENTRIES_PER_THREAD = 1 << 20
 _MAX_THREADS = 8
 
 
-def threads_for(entries: int) -> int:
-    """How many threads pay for one pass over so many matrix entries."""
+def threads_for(entries: int = _MAX_THREADS * _ENTRIES_PER_THREAD) -> int:
+    """How many threads pay for one pass over so many matrix entries, or over very many."""
     return max(min(usable_cores(), _MAX_THREADS, entries // _ENTRIES_PER_THREAD), 1)
 
 

@@ -5,15 +5,20 @@ from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
+import numpy as np
+
 from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import InputError
+from fastdvh._core.forms import ANY_DOSE
 from fastdvh._core.limits import PLAN_TOLERANCE
 from fastdvh._core.problem import Item
 from fastdvh._core.protocol import Protocol
 from fastdvh._planning.planner import any_plan, is_small
 from fastdvh._planning.request import Deadline, Request
+from fastdvh._proofs.lagrangian import Loads
 
 _MOST_SETS = 200_000
+_MOST_OF_THE_LOAD = 0.9
 
 
 class Conflict(NamedTuple):
@@ -30,9 +35,21 @@ class Conflict(NamedTuple):
 
 
 def find_conflict(
-    request: Request, solver: str, deadline: Deadline, given: Collection[Item] = ()
+    request: Request,
+    solver: str,
+    deadline: Deadline,
+    loads: Loads | None = None,
+    given: Collection[Item] = (),
 ) -> Conflict:
-    """A conflict in a request that has no plan. The `given` limits always hold, unlisted."""
+    """A conflict in a request that has no plan. The `given` limits always hold, unlisted.
+
+    The limits that carry the `loads` of a proof are tried first, and dropped last.
+    """
+
+    def load(item: Item) -> float:
+        limit = request.protocol.structures[item[0]].limits[item[1]]
+        key = item[0], limit.side, limit.form is not None and limit.form.span != ANY_DOSE
+        return (loads or {}).get(key, 0.0)
 
     def attempt(items: Collection[Item]) -> Floats | bool:
         # Normalised afresh, since the weights' limits follow from the others.
@@ -45,8 +62,10 @@ def find_conflict(
             return outcome.status == "infeasible"
         return fewer.problem.user_weights(outcome.plan)
 
-    suspects = [item for item in request.items if item not in given]
-    return narrow(request, suspects, attempt, deadline, exhaustive=is_small(request))
+    suspects = sorted((item for item in request.items if item not in given), key=lambda x: -load(x))
+    carried = np.cumsum([0.0, *map(load, suspects)])
+    likely = int(carried.searchsorted(_MOST_OF_THE_LOAD * carried[-1]))
+    return narrow(request, suspects, attempt, deadline, likely, exhaustive=is_small(request))
 
 
 def narrow(
@@ -54,13 +73,14 @@ def narrow(
     suspects: Sequence[Item],
     attempt: Callable[[Collection[Item]], Floats | bool],
     deadline: Deadline,
+    likely: int = 0,
     *,
     exhaustive: bool,
 ) -> Conflict:
     """`attempt` gives the weights of a plan that obeys some suspects, or whether they conflict.
 
-    A conflict must hold a limit that each plan breaks. So add the limit that the last plan passes
-    most until they conflict, and then drop what can go.
+    A conflict must hold a limit that each plan breaks. So start with the first `likely` suspects,
+    add the limit that the last plan passes most until they conflict, and then drop what can go.
     """
     broken: list[list[Item]] = []  # by each plan, the worst first
     unsure = False
@@ -75,11 +95,11 @@ def narrow(
         unsure |= not found
         return found
 
-    kept: list[Item] = []
+    kept = list(suspects[:likely])
     while len(kept) < len(suspects) and not conflicts(kept):
         left = [*(broken[-1] if broken else ()), *suspects]
         kept.append(next(item for item in left if item not in kept))
-    for item in list(kept):
+    for item in sorted(kept, key=suspects.index, reverse=bool(likely)):
         if conflicts(fewer := [other for other in kept if other != item]):
             kept = fewer
     smaller = (items for size in range(1, len(kept)) for items in combinations(suspects, size))
@@ -87,7 +107,7 @@ def narrow(
         if not exhaustive or count > _MOST_SETS or deadline.expired():
             return Conflict(tuple(sorted(kept)))
         if conflicts(items):
-            return Conflict(items, not unsure)
+            return Conflict(tuple(sorted(items)), not unsure)
     return Conflict(tuple(sorted(kept)), not unsure)
 
 

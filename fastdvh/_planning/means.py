@@ -20,7 +20,7 @@ from fastdvh._proofs.lagrangian import Multipliers, linear_bound
 from fastdvh._sweep.record import BREAKING_MARGIN, Question
 
 if TYPE_CHECKING:
-    from fastdvh._search.space import Space
+    from fastdvh._engine.space import Space
 
 _CLIMBS, _CLIMBS_PER_START, _ROUNDS_PER_CLIMB = 9, 3, 5
 
@@ -37,13 +37,11 @@ def open_means(question: Question) -> list[int]:
 
 
 def mean_brackets(
-    question: Question, problem: Problem, seconds: float, expired: Callable[[], bool]
+    question: Question, problem: Problem, space: "Space", expired: Callable[[], bool]
 ) -> dict[int, MeanBracket]:
     """Work on each of the `open_means` in turn, until it is decided."""
     from fastdvh._search.anchor import AnchorSearch
-    from fastdvh._search.space import Space
 
-    space = Space(problem, seconds)
     anchor = AnchorSearch(space, problem)
     anchor.advance(expired)
     if anchor.plan is None:
@@ -95,10 +93,10 @@ def _rounds(
         if not linear:  # A tilt breaks ties, which would spread the dose evenly.
             slopes *= tilt ** (-0.3 if side < 0 else 0.3)
         scale = 1.0 if linear else float(block.shares @ slopes) or 1.0
-        descent = Descent(space, problem, at, side, anchor, slopes=slopes / scale)
+        descent = Descent(space, problem, (at, side), anchor, slopes=slopes / scale)
         for _ in count() if linear else range(_ROUNDS_PER_CLIMB):
             descent.advance(expired)
-            latest, best = descent.plan, max(best, descent.plan, key=excess)
+            best = max(best, latest := descent.best(), key=excess)
             certificate = Certificate((descent.leaf,)) if linear and descent.leaf else None
             proven = proven_mean(question, problem, number, certificate)
             yield MeanBracket(proven, certificate, problem.user_weights(best))

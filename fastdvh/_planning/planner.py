@@ -1,31 +1,34 @@
-"""Finding a plan: by a solver where the model is small, and else by the splitting."""
+"""Finding a plan: by a solver where the model is small, and else by the engine."""
 
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import copy_context
 from dataclasses import replace
 from threading import Event
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
+from fastdvh._core.clock import OutOfTimeError
 from fastdvh._core.forms import UNDER
 from fastdvh._core.problem import Problem
+from fastdvh._core.sizes import LARGEST_AIDING_MODEL, LARGEST_QUICK_MODEL
+from fastdvh._core.status import Status
 from fastdvh._planning.request import Deadline, Outcome, Request
 from fastdvh._planning.solving import solve_exactly
-from fastdvh._proofs.sizes import LARGEST_AIDING_MODEL, LARGEST_QUICK_MODEL
 
 if TYPE_CHECKING:
-    from fastdvh._search.space import Space
+    from fastdvh._engine.space import Space
 
 Result = TypeVar("Result")
 _POLL = 0.2
-_ROUNDS_FOR_POINTS = 50  # No proof ends a search for points that cannot be met, so this does.
+_BRIEF_ROUNDS = 80  # No proof ends a search for points that cannot be met, so this does.
 
 
 def interruptible(work: Callable[[], Result], stop: Event) -> Result:
     """Do the work in a thread, since a solver would hold back Ctrl-C. That sets `stop`."""
     with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(work)
+        future = pool.submit(copy_context().run, work)
         try:
             while not wait([future], _POLL).done:  # On Windows, only a timed wait can be broken.
                 pass
@@ -35,7 +38,7 @@ def interruptible(work: Callable[[], Result], stop: Event) -> Result:
 
 
 def is_small(request: Request) -> bool:
-    """Whether a solver is quicker than the splitting."""
+    """Whether a solver is quicker than the engine."""
     return request.problem.entries <= LARGEST_QUICK_MODEL
 
 
@@ -51,7 +54,7 @@ def best_plan(request: Request, solver: str, deadline: Deadline, gap: float) -> 
     # Only a solver finds the optimum itself. Should its time run out, there is still a plan.
     beside = replace(deadline, stop=Event())
     with ThreadPoolExecutor(1) as pool:
-        fallback: Future[Outcome] = pool.submit(_descend, request, beside, 1e-4, after=2.0)
+        fallback = pool.submit(copy_context().run, _descend, request, beside, 1e-4, after=2.0)
         try:
             exact = solve_exactly(request, solver, deadline, gap)
         finally:
@@ -65,51 +68,57 @@ def any_plan(
     """A plan, the proof that there is none, or neither. `space` is the problem's, if at hand."""
     if is_small(request):
         return solve_exactly(request, solver, deadline, 1.0)
-    from fastdvh._search.space import Space
+    return _first_plan(
+        request, space or space_of(request.problem, deadline), deadline, _BRIEF_ROUNDS
+    )
 
-    space = space or Space(request.problem, deadline.seconds, alone=True)
-    return _anchor(request, space, deadline, brief=True)
+
+def space_of(problem: Problem, deadline: Deadline) -> "Space | None":
+    """The engine's factor, unless the time runs out."""
+    from fastdvh._engine.space import Space
+
+    try:
+        return Space(problem, deadline.expired)
+    except OutOfTimeError:
+        return None
 
 
-def _anchor(request: Request, space: "Space", deadline: Deadline, *, brief: bool) -> Outcome:
-    """If `brief`, any plan will do, and the search may give up."""
+def _first_plan(
+    request: Request, space: "Space | None", deadline: Deadline, rounds: float
+) -> Outcome:
     from fastdvh._search.anchor import AnchorSearch
 
+    if space is None:
+        return Outcome("time_limit")
     search = AnchorSearch(space, request.problem, request.points)
-    gives_up = brief or request.points or request.problem.entries <= LARGEST_AIDING_MODEL
-    most = _ROUNDS_FOR_POINTS * (1 if brief else 3) if gives_up else np.inf
-
-    def enough() -> bool:
-        return deadline.expired() or search.rounds >= most or (brief and search.plan is not None)
-
-    search.advance(enough)
+    search.advance(lambda: deadline.expired() or search.rounds >= rounds or search.plan is not None)
     if search.refutation is not None:
-        return Outcome("infeasible", proof="lagrangian")
-    return Outcome(
-        "time_limit" if deadline.expired() else "stalled", search.plan, 0.0, "lagrangian"
-    )
+        return Outcome("infeasible", proof="lagrangian", loads=search.loads())
+    status: Status = "time_limit" if deadline.expired() else "stalled"
+    return Outcome(status, search.plan, 0.0, "lagrangian")
 
 
 def _descend(request: Request, deadline: Deadline, gap: float, after: float = 0.0) -> Outcome:
     if deadline.stop.wait(min(after, deadline.seconds / 10)):
         return Outcome("time_limit")
     from fastdvh._search.descent import Descent
-    from fastdvh._search.space import Space
 
-    space = Space(request.problem, deadline.seconds, alone=not after)
-    first = _anchor(request, space, deadline, brief=False)
-    if first.plan is None:
-        return first
-    descent = Descent(space, request.problem, 0, UNDER, first.plan, request.points)
     # The bound leaves the points out, so with them the gap may never close.
-    while descent.bound - descent.value > gap and not deadline.expired():
-        if descent.stalled and (request.points or request.problem.entries <= LARGEST_AIDING_MODEL):
-            break
+    gives_up = bool(request.points) or request.problem.entries <= LARGEST_AIDING_MODEL
+    space = space_of(request.problem, deadline)
+    first = _first_plan(request, space, deadline, 2 * _BRIEF_ROUNDS if gives_up else np.inf)
+    if space is None or first.plan is None:
+        return first
+    descent = Descent(space, request.problem, (0, UNDER), first.plan, request.points)
+    while True:
+        ended = deadline.expired() or (gives_up and descent.stalled)
+        if ended or descent.gap <= gap:
+            found = Outcome("gap_reached", descent.best(), max(-descent.bound, 0.0), "lagrangian")
+            if descent.gap <= gap:  # It is now that of a judged plan.
+                return found
+            if ended:
+                return found._replace(status="time_limit" if deadline.expired() else "stalled")
         descent.advance(deadline.expired)
-    found = Outcome("gap_reached", descent.plan, max(-descent.bound, 0.0), "lagrangian")
-    if descent.bound - descent.value <= gap:
-        return found
-    return found._replace(status="time_limit" if deadline.expired() else "stalled")
 
 
 def _better(problem: Problem, exact: Outcome, fast: Outcome) -> Outcome:

@@ -13,6 +13,7 @@ from fastdvh._core.normalising import normalise, relimited
 from fastdvh._core.problem import Item, Problem
 from fastdvh._core.protocol import Protocol
 from fastdvh._core.status import Status
+from fastdvh._proofs.lagrangian import Loads
 
 
 @dataclass(frozen=True)
@@ -80,3 +81,4 @@ class Outcome(NamedTuple):
     plan: Floats | None = None
     bound: float | None = None
     proof: str = "solver"
+    loads: Loads | None = None  # of the engine's proof that there is no plan

@@ -23,11 +23,11 @@ from fastdvh._core.text import quoted
 from fastdvh._planning.advice import loosest_limit, voxel_limit
 from fastdvh._planning.conflict import narrow
 from fastdvh._planning.limits_alone import guarantees
-from fastdvh._planning.planner import any_plan, is_small
+from fastdvh._planning.planner import any_plan, is_small, space_of
 from fastdvh._planning.request import Deadline, Outcome, Request
 
 if TYPE_CHECKING:
-    from fastdvh._search.space import Space
+    from fastdvh._engine.space import Space
 
 
 class Addition(NamedTuple):
@@ -138,11 +138,7 @@ class _Trials:
 
     @cached_property
     def _space(self) -> "Space | None":
-        if is_small(self._base):
-            return None
-        from fastdvh._search.space import Space
-
-        return Space(self._base.problem, self._deadline.seconds, alone=True)
+        return None if is_small(self._base) else space_of(self._base.problem, self._deadline)
 
 
 def _need(protocol: Protocol, number: int, criterion: Limit) -> _Need:

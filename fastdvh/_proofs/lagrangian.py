@@ -20,6 +20,8 @@ _ROUNDING = 1e-11  # Of the size of the terms, added to cover rounding in the su
 
 Gains: TypeAlias = Callable[[Penalty, Floats], Floats]  # each voxel's best, at these prices
 Tilt: TypeAlias = Callable[[float], Floats | float]  # about the objective's slope, at a dose
+# The sum of a proof's multipliers by block, by side, and by whether they hold a floor or a cap.
+Loads: TypeAlias = dict[tuple[int, int, bool], float]
 
 
 class Multipliers(NamedTuple):

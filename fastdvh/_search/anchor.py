@@ -10,23 +10,27 @@ from typing import TypeAlias
 import numpy as np
 
 from fastdvh._core.arrays import Floats
+from fastdvh._core.forms import OVER, UNDER
 from fastdvh._core.judge import meets
 from fastdvh._core.limits import Limit
 from fastdvh._core.problem import Problem
-from fastdvh._proofs.lagrangian import Multipliers, linear_bound
-from fastdvh._search.limit_table import WIDEST_MARGIN
-from fastdvh._search.scoring import depth
-from fastdvh._search.simd import LANES
-from fastdvh._search.space import Space
-from fastdvh._search.splitting import Splitting
+from fastdvh._core.sizes import FEW_LANES, LANES
+from fastdvh._engine.engine import Demand, Engine, lanes_for
+from fastdvh._engine.limit_table import WIDEST_MARGIN
+from fastdvh._engine.scoring import depth
+from fastdvh._engine.space import Space
+from fastdvh._proofs.lagrangian import Loads, Multipliers, linear_bound
 
 Points: TypeAlias = Sequence[tuple[int, Limit]]  # of the DVH, each with its block's number
 
-_STEPS_PER_ROUND = 10
-_MARGINS = np.r_[0.0, 1e-4, 3e-4, 1e-3, np.geomspace(0.003, WIDEST_MARGIN, LANES - 4)]
+_MARGINS = {
+    FEW_LANES: (0.0, 0.002, 0.008, 0.025),
+    LANES: (0.0, 1e-4, 3e-4, 1e-3, *np.geomspace(0.003, WIDEST_MARGIN, LANES - 4)),
+}
 _STALLED = 1.1  # The search ends once a few rounds deepen the anchor by less than this factor.
 _PATIENCE = 3
-_ROUNDS_BETWEEN_PROOFS = 5
+_ROUNDS_BETWEEN_PROOFS = 3
+_AT_A_BOUND = 0.005
 
 
 class AnchorSearch:
@@ -34,15 +38,13 @@ class AnchorSearch:
 
     def __init__(self, space: Space, problem: Problem, points: Points = ()) -> None:
         """The plan must also meet the `points`. A refutation does not use them."""
-        self._points = points
         self.plan: Floats | None = None
         self.refutation: Multipliers | None = None  # its `linear_bound` with no slopes is below 0
         self.rounds, self._depths = 0, [0.0] * _PATIENCE
-        self._problem, self._widened = problem, problem.widened()
-        self._splitting = Splitting(space, problem, len(points))
-        for lane, margin in enumerate(_MARGINS):
-            self._splitting.keep_inside(lane, margin)
-            demand_points(self._splitting, lane, points if margin else (), margin)
+        self._problem, self._widened, self._points = problem, problem.widened(), points
+        self._engine = Engine(space, problem, lanes_for(problem), len(points))
+        for lane, margin in enumerate(_MARGINS[self._engine.lanes]):
+            self._engine.pose(lane, margin=margin, demands=demands_for(problem, points, margin))
 
     @property
     def done(self) -> bool:
@@ -52,24 +54,28 @@ class AnchorSearch:
 
     def advance(self, expired: Callable[[], bool]) -> None:
         """Search until `done` or `expired`."""
-        splitting = self._splitting
         while not self.done and not expired():
-            splitting.advance(_STEPS_PER_ROUND, expired)
+            self._engine.advance(expired)
             self.rounds += 1
-            plans, doses = splitting.plans()
-            depths = [self._depth(dose.astype(np.float64)) for dose in doses]
+            plans, doses = self._engine.plans()
+            depths = [depth_of(self._engine, self._points, dose) for dose in doses]
             lane, best = int(np.argmax(depths)), self._depths[-1]
             if self._improves(plans[lane], depths[lane]):
                 self.plan, best = plans[lane], max(depths[lane], 0.0)
             self._depths.append(best)
             if self.plan is None and not self.rounds % _ROUNDS_BETWEEN_PROOFS:
-                self.refutation = refutation(splitting, 0, self._widened)
+                self.refutation = self._refutation()
 
-    def _depth(self, dose: Floats) -> float:
-        splitting = self._splitting
-        if not meets_points(self._problem, self._points, splitting.by_block(dose)):
-            return -np.inf
-        return min(depth(dose, splitting.space.shares, splitting.table), 1.0)
+    def loads(self) -> Loads:
+        """Which limits carry the `refutation`."""
+        engine, loads = self._engine, Loads()
+        pairs = zip(*map(engine.by_block, (engine.prices(0), engine.plans()[1][0])), strict=True)
+        for number, (prices, dose) in enumerate(pairs):
+            for side, edge in zip((UNDER, OVER), self._problem.blocks[number].span, strict=True):
+                own, held = np.maximum(side * prices, 0), side * (dose - edge) > -_AT_A_BOUND
+                loads[number, side, True] = float(own[held].sum())
+                loads[number, side, False] = float(own[~held].sum())
+        return loads
 
     def _improves(self, plan: Floats, depth: float) -> bool:
         """A first plan may have no room at all."""
@@ -78,18 +84,30 @@ class AnchorSearch:
         doses = self._problem.doses(plan) if self._points else []
         return self._problem.admits(plan) and meets_points(self._problem, self._points, doses)
 
+    def _refutation(self) -> Multipliers | None:
+        """Where there is no plan, the iterate runs away along a proof of that.
 
-def demand_points(splitting: Splitting, lane: int, points: Points, margin: float) -> None:
-    """Have a lane hold enough voxels short of each point, by a margin."""
-    for at, (block, limit) in enumerate(points):
+        It is scaled to outweigh any volume.
+        """
+        value = linear_bound(self._widened, self._engine.multipliers(0), 0.0)
+        if not value < -1e-9:
+            return None
+        leaf = self._engine.multipliers(0, -value / 4)
+        return leaf if linear_bound(self._widened, leaf, 0.0) < -2 else None
+
+
+def demands_for(problem: Problem, points: Points, margin: float) -> list[Demand]:
+    """Enough voxels short of each point, by a margin. A lane with no margin is left convex."""
+    demands = []
+    for block, limit in points if margin else ():
         assert limit.point is not None
         side, dose, volume, *_ = limit.point
-        held, step = 1 - volume + 1e-6, splitting.problem.blocks[block].volume_step
+        held, step = 1 - volume + 1e-6, problem.blocks[block].volume_step
         if step > 1e-5:  # Half a voxel short of the count, which rounding then cannot change.
-            held = (
-                1 - (np.floor(volume / step + (-1e-9 if limit.point.strict else 1e-9)) + 0.5) * step
-            )
-        splitting.demands[lane, at] = block, -side, dose - side * margin, held
+            count = np.floor(volume / step + (-1e-9 if limit.point.strict else 1e-9))
+            held = 1 - (count + 0.5) * step
+        demands.append(Demand(block, -side, dose - side * margin, held))
+    return demands
 
 
 def meets_points(problem: Problem, points: Points, doses: Sequence[Floats]) -> bool:
@@ -97,13 +115,8 @@ def meets_points(problem: Problem, points: Points, doses: Sequence[Floats]) -> b
     return all(meets(limit, doses[at], problem.blocks[at].shares) for at, limit in points)
 
 
-def refutation(splitting: Splitting, lane: int, widened: Problem) -> Multipliers | None:
-    """A lane's multipliers if they show that there is no plan, scaled to outweigh any volume.
-
-    Where there is none, the iterate runs away along such a proof.
-    """
-    value = linear_bound(widened, splitting.multipliers(lane, 0, 1.0), 0.0)
-    if not value < -1e-9:
-        return None
-    leaf = splitting.multipliers(lane, 0, -value / 4)
-    return leaf if linear_bound(widened, leaf, 0.0) < -2 else None
+def depth_of(engine: Engine, points: Points, dose: Floats) -> float:
+    """The margin that a lane's dose keeps in every limit, if it meets the points."""
+    if not meets_points(engine.problem, points, engine.by_block(dose)):
+        return -np.inf
+    return min(depth(dose, engine.space.shares, engine.table), 1.0)

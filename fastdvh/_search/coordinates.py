@@ -4,21 +4,24 @@ import numpy as np
 
 from fastdvh._core.arrays import Singles
 from fastdvh._core.block import Block
-from fastdvh._search.products import LaneMatrix, lane_array
+from fastdvh._core.rows import Rows
+from fastdvh._core.sizes import LANES
+from fastdvh._engine.normal import strong_entries
+from fastdvh._engine.products import LaneMatrix, lane_array
 
 _POWER_STEPS = 5
 
 
-def voxel_coordinates(block: Block, random: np.random.Generator) -> Singles:
+def voxel_coordinates(block: Block, rows: Rows, random: np.random.Generator) -> Singles:
     """The second and later left singular vectors, each divided by the first, as unit-spread rows.
 
     Voxels that the same beamlets reach get similar coordinates, so a cut through them is a set
-    that a plan can heat together.
+    that a plan can heat together. `rows` are the block's, in single precision.
     """
-    matrix = LaneMatrix(block.matrix, tile=False)
+    matrix, squares = LaneMatrix([(rows, None)], LANES), strong_entries(rows, block.shares, 1.0)[1]
     shares = block.shares.astype(np.float32)
-    freedom = (1 / np.maximum(matrix.column_squares(shares), 1e-20)).astype(np.float32)[:, None]
-    vectors, columns = lane_array(matrix.rows), lane_array(matrix.columns)
+    freedom = (1 / np.maximum(squares, 1e-20)).astype(np.float32)[:, None]
+    vectors, columns = lane_array(matrix.rows, LANES), lane_array(squares.size, LANES)
     vectors[:] = random.standard_normal(vectors.shape, dtype=np.float32)
     for _ in range(_POWER_STEPS):
         vectors *= shares[:, None]

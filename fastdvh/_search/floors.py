@@ -10,11 +10,11 @@ import numpy as np
 from fastdvh._core.arrays import Floats
 from fastdvh._core.forms import UNDER
 from fastdvh._core.problem import Problem
+from fastdvh._engine.engine import Engine, Objective
+from fastdvh._engine.space import Space
 from fastdvh._proofs.certificate import Floor, floor_value
-from fastdvh._search.space import Space
-from fastdvh._search.splitting import Splitting
 
-STEPS = 100
+_ROUNDS = 10
 _REWARD = 30.0
 _LIFT = 0.006
 
@@ -28,14 +28,12 @@ def prove_floors(
     expired: Callable[[], bool],
 ) -> list[tuple[float, Floor]]:
     """A lane for each of these rows of one block. Floors that gain nothing are left out."""
-    splitting, studied = Splitting(space, problem), problem.widened().studying(number, UNDER)
+    engine, studied = Engine(space, problem), problem.widened().studying(number, UNDER)
     for lane, row in enumerate(rows):
-        forces = (np.arange(studied.shares.size) == row) * _REWARD / studied.shares[row]
-        splitting.restart(lane, start)
-        splitting.pull(lane, number, UNDER, -np.inf, forces / space.stiffness[number], _LIFT)
-    splitting.advance(STEPS, expired)
-    floors = (
-        Floor(row, splitting.multipliers(lane, number, _REWARD)) for lane, row in enumerate(rows)
-    )
+        slopes = (np.arange(studied.shares.size) == row) / studied.shares[row]
+        engine.restart(lane, start)
+        engine.pose(lane, Objective(number, UNDER, slopes, _REWARD, lift=_LIFT))
+    engine.advance(expired, _ROUNDS)
+    floors = (Floor(row, engine.multipliers(lane)) for lane, row in enumerate(rows))
     valued = ((floor_value(studied, floor), floor) for floor in floors)
     return [pair for pair in valued if pair[0] > studied.voxel_ranges[0][0][pair[1].row]]

@@ -1,4 +1,4 @@
-"""Proofs for whole protocols, from the splitting's own multipliers.
+"""Proofs for whole protocols, from the engine's own multipliers.
 
 A lane maximises a ramp that rises from 0, at a voxel's most lenient dose, to 1 at the threshold.
 That is the concave hull of "the voxel is bad", so its multipliers give the best Lagrangian bound.
@@ -12,12 +12,12 @@ import numpy as np
 from fastdvh._core.arrays import Floats
 from fastdvh._core.goals import Goals
 from fastdvh._core.problem import Problem
+from fastdvh._core.sizes import LANES
+from fastdvh._engine.engine import Engine, Objective
+from fastdvh._engine.space import Space
 from fastdvh._proofs.certificate import Certificate, Region
-from fastdvh._search.simd import LANES
-from fastdvh._search.space import Space
-from fastdvh._search.splitting import Splitting
 
-_STEPS_PER_ROUND = 25
+_ROUNDS_PER_PROOF = 3
 # The reward for one typical voxel. The lanes of one goal take these in turn.
 _REWARDS = (0.23, 0.1, 0.5, 0.04)
 
@@ -26,7 +26,7 @@ class Ramps:
     """Lanes that tighten the bounds of some goals, and can be paused."""
 
     def __init__(self, space: Space, problem: Problem, goals: Goals) -> None:
-        self._problem, self._goals, self._splitting = problem, goals, Splitting(space, problem)
+        self._problem, self._goals, self._engine = problem, goals, Engine(space, problem)
         self._studying = cache(problem.widened().studying)
         self._lanes: dict[int, tuple[int, float]] = {}  # its goal, and its scale
 
@@ -44,14 +44,13 @@ class Ramps:
         self._assign(list(enough), start)
         regions = {goal: self._region(goal, floors or {}) for goal in enough}
         for lane, (goal, scale) in self._lanes.items():
-            number, side = self._goals.study(goal)
-            forces = scale / self._splitting.space.stiffness[number] * regions[goal].ramp
-            self._splitting.pull(lane, number, side, regions[goal].tau, forces)
+            study, region = self._goals.study(goal), regions[goal]
+            self._engine.pose(lane, Objective(*study, region.ramp, scale, region.tau))
         best: dict[int, tuple[float, Certificate]] = {}
         while True:
-            self._splitting.advance(_STEPS_PER_ROUND, expired)
-            for lane, (goal, scale) in self._lanes.items():
-                leaf = self._splitting.multipliers(lane, self._goals.study(goal)[0], scale)
+            self._engine.advance(expired, _ROUNDS_PER_PROOF)
+            for lane, (goal, _) in self._lanes.items():
+                leaf = self._engine.multipliers(lane)
                 if (bound := regions[goal].bound(leaf)) < best.get(goal, [np.inf])[0]:
                     best[goal] = bound, Certificate((leaf,))
             if expired() or any(best[goal][0] <= enough[goal] for goal in best):
@@ -71,7 +70,7 @@ class Ramps:
 
     def _begin(self, lane: int, goal: int, reward: float, start: Floats | None) -> None:
         nothing = np.zeros(self._problem.columns.size)
-        self._splitting.restart(lane, nothing if start is None else start)
+        self._engine.restart(lane, nothing if start is None else start)
         self._lanes[lane] = goal, reward * self._studying(*self._goals.study(goal)).shares.size
 
     def _region(self, goal: int, floors: Mapping[int, Floats]) -> Region:

@@ -13,15 +13,14 @@ from fastdvh._core.goals import Goals
 from fastdvh._core.limits import TOLERANCE, Limit
 from fastdvh._core.problem import Problem
 from fastdvh._core.quantities.extremes import Maximum
+from fastdvh._core.sizes import LANES
+from fastdvh._engine.engine import Demand, Engine
+from fastdvh._engine.scoring import last_share
+from fastdvh._engine.space import Space
 from fastdvh._proofs.plain_bounds import geometry_free
 from fastdvh._search.pinning import pinned_plan
-from fastdvh._search.scoring import last_share
-from fastdvh._search.simd import LANES
-from fastdvh._search.space import Space, has_lower_limits
-from fastdvh._search.splitting import Splitting
 from fastdvh._search.starts import Starts
 
-_STEPS_PER_ROUND = 10
 _ROUNDS = (12, 100)  # The least and most in a typical run.
 _GENERATIONS = 10  # Runs are shortened so that each lane has time for this many.
 _MARGINS = ((0.001, 0.0001), (0.004, 0.0003), (0.02, 0.0004))  # beyond τ, at a run's two ends
@@ -53,7 +52,7 @@ class Search:
     def __init__(self, space: Space, problem: Problem, goals: Goals, seed: list[int]) -> None:
         self._problem, self._goals = problem, goals
         self._anchor: Floats | None = None
-        self._inside = has_lower_limits(problem)  # whether the lanes must aim inside the limits
+        self._inside = problem.needs_dose  # whether the lanes must aim inside the limits
         self._whole_case = self._inside and len(problem.blocks) > 2
         self._unit = _unit(problem, goals)
         problem = _in_unit(problem, self._unit)
@@ -66,11 +65,13 @@ class Search:
         self._pinned = tight & (goals.sides == OVER)
         self._scored = replace(goals, taus=np.where(self._pinned, _NEARLY * taus, taus))
         self._random = np.random.default_rng(seed)
-        self._splitting = Splitting(space, problem, demands=1)
-        self._starts = Starts(problem, self._scored, self._random)
+        self._engine = Engine(
+            space, problem, demands=1, relaxation=1.5 if self._whole_case else 1.0
+        )
+        self._starts = Starts(space, problem, self._scored, self._random)
         self._runs: list[_Run | None] = [None] * LANES
         self._attained, self._rounds_done = np.full(taus.size, -1.0), 0
-        self._origins = {False: np.zeros(space.matrix.rows)}
+        self._origins = {False: np.zeros(problem.rows)}
         self._room = cache(lambda goal: _room(problem, self._levels, goal))
 
     def adopt(self, attained: Floats, plans: Mapping[int, Floats], anchor: Floats | None) -> None:
@@ -84,19 +85,19 @@ class Search:
             self._origins[True] = np.concatenate(self._problem.doses(self._anchor))
 
     def advance(
-        self, proven: Floats, enough: Floats, expired: Callable[[], bool], steps: float
+        self, proven: Floats, enough: Floats, expired: Callable[[], bool], seconds: float
     ) -> list[tuple[Floats, Floats]]:
         """Search until `expired`, or until each goal has `enough`.
 
-        Return each plan that improves on some goal, with its volumes. `steps` is about how many
-        there will be time for in all.
+        Return each plan that improves on some goal, with its volumes. `seconds` is about all the
+        time that there will be.
         """
         found: list[tuple[Floats, Floats]] = []
         while (self._attained < enough).any():
-            runs = [self._steer(lane, proven, enough, steps, found) for lane in range(LANES)]
-            self._splitting.advance(_STEPS_PER_ROUND, expired)
-            for run, plan, dose in zip(runs, *self._splitting.plans(), strict=True):
-                self._score(run, plan, dose.astype(np.float64))
+            runs = [self._steer(lane, proven, enough, seconds, found) for lane in range(LANES)]
+            self._engine.advance(expired)
+            for run, plan, dose in zip(runs, *self._engine.plans(), strict=True):
+                self._score(run, plan, dose)
             self._rounds_done += 1
             if expired():
                 break
@@ -109,7 +110,7 @@ class Search:
         lane: int,
         proven: Floats,
         enough: Floats,
-        steps: float,
+        seconds: float,
         found: list[tuple[Floats, Floats]],
     ) -> _Run:
         """Set a lane's demand for one round. It falls from all that might fit to the run's best."""
@@ -122,7 +123,7 @@ class Search:
                 self._starts.keep(run.goal, run.plan)
             run = None
         if run is None:
-            run = self._runs[lane] = self._begin(lane, proven, enough, steps)
+            run = self._runs[lane] = self._begin(lane, proven, enough, seconds)
         (block, side), progress = self._goals.study(run.goal), run.age / run.rounds
         margin = run.margins[0] ** (1 - progress) * run.margins[1] ** progress
         aim, room = self._levels.taus[run.goal] - TOLERANCE, 1.0
@@ -132,13 +133,12 @@ class Search:
         best = max(run.volume, 0.0)
         volume = best + (1 - progress) * (min(room, run.reach, proven[run.goal]) - best)
         volume = max(volume, best + self._problem.blocks[block].shares.min() / 2)
-        self._splitting.demands[lane, 0] = block, side, aim, min(volume, proven[run.goal] - 1e-6)
-        if self._inside:
-            self._splitting.keep_inside(lane, margin)
+        demand = Demand(block, side, aim, min(volume, proven[run.goal] - 1e-6))
+        self._engine.pose(lane, margin=margin * self._inside, demands=[demand])
         run.age += 1
         return run
 
-    def _begin(self, lane: int, proven: Floats, enough: Floats, steps: float) -> _Run:
+    def _begin(self, lane: int, proven: Floats, enough: Floats, seconds: float) -> _Run:
         random, best = self._random, np.maximum(self._attained, 0.0)
         gaps = np.where(self._attained < enough, proven - best + 1e-6, 0.0) + 1e-12
         busy = np.bincount([run.goal for run in self._runs if run], minlength=gaps.size)
@@ -152,9 +152,11 @@ class Search:
             reach = proven[goal]
         anchor = self._anchor if self._whole_case else None
         weights, dose = self._starts.draw(goal, (best[goal] + reach) / 2, anchor)
-        self._splitting.restart(lane, weights, self._goals.study(goal)[0], dose)
+        self._engine.restart(lane, weights, self._goals.study(goal)[0], dose)
         # Early runs are short, so that every goal soon has a fair plan.
-        typical = np.clip(min(steps / _STEPS_PER_ROUND / _GENERATIONS, self._rounds_done), *_ROUNDS)
+        typical = np.clip(
+            min(seconds / self._engine.round_work / _GENERATIONS, self._rounds_done), *_ROUNDS
+        )
         margins = _WHOLE_CASE_MARGINS if self._whole_case else _MARGINS
         if self._whole_case and self._rounds_done:
             typical = max(typical, _SHORTEST_WHOLE_RUN)
@@ -163,13 +165,11 @@ class Search:
 
     def _score(self, run: _Run, plan: Floats, dose: Floats) -> None:
         """Keep a lane's plan if it is the run's best, once scaled or blended into the limits."""
-        splitting, (block, side) = self._splitting, self._goals.study(run.goal)
-        rows, shares = splitting.rows(block), splitting.space.shares
+        engine, (block, side) = self._engine, self._goals.study(run.goal)
+        rows, shares = engine.rows(block), engine.space.shares
         for blended, origin in self._origins.items():
-            most = (
-                1.0 if blended else float(np.min(splitting.problem.weight_limits / (plan + 1e-9)))
-            )
-            if (share := last_share(origin, dose, shares, splitting.table, most)) < 0:
+            most = 1.0 if blended else float(np.min(engine.problem.weight_limits / (plan + 1e-9)))
+            if (share := last_share(origin, dose, shares, engine.table, most)) < 0:
                 continue
             own = origin[rows] + share * (dose[rows] - origin[rows])
             volume = float(shares[rows] @ (side * (own - self._scored.taus[run.goal]) >= 0))

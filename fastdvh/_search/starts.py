@@ -10,6 +10,7 @@ from fastdvh._core.block import Block, farthest
 from fastdvh._core.forms import OVER, tail_start
 from fastdvh._core.goals import Goals
 from fastdvh._core.problem import Problem
+from fastdvh._engine.space import Space
 from fastdvh._search.coordinates import voxel_coordinates
 
 _POOL_SIZE = 6
@@ -27,9 +28,13 @@ class _Entry(NamedTuple):
 class Starts:
     """A few good and unlike plans for each goal, and the starts made from them."""
 
-    def __init__(self, problem: Problem, goals: Goals, random: np.random.Generator) -> None:
+    def __init__(
+        self, space: Space, problem: Problem, goals: Goals, random: np.random.Generator
+    ) -> None:
         self._problem, self._goals, self._random = problem, goals, random
-        self._coordinates = cache(lambda number: voxel_coordinates(problem.blocks[number], random))
+        self._coordinates = cache(
+            lambda at: voxel_coordinates(problem.blocks[at], space.blocks[at], random)
+        )
         self._pools: list[list[_Entry]] = [[] for _ in goals.taus]
         self._neighbours = {
             goal: (members, at)
@@ -108,7 +113,7 @@ class Starts:
             return dose + float(random.choice([0.0, 0.3, 1.0]) * dose.std()) * self._field(number)
         # Voxels that a plan can move together are those that one voxel's beamlets reach most.
         centre = int(random.choice(dose.size, p=block.shares))
-        near = block.dose(block.matrix[[centre]].toarray()[0].astype(np.float64))
+        near = block.dose(block.rows[centre : centre + 1].transpose_times(np.ones(1)))
         return np.where(
             _highest(block, near, volume), tau + side * 0.05 * near / (near.max() or 1), dose
         )

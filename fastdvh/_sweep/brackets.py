@@ -11,7 +11,7 @@ from fastdvh._core.limits import SAME_SHARE, allows
 from fastdvh._core.quantities.base import Point
 from fastdvh._core.status import Status
 from fastdvh._proofs.certificate import Certificate, Floor, VoxelSplit
-from fastdvh._proofs.lagrangian import plain_refutation
+from fastdvh._proofs.lagrangian import Loads, plain_refutation
 from fastdvh._proofs.plain_bounds import (
     SAME_VOLUME,
     geometry_free,
@@ -39,6 +39,7 @@ class Brackets:
             self._reach = rounded_down(problem, job.goals, within_reach(problem, job.goals))
         self.anchor: Floats | None = None
         self.floors: dict[int, list[tuple[float, Floor]]] = {}  # by block; they only grow
+        self.loads: Loads = {}
         self.certified = np.full(count, np.inf)
         self.certificates: list[Certificate | None] = [None] * count
         self.solver_bounds = np.full(count, np.inf)
@@ -61,6 +62,7 @@ class Brackets:
             self._add_bound(bound)
         if self.anchor is None:
             self.anchor = found.anchor
+        self.loads = found.loads or self.loads
         self._check_consistent()
         self._settle()
         return before - float(self.gaps.sum())

@@ -1,15 +1,13 @@
 """Trading a solver's word for a certificate, where an answer rests on it."""
 
-from threading import Event
-
 import numpy as np
 
 from fastdvh._core.limits import allows
-from fastdvh._proofs.sizes import LARGEST_CLUSTERED
 from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.job import Job
-from fastdvh._sweep.tasks import ClimbRamps, FindAnchor, Probe, Prove
-from fastdvh._sweep.worker import Task, Worker
+from fastdvh._sweep.work.plans import Anchoring
+from fastdvh._sweep.work.proofs import Clustering, Probing, Ramping
+from fastdvh._sweep.worker import Worker
 
 _SECONDS = 0.5  # for each try
 
@@ -18,13 +16,14 @@ def certify(job: Job, brackets: Brackets) -> None:
     """Try to prove again that there is no plan, or each guarantee that only a solver gave."""
     if not (np.isfinite(brackets.solver_bounds).any() and job.problem.columns.size):
         return
-    worker, rows = Worker(job, 0, Event()), job.problem.rows
+    worker, rows = Worker(job), job.problem.rows
 
     def prove(at: int, below: float) -> None:
-        tasks: list[Task] = [ClimbRamps(3 * _SECONDS, {at: below}, brackets.anchor)]
-        if rows <= LARGEST_CLUSTERED:
-            tasks = [Prove(at, _SECONDS, 4 * rows, below), *tasks, Probe(at, _SECONDS, below)]
-        for task in [FindAnchor(_SECONDS)] * (below < 0) + tasks:
+        tasks = [Ramping.task(None, 3 * _SECONDS, Ramping.run, {at: below}, brackets.anchor, {})]
+        if Clustering.suits(job):
+            tasks.insert(0, Clustering.task(at, _SECONDS, Clustering.run, 4 * rows, below))
+            tasks.append(Probing.task(at, _SECONDS, Probing.run, below))
+        for task in [Anchoring.task(None, _SECONDS, Anchoring.run)] * (below < 0) + tasks:
             if not brackets.checkable[at] <= below:
                 brackets.add(worker.perform(task))
 

@@ -1,7 +1,5 @@
 """Compiling the workers' kernels before they start, so that no task's time goes on that."""
 
-from threading import Event
-
 import numpy as np
 
 from fastdvh._core.goals import Goals
@@ -13,16 +11,18 @@ from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.words import Units
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._sweep.job import Job
-from fastdvh._sweep.tasks import FindAnchor, Polish, Prove, SearchPlans, Solve
-from fastdvh._sweep.worker import Task, Worker
+from fastdvh._sweep.work.plans import Anchoring, Searching
+from fastdvh._sweep.work.proofs import Clustering
+from fastdvh._sweep.work.solving import Polishing, Solving
+from fastdvh._sweep.worker import Worker
 
 _BRIEF = 0.02
 
 
 def compile_kernels() -> None:
     """Run each kind of task on a toy, unless an earlier run has left its kernels in the cache."""
+    from fastdvh._engine.scoring import depth
     from fastdvh._proofs.caps import dose_caps
-    from fastdvh._search.scoring import depth
 
     if not awaits_compiling(depth):
         return
@@ -38,16 +38,13 @@ def compile_kernels() -> None:
             Structure("b", DoseMatrix(sparse), target),
         )
         problem = normalise(Protocol(structures), 1.0)
-        worker = Worker(
-            Job(problem, Goals.of(0.6 * one), ModelOptions(), True, 0, 1, 0), 0, Event()
-        )
+        worker = Worker(Job(problem, Goals.of(0.6 * one), ModelOptions(), True, 0, 1, 0))
         dose_caps(problem, 1)
-        tasks: list[Task] = [
-            Solve(0, _BRIEF),
-            Polish(0, _BRIEF, problem.weight_limits / 4, 0.1),
-            Prove(0, _BRIEF, 4, 0.0),
-            SearchPlans(_BRIEF, -one, one, one, {}, None),
-            FindAnchor(_BRIEF),
-        ]
-        for task in tasks:
-            task.run(worker)
+        for task in (
+            Solving.task(0, _BRIEF, Solving.run, None, 1.0),
+            Polishing.task(0, _BRIEF, Polishing.run, problem.weight_limits / 4, 0.1),
+            Clustering.task(0, _BRIEF, Clustering.run, 4, 0.0),
+            Searching.task(None, _BRIEF, Searching.run, one, one, -one, {}, None),
+            Anchoring.task(None, _BRIEF, Anchoring.run),
+        ):
+            worker.perform(task)

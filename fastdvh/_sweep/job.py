@@ -1,16 +1,26 @@
 """What a sweep is asked, and what a task finds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.goals import Goals
 from fastdvh._core.problem import Problem
 from fastdvh._core.quantities.base import Point
+from fastdvh._core.sizes import LANES, round_work
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._proofs.certificate import Certificate, Floor
+from fastdvh._proofs.lagrangian import Loads
+
+if TYPE_CHECKING:
+    from fastdvh._engine.space import Space
 
 SEATS = 4  # A run that counts work has this many streams of it, whatever its workers.
+_TINY_ROWS, _TINY_ENTRIES = 24, 20_000
 
 
 class CriterionGoals(NamedTuple):
@@ -35,6 +45,40 @@ class Job:
     stakes: tuple[CriterionGoals, ...] = ()
     hidden: int = 0  # the last goals, which matter only until their stakes are decided
     counts_work: bool = False  # whether `seconds` are units of work, which no clock affects
+    _spaces: "list[Space]" = field(default_factory=list, repr=False)
+
+    @cached_property
+    def studied_rows(self) -> int:
+        """The rows of the largest block that has a goal."""
+        return max(self.problem.blocks[group.block].shares.size for group in self.goals.groups)
+
+    @property
+    def is_tiny(self) -> bool:
+        """Whether branch and bound will take moments, so that nothing else is worth starting."""
+        few = self.studied_rows <= _TINY_ROWS and self.problem.entries <= _TINY_ENTRIES
+        return self.exact and few
+
+    @property
+    def round_seconds(self) -> float:
+        """About how long a round of the engine takes, with half of the rows at work."""
+        return round_work(self.problem.entries // 2, self.problem.rows // 2, LANES)
+
+    def space(self, expired: Callable[[], bool] = bool) -> "Space":
+        """The engine's factor. Made before the job is sent, it serves all workers."""
+        from fastdvh._engine.space import Space
+
+        if not self._spaces:
+            self._spaces.append(Space(self.problem, expired))
+        return self._spaces[0]
+
+    def judged(self, candidate: Floats) -> "list[Plan]":
+        """The candidate if it obeys the limits, else a multiple of it that does, else nothing."""
+        problem, plan = self.problem, candidate
+        if not problem.admits(candidate):
+            if (scaled := problem.farthest(np.zeros_like(plan), plan, past=True)) is None:
+                return []
+            plan = scaled
+        return [Plan(plan, self.goals.volumes(problem, plan))]
 
 
 class Plan(NamedTuple):
@@ -63,3 +107,4 @@ class Findings:
     spent: float = 0.0  # by the clock of the time limits
     floors: dict[int, list[tuple[float, Floor]]] = field(default_factory=dict)  # by block
     anchor: Floats | None = None  # a plan with room in every limit
+    loads: Loads = field(default_factory=dict)  # of a proof that there is no plan

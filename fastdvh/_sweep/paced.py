@@ -7,33 +7,13 @@ serves one or more seats.
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fastdvh._core.clock import wall
 from fastdvh._sweep.agenda import Agenda
-from fastdvh._sweep.job import SEATS, Findings
+from fastdvh._sweep.job import SEATS
 from fastdvh._sweep.pool import Answer, Pool, WorkerLostError
 from fastdvh._sweep.scheduler import POLL, Attempt, Scheduler
-from fastdvh._sweep.worker import Task, Worker
-
-
-@dataclass(frozen=True)
-class Seated:
-    """A task, for the tools of one seat."""
-
-    task: Task
-    seat: int
-
-    @property
-    def at(self) -> int | None:
-        return self.task.at
-
-    @property
-    def seconds(self) -> float:
-        return self.task.seconds
-
-    def run(self, worker: Worker) -> Findings:
-        return self.task.run(worker.seat(self.seat))
 
 
 @dataclass
@@ -105,7 +85,7 @@ class PacedScheduler(Scheduler):
             if not any(t.attempt.slot == slot and t.future and not t.future.done() for t in turns):
                 turn.attempt.slot, turn.attempt.began = slot, wall()
                 try:
-                    turn.future = pool.submit(slot, Seated(turn.attempt.task, turn.seat))
+                    turn.future = pool.submit(slot, replace(turn.attempt.task, seat=turn.seat))
                 except OSError as error:
                     raise WorkerLostError(f"cannot start a worker: {error}") from None
 

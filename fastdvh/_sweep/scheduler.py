@@ -7,22 +7,19 @@ from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, replace
-from threading import Event
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
-from fastdvh._core.clock import clock
+from fastdvh._core.clock import OutOfTimeError, clock
 from fastdvh._core.errors import FastDVHWarning, InputError
 from fastdvh._sweep.agenda import Agenda
 from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.interrupts import polite_interrupt
 from fastdvh._sweep.job import Findings, Job
-from fastdvh._sweep.lines import is_tiny
 from fastdvh._sweep.pool import Answer, Pool, WorkerLostError
 from fastdvh._sweep.sizing import patience
-from fastdvh._sweep.tasks import FindAnchor, FirstPlan, Polish, Probe, ProveFloors, Solve
-from fastdvh._sweep.worker import Task, Worker
+from fastdvh._sweep.worker import Task
 
 POLL = 0.1
 _TRIES = 3
@@ -66,7 +63,7 @@ class Scheduler:
         self._job, self._began, self._watch = job, began, watch
         self._running: dict[Future[Answer], Attempt] = {}
         self._again: deque[Attempt] = deque()
-        self._warm: set[tuple[int, type]] = set()  # each slot's kinds of task so far
+        self._warm: set[tuple[int, str]] = set()  # each slot's kinds of task so far
         self._warned: set[object] = set()
         self._stopping = False
 
@@ -80,12 +77,18 @@ class Scheduler:
                 self._report()
             checkpoint()
             if self._wants_work():
+                if self._job.exact and not self._job.is_tiny and self._job.problem.entries:
+                    began = clock()
+                    self._job.space(lambda: not self._wants_work())
+                    self.seconds.update({"search": clock() - began})
                 pool = open_pool()
                 with polite_interrupt(self._stop):
                     self._work(pool, checkpoint)
                     self._wind_down(pool)
         except KeyboardInterrupt:
             self._stop()
+        except OutOfTimeError:
+            pass
         finally:
             if pool is not None:
                 try:
@@ -118,12 +121,9 @@ class Scheduler:
 
     def _plain_plans(self) -> Findings:
         """No dose, and even weights, so that the shortest run has a plan where these are plans."""
-        problem, judge = self._job.problem, Worker(self._job, 0, Event())
-        nothing = np.zeros(problem.columns.size)
-        plans = judge.judged(nothing) if problem.admits(nothing) else []
-        if not is_tiny(self._job):
-            plans += judge.judged(problem.weight_limits)
-        return Findings(plans)
+        job, problem = self._job, self._job.problem
+        plans = [] if problem.needs_dose else job.judged(np.zeros(problem.columns.size))
+        return Findings(plans if job.is_tiny else plans + job.judged(problem.weight_limits))
 
     def _work(self, pool: Pool, checkpoint: Callable[[], None]) -> None:
         try:
@@ -160,13 +160,13 @@ class Scheduler:
         if self._again:
             attempt = self._again.popleft()
             left = max(self._job.seconds - self._elapsed, _SHORTEST_TASK)
-            task = replace(cast(Any, attempt.task), seconds=min(attempt.task.seconds, left))
-        elif (task := self._agenda.next_task(self._elapsed, slot, pool.slots())) is not None:
-            attempt = Attempt(task)
+            task = replace(attempt.task, seconds=min(attempt.task.seconds, left))
+        elif new := self._agenda.next_task(self._elapsed, slot, pool.slots()):
+            attempt, task = Attempt(new), new
         else:
             return
         attempt.slot, attempt.began = slot, clock()
-        warm = (slot, type(task)) in self._warm
+        warm = (slot, task.kind) in self._warm
         attempt.patience = attempt.number * patience(self._job, task.seconds, warm=warm)
         try:
             self._running[pool.submit(slot, task)] = attempt
@@ -188,9 +188,9 @@ class Scheduler:
         self._agenda.ended(task, found, self.brackets.add(found), took)
         self.seconds.update(answer.seconds)
         self.answers += 1
-        self._warm.add((attempt.slot, type(task)))
+        self._warm.add((attempt.slot, task.kind))
         details = {"task": task, "found": found, "seconds": took}
-        _LOG.debug("%s at %s took %.3f s", type(task).__name__, task.at, took, extra=details)
+        _LOG.debug("%s at %s took %.3f s", task.kind, task.at, took, extra=details)
         for message in answer.warnings:
             self._warn(message)
 
@@ -203,31 +203,23 @@ class Scheduler:
 
     def _fail(self, pool: Pool, attempt: Attempt, error: BaseException) -> None:
         """Try the task again on a new worker, or give up that kind of work at its threshold."""
-        task, essential = attempt.task, self._is_essential(attempt.task)
+        task, essential = attempt.task, self._agenda.works[attempt.task.kind].essential
         if isinstance(error, InputError) and essential:
             raise error
         pool.discard(attempt.slot)  # Its tools may be half changed.
         self._warm = {pair for pair in self._warm if pair[0] != attempt.slot}
-        _LOG.debug("%s at %s failed: %s", type(task).__name__, task.at, error)
+        _LOG.debug("%s at %s failed: %s", task.kind, task.at, error)
         if attempt.number < _TRIES and not isinstance(error, InputError):
             self._again.append(Attempt(task, attempt.number + 1))
             if isinstance(error, WorkerLostError):
                 self._warn(f"{error}; its task is tried again")
             return
         self._agenda.ended(task, None, 0.0, clock() - attempt.began)
-        self._agenda.give_up(task)
         self.brackets.failed[slice(None) if task.at is None else task.at] |= essential
         self._warn(
-            f"gave up a task that kept failing ({type(task).__name__}); the bounds so far are "
-            f"valid: {error}",
-            once_per=type(task),
+            f"gave up a task that kept failing ({task.kind}); the bounds so far are valid: {error}",
+            once_per=task.kind,
         )
-
-    def _is_essential(self, task: Task) -> bool:
-        """Whether a threshold has failed without this task, which does more than add a little."""
-        if isinstance(task, Solve):
-            return not self._job.exact or is_tiny(self._job)
-        return not isinstance(task, FindAnchor | FirstPlan | Polish | Probe | ProveFloors)
 
     def _wind_down(self, pool: Pool) -> None:
         """Give running tasks a moment to hand in what they have."""

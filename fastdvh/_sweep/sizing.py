@@ -4,18 +4,12 @@ import warnings
 
 from fastdvh._core.cpus import usable_memory
 from fastdvh._core.errors import FastDVHWarning
-from fastdvh._proofs.sizes import (
-    LARGEST_AIDING_MODEL,
-    LARGEST_INVERSE,
-    LARGEST_PROOF,
-    LARGEST_TILED,
-)
+from fastdvh._core.sizes import LARGEST_AIDING_MODEL, LARGEST_PROOF
 from fastdvh._sweep.job import Job
 
 _INTERPRETER = 250e6  # with NumPy, SciPy, Numba and a solver loaded
 _SEARCH_PER_ROW = 700
-_PER_TILED_ENTRY = 7
-_PER_INVERSE_ENTRY = 20
+_PER_TILED_ENTRY = 3  # Under half of a large case is tiled.
 _PER_PROOF_ENTRY = 32
 _SOLVER_PER_ENTRY = 150
 _SOLVER_PER_BINARY = 1500
@@ -27,7 +21,8 @@ _COMPILE_SECONDS = 120.0
 
 def shared_bytes(job: Job) -> int:
     """The memory of the one copy that a machine's workers share."""
-    return sum(m.data.nbytes + m.indices.nbytes + m.indptr.nbytes for m in job.problem.matrices)
+    whole = job.problem.blocks[0].rows.whole
+    return int(whole.data.nbytes + whole.indices.nbytes + whole.indptr.nbytes)
 
 
 def worker_bytes(job: Job) -> int:
@@ -38,12 +33,10 @@ def worker_bytes(job: Job) -> int:
         binaries = job.problem.shares.size * (job.options.bins if edges is None else len(edges))
         return int(_INTERPRETER + _SOLVER_PER_ENTRY * entries + _SOLVER_PER_BINARY * binaries)
     columns = job.problem.columns.size
-    side = min(rows, columns)
     return int(
         _INTERPRETER
         + _SEARCH_PER_ROW * rows
-        + _PER_TILED_ENTRY * entries * (entries <= LARGEST_TILED)
-        + _PER_INVERSE_ENTRY * side**2 * (side <= LARGEST_INVERSE)
+        + _PER_TILED_ENTRY * entries
         + _PER_PROOF_ENTRY * min(rows * columns, LARGEST_PROOF)
         + _SOLVER_PER_ENTRY * entries * (entries <= LARGEST_AIDING_MODEL)
     )
@@ -67,7 +60,7 @@ def patience(job: Job, seconds: float, *, warm: bool) -> float:
     """How long a busy worker may take over a task that should end in `seconds`.
 
     Until it is `warm`, having finished a task of that kind, it may be compiling kernels, loading
-    a model or inverting a matrix, and such a set-up may take a share of the whole sweep's time.
+    a model or tiling a matrix, and such a set-up may take a share of the whole sweep's time.
     """
     allowed = 2 * seconds + _OVERRUN_SECONDS + _SECONDS_PER_ENTRY * job.problem.entries
     return float(allowed if warm else allowed + _COMPILE_SECONDS + job.seconds / 3)

@@ -7,7 +7,7 @@ import warnings
 from threading import Event, Thread
 from typing import Any, BinaryIO
 
-from fastdvh._core.cpus import keep_to_one_core
+from fastdvh._core.cpus import using_cores
 from fastdvh._core.errors import FastDVHError, FastDVHWarning, SolverError
 from fastdvh._core.phases import listening
 from fastdvh._sweep.pool import Answer
@@ -45,7 +45,6 @@ def _answer(task: Task, worker: Worker) -> Answer | FastDVHError:
 
 def main() -> None:
     """Serve until standard input closes."""
-    keep_to_one_core()
     # No library may touch the scheduler's pipes. On Windows even loading one can block on them.
     tasks, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
@@ -63,7 +62,7 @@ def main() -> None:
         except OSError:
             os._exit(0)
 
-    with listening(send):
+    with listening(send), using_cores(1):
         while True:
             send(_answer(inbox.get(), worker))  # After an error, the scheduler starts a new worker.
 

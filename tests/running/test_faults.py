@@ -3,7 +3,6 @@ import sys
 import time
 import warnings
 from collections import Counter
-from dataclasses import dataclass
 
 import psutil
 import pytest
@@ -12,10 +11,14 @@ import fastdvh
 from fastdvh import FastDVHWarning, InputError, SolverError
 from fastdvh._api import running
 from fastdvh._core.cpus import usable_cores
-from fastdvh._sweep import processes, scheduler, sizing, tasks
+from fastdvh._sweep import processes, scheduler, sizing
 from fastdvh._sweep.job import Findings
 from fastdvh._sweep.pool import ThreadPool
 from fastdvh._sweep.processes import ProcessPool
+from fastdvh._sweep.work.plans import Searching
+from fastdvh._sweep.work.proofs import Clustering
+from fastdvh._sweep.work.solving import Solving
+from fastdvh._sweep.worker import Task
 from tests.running.support import TOY, small_job, workers_of
 
 
@@ -28,14 +31,14 @@ def sabotage(monkeypatch):
     """Call a function before each branch and bound, with its threshold and its try's number."""
 
     def install(function):
-        run, tries = tasks.Solve.run, Counter()
+        run, tries = Solving.run, Counter()
 
-        def sabotaged(task, worker):
+        def sabotaged(worker, task, *rest):
             tries[task.at] += 1
             function(task.at, tries[task.at], worker)
-            return run(task, worker)
+            return run(worker, task, *rest)
 
-        monkeypatch.setattr(tasks.Solve, "run", sabotaged)
+        monkeypatch.setattr(Solving, "run", staticmethod(sabotaged))
         return tries
 
     return install
@@ -45,7 +48,7 @@ def sabotage(monkeypatch):
     ("harm", "told"), [("kill", "a worker (was killed|ended)"), ("suspend", "hung")]
 )
 def test_a_lost_worker_costs_only_its_task(monkeypatch, toy_optima, harm, told):
-    monkeypatch.setattr(running, "is_tiny", lambda _: False)
+    monkeypatch.setattr(running, "ThreadPool", ProcessPool)
     monkeypatch.setattr(processes, "_IDLE_ANY_TIME", 1.0)
     harmed = []
 
@@ -91,7 +94,7 @@ def test_a_threshold_that_keeps_failing_keeps_its_bounds(sabotage, monkeypatch, 
             raise SolverError("numerical trouble")
 
     tries = sabotage(fail)
-    monkeypatch.setattr(running, "is_tiny", lambda _: True)
+    monkeypatch.setattr(processes, "ProcessPool", ThreadPool)
     model = "--formulation", "frequency", "--bins", 4, "--tau", "0.5,0.75", "--out", tmp_path
     run = cli("sweep", TOY[0], "--reference", TOY[1], *model)
     assert run.status == 1
@@ -103,19 +106,19 @@ def test_a_threshold_that_keeps_failing_keeps_its_bounds(sabotage, monkeypatch, 
 
 
 def test_a_failing_kind_of_task_leaves_the_others_at_work(organ, monkeypatch, stop_after):
-    failures, proofs, prove = [], [], tasks.Prove.run
+    failures, proofs, prove = [], [], Clustering.run
 
-    def broken(task, worker):
+    def broken(worker, task, *_):
         failures.append(task)
         raise SolverError("no search today")
 
-    def counted(task, worker):
+    def counted(*arguments):
         proofs.append(len(failures))
-        return prove(task, worker)
+        return prove(*arguments)
 
-    monkeypatch.setattr(tasks.SearchPlans, "run", broken)
-    monkeypatch.setattr(tasks.Prove, "run", counted)
-    monkeypatch.setattr(running, "is_tiny", lambda _: True)
+    monkeypatch.setattr(Searching, "run", staticmethod(broken))
+    monkeypatch.setattr(Clustering, "run", staticmethod(counted))
+    monkeypatch.setattr(processes, "ProcessPool", ThreadPool)
     watch = stop_after(lambda _: proofs.count(3) >= 2)
     with pytest.warns(FastDVHWarning, match="no search"), pytest.raises(fastdvh.SweepInterrupted):
         fastdvh.sweep(organ, TOY[1], workers=1, time_limit=90, progress=watch)
@@ -132,26 +135,20 @@ def test_a_model_that_is_refused_leaves_its_folder_free(sabotage, tmp_path):
     assert not (tmp_path / "sweep.json").exists()
 
 
-@dataclass(frozen=True)
-class Inspect:
-    """A task that is busy for longer than it may be idle, warns, and describes its process."""
+def inspect(worker, _):
+    """Be busy for longer than a worker may be idle, warn, and describe the process."""
+    import threadpoolctl
 
-    at: None = None
-    seconds: float = 0.0
-
-    def run(self, worker):
-        import threadpoolctl
-
-        deadline = time.monotonic() + 1.2
-        while time.monotonic() < deadline:
-            pass
-        warnings.warn("mind the gap", FastDVHWarning, stacklevel=1)
-        threads = [library["num_threads"] for library in threadpoolctl.threadpool_info()]
-        total = float(worker.job.problem.organ.data.sum())
-        own = psutil.Process().memory_maps() if sys.platform == "linux" else []
-        copied = sum(region.anonymous for region in own if "memfd:fastdvh" in region.path)
-        threads = max(*threads, usable_cores())
-        return Findings(anchor={"threads": threads, "total": total, "copied": copied})
+    deadline = time.monotonic() + 1.2
+    while time.monotonic() < deadline:
+        pass
+    warnings.warn("mind the gap", FastDVHWarning, stacklevel=1)
+    threads = [library["num_threads"] for library in threadpoolctl.threadpool_info()]
+    total = float(worker.job.problem.blocks[0].rows.whole.data.sum())
+    own = psutil.Process().memory_maps() if sys.platform == "linux" else []
+    copied = sum(region.anonymous for region in own if "memfd:fastdvh" in region.path)
+    threads = max(*threads, usable_cores())
+    return Findings(anchor={"threads": threads, "total": total, "copied": copied})
 
 
 @pytest.fixture
@@ -162,14 +159,14 @@ def job(organ):
 def test_a_busy_worker_is_not_hung_shares_the_matrix_and_is_heard(job, monkeypatch):
     monkeypatch.setattr(processes, "_IDLE_WHEN_DUE", 1.0)
     monkeypatch.setitem(os.environ, "OMP_NUM_THREADS", "8")
-    total, pool = float(job.problem.organ.data.sum()), ProcessPool(job, 1)
+    total, pool = float(job.problem.blocks[0].rows.whole.data.sum()), ProcessPool(job, 1)
     try:
-        answer = pool.submit(0, Inspect()).result()
+        answer = pool.submit(0, Task("Inspecting", None, None, 0.0, inspect)).result()
     finally:
         pool.close()
     assert answer.warnings == ("mind the gap",)
     assert answer.found.anchor == {"threads": 1, "total": total, "copied": 0}
-    assert float(job.problem.organ.data.sum()) == total
+    assert float(job.problem.blocks[0].rows.whole.data.sum()) == total
 
 
 def test_a_workers_warning_reaches_the_user_once(monkeypatch):

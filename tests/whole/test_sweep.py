@@ -14,6 +14,7 @@ import fastdvh
 from fastdvh._api.cases import read_patient
 from fastdvh._core.goals import Goals
 from fastdvh._core.normalising import normalise
+from fastdvh._engine.space import Space
 from fastdvh._proofs.certificate import certified_bounds, floors_of
 from fastdvh._proofs.plain_bounds import geometry_free, within_reach
 from fastdvh._proofs.prover import Prover
@@ -21,7 +22,6 @@ from fastdvh._search.anchor import AnchorSearch
 from fastdvh._search.floors import prove_floors
 from fastdvh._search.ramps import Ramps
 from fastdvh._search.search import Search
-from fastdvh._search.space import Space
 from fastdvh._sweep.proof_file import read_certificates, write_certificates
 from tests.whole import oracle
 
@@ -69,7 +69,7 @@ def test_the_search_and_the_proofs_enclose_brute_force(side):
         name = ("Organ", "PTV")[seed // 2 % 2]
         top, taus = oracle.highest_dose(protocol), thresholds(case[name], weights)
         problem = normalise(read_patient(case, protocol, name).protocol, top, side=side)
-        goals, space = Goals.of(taus / top, side), Space(problem, 60)
+        goals, space = Goals.of(taus / top, side), Space(problem)
         programme = oracle.Programme(case, protocol)
         worst = np.array([programme.worst_dvh(case[name], tau, side) for tau in taus])
         worst = worst if side > 0 else 1 - worst
@@ -107,7 +107,7 @@ def test_floors_lie_under_each_voxels_own_optimum_and_tighten_the_ramps(tmp_path
         top, rows = oracle.highest_dose(protocol), case["Organ"]
         tau, programme = thresholds(rows, weights)[1], oracle.Programme(case, protocol)
         problem = normalise(read_patient(case, protocol, "Organ").protocol, top, merge=False)
-        goals, space = Goals.of(np.array([tau / top])), Space(problem, 60)
+        goals, space = Goals.of(np.array([tau / top])), Space(problem)
         valued = prove_floors(space, problem, 0, range(6), problem.plan_from(weights), bool)
         floors = floors_of(6, valued)
         least = [-programme.maximum(-row @ programme.weights) for row in rows]
@@ -146,7 +146,7 @@ def test_any_multipliers_bound_every_plan(seed, side, draw, noise):
     tau = thresholds(case["PTV"], weights)[draw % 2]
     problem = normalise(read_patient(case, protocol, "PTV").protocol, top, side=side)
     goals = Goals.of(np.array([tau / top]), side)
-    certificate = Ramps(Space(problem, 60), problem, goals).advance({0: -1}, None, steps(150))[0][1]
+    certificate = Ramps(Space(problem), problem, goals).advance({0: -1}, None, steps(150))[0][1]
     good = certificate.nodes[0]
     shaken = {
         name: (own * (1 + noise * random.normal(size=own.size))).astype(own.dtype)

@@ -72,6 +72,9 @@ def command(
     ] = None,
     solver: Annotated[str, Option(metavar="NAME", help="highs or gurobi.")] = "highs",
     time_limit: Annotated[float, Option(metavar="S", help="Wall time for planning.")] = 120.0,
+    workers: Annotated[
+        int | None, Option(metavar="N", help="The most cores to use. Default: all that are usable.")
+    ] = None,
     as_json: AsJson = False,
     out: OutFolder = None,
 ) -> None:
@@ -97,6 +100,7 @@ def command(
             volume=source.volume,
             solver=solver,
             time_limit=time_limit,
+            workers=workers,
             **keywords | targets.keywords(matrix, matrices),
         )
     show(result, as_json=as_json)

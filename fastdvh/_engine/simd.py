@@ -1,27 +1,31 @@
-"""One float32 per search lane, held in a vector register.
+"""One float32 per lane, held in a vector register.
 
 Numba does not keep a short array in registers across a sparse row, so these few operations are
 given to LLVM directly. LLVM splits the vector to fit whatever processor it compiles for.
 """
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
-LANES = 16
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+# A tuple with an entry for each lane. Numba compiles a kernel afresh for each length.
+Width: TypeAlias = tuple[int, ...]
 
 
 class _LaneType(types.Type):  # type: ignore[misc]
-    def __init__(self) -> None:
-        super().__init__(name="fastdvh_lanes")
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(name=f"fastdvh_lanes_{count}")
 
 
-_lanes = _LaneType()
-register_model(_LaneType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+def _vector(lanes: Any) -> Any:
+    return ir.VectorType(ir.FloatType(), lanes.count)
+
+
+register_model(_LaneType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _vector(kind)))
 
 
 def _operation(definition: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,11 +33,12 @@ def _operation(definition: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Where row arguments[1] of the C-ordered, LANES-wide array arguments[0] starts."""
+    """Where row arguments[1] of the C-ordered, lane-wide array arguments[0] starts."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    offset = builder.mul(row, context.get_constant(types.intp, LANES))
-    return builder.bitcast(builder.gep(array.data, [offset]), _VECTOR.as_pointer())
+    lanes = signature.args[2]
+    offset = builder.mul(row, context.get_constant(types.intp, lanes.count))
+    return builder.bitcast(builder.gep(array.data, [offset]), _vector(lanes).as_pointer())
 
 
 def _holds_lanes(array: Any) -> bool:
@@ -41,19 +46,19 @@ def _holds_lanes(array: Any) -> bool:
 
 
 @_operation
-def zeros(_typing: Any) -> Any:
+def zeros(_typing: Any, width: Any) -> Any:
     """Zero in every lane."""
-    return _lanes(), lambda *_: cgutils.get_null_value(_VECTOR)
+    return _LaneType(width.count)(width), lambda *_: cgutils.get_null_value(_vector(width))
 
 
 @_operation
-def load(_typing: Any, array: Any, row: Any) -> Any:
+def load(_typing: Any, array: Any, row: Any, width: Any) -> Any:
     """array[row]."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
 
-    return (_lanes(array, row), emit) if _holds_lanes(array) else None
+    return (_LaneType(width.count)(array, row, width), emit) if _holds_lanes(array) else None
 
 
 @_operation
@@ -72,10 +77,10 @@ def add_scaled(_typing: Any, total: Any, factor: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         scalar = context.cast(builder, arguments[1], signature.args[1], types.float32)
-        first = builder.insert_element(_VECTOR(ir.Undefined), scalar, ir.IntType(32)(0))
-        everywhere = ir.VectorType(ir.IntType(32), LANES)([0] * LANES)
+        first = builder.insert_element(_vector(total)(ir.Undefined), scalar, ir.IntType(32)(0))
+        everywhere = ir.VectorType(ir.IntType(32), total.count)([0] * total.count)
         spread = builder.shuffle_vector(first, first, everywhere)
         product = builder.fmul(spread, arguments[2], flags=["contract"])
         return builder.fadd(arguments[0], product, flags=["contract"])
 
-    return _lanes(total, factor, value), emit
+    return total(total, factor, value), emit

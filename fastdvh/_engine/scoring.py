@@ -4,7 +4,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.jit import fast_kernel
-from fastdvh._search.limit_table import (
+from fastdvh._engine.limit_table import (
     BUDGET,
     CURVE,
     HIGH,

@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdvh._core.arrays import Ints, Reals, Singles, Sparse
+from fastdvh._core.arrays import Ints, Singles
 from fastdvh._core.jit import fast_kernel
-from fastdvh._core.rows import parts
-from fastdvh._search.simd import LANES, add_scaled, load, store, zeros
+from fastdvh._core.rows import Rows, parts
+from fastdvh._engine.simd import Width, add_scaled, load, store, zeros
 
 HEIGHT = 4
+MOST_ENTRIES = 40_000_000  # Each worker makes its own copy.
+_FULLEST = 1.8
 
 
 class Tiles(NamedTuple):
@@ -24,13 +26,15 @@ class Tiles(NamedTuple):
     values: Singles  # a row of four for each tile
 
 
-def tiled(matrix: Sparse, fullest: float) -> Tiles | None:
-    """The matrix as tiles, unless they would hold over `fullest` times its entries."""
-    source, bands = parts(matrix), -(-matrix.shape[0] // HEIGHT)
-    starts, places = np.zeros(bands + 1, dtype=np.int64), np.empty(matrix.shape[1], dtype=np.int64)
+def tiled(rows: Rows) -> Tiles | None:
+    """A copy of float32 rows as tiles, unless it would be too large or hold too many zeros."""
+    if rows.entries > MOST_ENTRIES:
+        return None
+    source, bands = (*parts(rows.whole), rows.numbers), -(-rows.numbers.size // HEIGHT)
+    starts, places = np.zeros(bands + 1, np.int64), np.empty(rows.whole.shape[1], np.int64)
     nothing = Tiles(starts, np.zeros(0, dtype=np.uint32), np.zeros((0, HEIGHT), dtype=np.float32))
     _fill(*source, places, *nothing)
-    if HEIGHT * starts[-1] > fullest * matrix.nnz:
+    if HEIGHT * starts[-1] > _FULLEST * rows.entries:
         return None
     count = int(starts[-1])
     tiles = Tiles(starts, np.empty(count, dtype=np.uint32), np.zeros((count, HEIGHT), np.float32))
@@ -42,7 +46,8 @@ def tiled(matrix: Sparse, fullest: float) -> Tiles | None:
 def _fill(
     row_starts: Ints,
     row_columns: Ints,
-    row_values: Reals,
+    row_values: Singles,
+    rows: Ints,
     places: Ints,
     starts: Ints,
     columns: Ints,
@@ -51,9 +56,9 @@ def _fill(
     """Count each band's tiles, and write them too if there is room."""
     places[:] = -1
     count = 0
-    for row in range(row_starts.size - 1):
+    for row, number in enumerate(rows):
         band = row // HEIGHT
-        for at in range(row_starts[row], row_starts[row + 1]):
+        for at in range(row_starts[number], row_starts[number + 1]):
             column = row_columns[at]
             if places[column] < starts[band]:
                 places[column] = count
@@ -65,13 +70,15 @@ def _fill(
 
 
 @fast_kernel
-def gather(starts: Ints, columns: Ints, values: Singles, weights: Singles, out: Singles) -> None:
+def gather(
+    starts: Ints, columns: Ints, values: Singles, weights: Singles, out: Singles, width: Width
+) -> None:
     """out = tiles @ weights."""
     last = out.shape[0] - 1
     for band in range(starts.size - 1):
-        a, b, c, d = zeros(), zeros(), zeros(), zeros()
+        a, b, c, d = zeros(width), zeros(width), zeros(width), zeros(width)
         for at in range(np.uint64(starts[band]), np.uint64(starts[band + 1])):
-            vector = load(weights, columns[at])
+            vector = load(weights, columns[at], width)
             a = add_scaled(a, values[at, 0], vector)
             b = add_scaled(b, values[at, 1], vector)
             c = add_scaled(c, values[at, 2], vector)
@@ -84,26 +91,28 @@ def gather(starts: Ints, columns: Ints, values: Singles, weights: Singles, out: 
 
 
 @fast_kernel
-def scatter(starts: Ints, columns: Ints, values: Singles, doses: Singles, out: Singles) -> None:
+def scatter(
+    starts: Ints, columns: Ints, values: Singles, doses: Singles, out: Singles, width: Width
+) -> None:
     """out += tilesᵀ @ doses."""
     last = doses.shape[0] - 1
     for band in range(starts.size - 1):
         row = HEIGHT * band
-        if all_zero(doses, row, min(row + HEIGHT, last + 1)):
+        if all_zero(doses, row, min(row + HEIGHT, last + 1), width):
             continue
-        a, b = load(doses, row), load(doses, min(row + 1, last))
-        c, d = load(doses, min(row + 2, last)), load(doses, min(row + 3, last))
+        a, b = load(doses, row, width), load(doses, min(row + 1, last), width)
+        c, d = load(doses, min(row + 2, last), width), load(doses, min(row + 3, last), width)
         for at in range(np.uint64(starts[band]), np.uint64(starts[band + 1])):
-            total = add_scaled(load(out, columns[at]), values[at, 0], a)
+            total = add_scaled(load(out, columns[at], width), values[at, 0], a)
             total = add_scaled(add_scaled(total, values[at, 1], b), values[at, 2], c)
             store(out, columns[at], add_scaled(total, values[at, 3], d))
 
 
 @fast_kernel
-def all_zero(doses: Singles, first: int, end: int) -> bool:
+def all_zero(doses: Singles, first: int, end: int, width: Width) -> bool:
     """Whether these rows are zero in every lane. Most rows of a whole patient are."""
     count = 0
     for row in range(first, end):
-        for lane in range(LANES):
+        for lane in range(len(width)):
             count += doses[row, lane] != 0
     return count == 0

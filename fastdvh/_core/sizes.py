@@ -1,0 +1,13 @@
+"""The sizes that each method suits, and what the engine, which takes any size, costs."""
+
+LARGEST_PROOF = 12_000_000  # clusters × beamlets in the clustered LP, which is dense
+LARGEST_CLUSTERED = 3000  # rows outside the studied structure, past which clusters lose too much
+LARGEST_AIDING_MODEL = 3_000_000  # non-zeros, past which a solver only wastes a worker
+LARGEST_QUICK_MODEL = 300_000  # non-zeros, up to which a solver plans in moments
+FEW_LANES, LANES = 4, 16  # Up to the first, memory sets a step's pace, and past it arithmetic.
+STEPS_PER_ROUND = 10
+
+
+def round_work(entries: int, rows: int, lanes: int) -> float:
+    """About the seconds of one round of the engine. No clock is read, so that runs can repeat."""
+    return STEPS_PER_ROUND * (1e-4 + (lanes + 12) * 6e-11 * entries + lanes * 1.2e-8 * rows)

@@ -1,0 +1,261 @@
+"""Optimise under a problem's limits, in several independent lanes that advance together."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdvh._core.arrays import Floats, Ints, Reals, Singles
+from fastdvh._core.clock import count_work
+from fastdvh._core.problem import Problem
+from fastdvh._core.sizes import FEW_LANES, LANES, STEPS_PER_ROUND, round_work
+from fastdvh._core.threads import even_parts, run_jobs, threads_for
+from fastdvh._engine import splitting
+from fastdvh._engine.limit_table import (
+    BUDGET,
+    HIGH,
+    HIGH_SIZE,
+    KINK,
+    LOW,
+    LOW_SIZE,
+    PIVOT,
+    SHAPE,
+    SIZE,
+    limit_table,
+)
+from fastdvh._engine.products import lane_array
+from fastdvh._engine.projection import (
+    ALLOWED,
+    DOSES,
+    KINKS,
+    MULTIPLIERS,
+    USED_KINKS,
+    USED_MULTIPLIERS,
+)
+from fastdvh._engine.space import Space
+from fastdvh._engine.working_set import WorkingSet
+from fastdvh._proofs.lagrangian import Multipliers
+
+_CHEAP_ENTRIES = 3_000_000
+_ROWS_PER_THREAD = 20_000  # rows × lanes
+
+
+class Objective(NamedTuple):
+    """Maximise the mean of side × slopes × dose over a block. A dose counts up to `until`.
+
+    `scale` weighs it against the limits, and so sets the step. `lift` also rewards every beamlet a
+    little. The multipliers then keep some slack, where a bound would charge each small error at the
+    beamlet's whole limit.
+    """
+
+    block: int
+    side: int
+    slopes: Floats | float
+    scale: float
+    until: float | None = None
+    lift: float = 0.0
+
+
+class Demand(NamedTuple):
+    """Hold this volume of a block at `dose`, or beyond it on this side. It is not convex."""
+
+    block: int
+    side: int
+    dose: float
+    volume: float
+
+
+class Engine:
+    """Douglas-Rachford splitting on a working set of rows. `problem` has the rows of `space`."""
+
+    def __init__(
+        self,
+        space: Space,
+        problem: Problem,
+        lanes: int = LANES,
+        demands: int = 0,
+        relaxation: float = 1.5,
+    ) -> None:
+        """Each lane can make up to so many `demands`."""
+        self.space, self.problem, self.lanes, threads = space, problem, lanes, threads_for()
+        self.table, self._relaxation, self._threads = limit_table(problem), relaxation, threads
+        self.working = WorkingSet(space, self.table, lanes, threads)
+        self._objectives: list[Objective | None] = [None] * lanes
+        self._demands = np.zeros((lanes, demands, 4))
+        self._pulls, self._forces = np.zeros((lanes, 3)), np.zeros((lanes, 0), dtype=np.float32)
+        self._spans = np.tile(self.table.spans[:, :2], (lanes, 1, 1))
+        self._state = np.zeros((lanes, USED_KINKS + 1, len(self.table.limits)))
+        self._state[:, ALLOWED], self._state[:, KINKS] = self.table.limits[:, [BUDGET, KINK]].T
+        self._most = problem.weight_limits.astype(np.float32)
+        self._weights, self._weight_offsets, self._weight_image, self._lifts = (
+            lane_array(problem.columns.size, lanes) for _ in range(4)
+        )
+        self._presses = np.zeros((lanes, self.working.rows.size), np.float32)
+        self._dose_offsets = lane_array(self.working.rows.size, lanes)
+        self._starts: dict[int, tuple[int, Floats | None]] = {}  # that the next round takes up
+        self._surveyed = False
+        largest = np.diff(self.table.row_starts).max()
+        self._voxels = np.zeros((threads, DOSES + 1, largest), np.float32)
+
+    @property
+    def round_work(self) -> float:
+        """About the seconds of one round on one core."""
+        matrix = self.working.matrix
+        return round_work(matrix.entries + self.space.factor.entries, matrix.rows, self.lanes)
+
+    def rows(self, block: int) -> slice:
+        """Where a block's rows are."""
+        return slice(*self.table.row_starts[block : block + 2].tolist())
+
+    def by_block(self, dose: Reals) -> list[Floats]:
+        """The dose of all rows, split by block."""
+        return np.split(np.asarray(dose, np.float64), self.table.row_starts[1:-1])
+
+    def pose(
+        self,
+        lane: int,
+        objective: Objective | None = None,
+        *,
+        margin: float = 0.0,
+        demands: Sequence[Demand] = (),
+    ) -> None:
+        """Say what a lane solves from now on. It keeps `margin` in every limit."""
+        spans, limits = self.table.spans, self.table.limits
+        self._spans[lane, :, 0] = spans[:, LOW] + margin * spans[:, LOW_SIZE]
+        self._spans[lane, :, 1] = spans[:, HIGH] - margin * spans[:, HIGH_SIZE]
+        self._state[lane, ALLOWED] = limits[:, BUDGET] - margin * limits[:, SIZE]
+        self._objectives[lane] = objective
+        self._demands[lane] = self._pulls[lane] = self._lifts[:, lane] = 0
+        self._demands[lane, : len(demands)] = np.reshape(demands, (-1, 4))
+        if objective is None:
+            return
+        number, side, slopes, scale, until, self._lifts[:, lane] = objective
+        if not self._forces.size:
+            self._forces = np.zeros((self.lanes, self._voxels.shape[2]), dtype=np.float32)
+        block, forces = self.problem.blocks[number], slopes * scale / self.space.stiffness[number]
+        self._pulls[lane] = number, side, side * np.inf if until is None else until
+        self._forces[lane, : block.shares.size] = forces
+        if until is None and side < 0 and not block.span[0]:
+            # The weights keep a dose above 0. A clip there would only hold a strong pull back.
+            self._spans[lane, number, 0] = -2 * max(np.max(forces), 1.0)
+
+    def restart(
+        self, lane: int, weights: Floats, block: int = 0, dose: Floats | None = None
+    ) -> None:
+        """Start a lane afresh from these weights, and perhaps another dose in one block."""
+        self._weights[:, lane], self._weight_offsets[:, lane] = weights, 0
+        self._dose_offsets[:, lane], self._starts[lane] = 0, (block, dose)
+        self._state[lane, MULTIPLIERS], self._state[lane, KINKS] = 0, self.table.limits[:, KINK]
+
+    def advance(self, expired: Callable[[], bool], rounds: int = 1) -> None:
+        """Take so many rounds of steps, or fewer if the time runs out."""
+        for _ in range(rounds):
+            self._round(expired)
+            if expired():
+                return
+
+    def plans(self) -> tuple[Floats, Floats]:
+        """Each lane's weights, and its dose in every row. They may break the limits.
+
+        A row whose cap another block repeats may show 0, or an earlier dose.
+        """
+        self._survey()
+        weights = np.minimum(self._weight_image.T, self.problem.weight_limits)  # Not a float32 cap.
+        return weights, self.working.doses.astype(np.float64)
+
+    def prices(self, lane: int) -> Singles:
+        """A lane's multiplier on each row's dose."""
+        prices = np.zeros_like(self.space.row_weights)
+        prices[self.working.rows] = self._presses[lane]
+        return prices * self.space.row_weights
+
+    def multipliers(self, lane: int, scale: float = 1.0) -> Multipliers:
+        """A lane's multipliers, for the study of its objective's block, or else over `scale`."""
+        block = 0
+        if (objective := self._objectives[lane]) is not None:
+            block, scale = objective.block, objective.scale
+        order = [block, *(other for other in range(len(self.problem.blocks)) if other != block)]
+        prices, limits, cuts = self.prices(lane) / np.float32(scale), [], []
+        for number in order:
+            for limit in range(*self.table.limit_starts[number : number + 2]):
+                used = self._state[lane, USED_MULTIPLIERS, limit] * self.space.stiffness[number]
+                pivoted = self.table.limits[limit, SHAPE] == PIVOT
+                limits.append(0.0 if pivoted else used / scale)
+                cuts += [used / scale, self._state[lane, USED_KINKS, limit]] * int(pivoted)
+        own, *others = (prices[self.rows(number)] for number in order)
+        own = own / self.space.shares[self.rows(block)].astype(np.float32)
+        others = [own[:0], *others]
+        return Multipliers(
+            np.zeros(1), np.array(limits), own, np.concatenate(others), np.array(cuts)
+        )
+
+    def _round(self, expired: Callable[[], bool]) -> None:
+        """x += relaxation × (P₂(2 P₁(x) − x) − P₁(x)), some times over."""
+        self._renew_working_set()
+        rows, matrix, width = self.working.rows, self.working.matrix, (0,) * self.lanes
+        table = self.table._replace(row_starts=rows.searchsorted(self.table.row_starts))
+        row_weights = self.space.row_weights[rows, None]
+        shares = self.space.shares[rows].astype(np.float32)
+        image = self._dose_image = lane_array(rows.size, self.lanes)
+        weights = self._weights, self._weight_offsets, self._weight_image, self._lifts, self._most
+        doses = self._iterate(table.row_starts), self._presses, self._dose_offsets, image
+        by_lane = *doses[:2], self._spans, self._state, self._demands, self._pulls, self._forces
+        threads = max(min(self._threads, rows.size * self.lanes // _ROWS_PER_THREAD), 1)
+        own_voxels = zip(even_parts(self.lanes, threads), self._voxels, strict=False)
+        press: Callable[..., None] = splitting.press
+        presses = [
+            partial(press, *(own[lanes] for own in by_lane), voxels, shares, table)
+            for lanes, voxels in own_voxels
+        ]
+        work = self.round_work / STEPS_PER_ROUND
+        for _ in range(STEPS_PER_ROUND):
+            run_jobs(presses, threads)
+            splitting.reflect(*weights, *doses[1:], width)
+            self.space.project(matrix, row_weights, self._weight_image, image)
+            splitting.move(*weights, *doses, self._relaxation, not self.space.wide, width)
+            count_work(work)
+            if expired():
+                break
+        self._surveyed = False
+
+    def _survey(self) -> None:
+        np.clip(self._weights + self._lifts, 0, self._most[:, None], out=self._weight_image)
+        if not self._surveyed:
+            entries = self.working.survey(self._weight_image)
+            count_work(2e-3 + self.lanes * (8e-11 * entries + 2e-8 * self.space.shares.size))
+        self._surveyed = True
+
+    def _renew_working_set(self) -> None:
+        if self.working.is_everything:
+            return
+        self._survey()
+        wanted = {int(block) for block, _, _, volume in self._demands.reshape(-1, 4) if volume > 0}
+        wanted |= {one.block for one in self._objectives if one is not None}
+        wanted |= {block for block, dose in self._starts.values() if dose is not None}
+        pressing = np.asarray(self._presses.any(axis=0))
+        before = self.working.renew(pressing, wanted)
+        if before is not None:
+            rows, offsets = self.working.rows, self._dose_offsets
+            _, old, new = np.intersect1d(before, rows, assume_unique=True, return_indices=True)
+            self._dose_offsets = lane_array(rows.size, self.lanes)
+            self._dose_offsets[new] = offsets[old]
+            self._presses = np.zeros((self.lanes, rows.size), dtype=np.float32)
+
+    def _iterate(self, row_starts: Ints) -> Singles:
+        """The doses of x, by lane: those of a point with d = A w, and their offsets from it."""
+        base = self.working.matrix.times(self._weights - self._weight_offsets, self._dose_image)
+        for lane, (block, dose) in self._starts.items():
+            if dose is not None:
+                rows = slice(*row_starts[block : block + 2])
+                self._dose_offsets[rows, lane] = dose - base[rows, lane]
+        self._starts.clear()
+        base += self._dose_offsets
+        if self.space.wide:  # It projects x whole, so that no error of the factor adds up.
+            self._weight_offsets[:], self._dose_offsets[:] = self._weights, base
+        return np.ascontiguousarray(base.T)
+
+
+def lanes_for(problem: Problem) -> int:
+    """The lanes for one convex solve. More try more steps, and cost little on a small matrix."""
+    return LANES if problem.entries <= _CHEAP_ENTRIES else FEW_LANES

@@ -1,0 +1,150 @@
+"""The steps of the splitting between "d = A w" and "within the limits, and as a lane demands".
+
+The iterate x is kept with its offset u from a point that has d = A w. A step projects only offsets,
+which are zero in every row that presses on no limit, so the product with Aᵀ skips those rows.
+"""
+
+import numpy as np
+
+from fastdvh._core.arrays import Floats, Singles
+from fastdvh._core.jit import fast_kernel
+from fastdvh._engine.limit_table import PIVOT, SHAPE, LimitTable
+from fastdvh._engine.projection import CEILINGS, DOSES, FLOORS, PULLS, demand, project
+from fastdvh._engine.simd import Width
+
+# The columns of a lane's demands and of its pull. A volume of 0 is no demand.
+BLOCK, SIDE, AIM, VOLUME = range(4)
+_NEGLIGIBLE = 1e-5
+_SWEEPS, _SWEEPS_WITH_PIVOT = 2, 6
+
+
+@fast_kernel
+def press(
+    doses: Singles,
+    presses: Singles,
+    spans: Floats,
+    state: Floats,
+    demands: Floats,
+    pulls: Floats,
+    forces: Singles,
+    voxels: Singles,
+    shares: Singles,
+    table: LimitTable,
+) -> None:
+    """presses = x − P₁(x)."""
+    knots = np.empty(table.knots.size + demands.shape[1] + 3)
+    for lane in range(doses.shape[0]):
+        for block in range(spans.shape[1]):
+            rows = slice(table.row_starts[block], table.row_starts[block + 1])
+            point, pressed, own = doses[lane, rows], presses[lane, rows], shares[rows]
+            limits = slice(table.limit_starts[block], table.limit_starts[block + 1])
+            low, high, size = spans[lane, block, 0], spans[lane, block, 1], point.size
+            pulled = pulls[lane, BLOCK] == block and pulls[lane, SIDE] != 0
+            plain = limits.start == limits.stop and not pulled
+            for wish in demands[lane]:
+                plain &= wish[BLOCK] != block or wish[VOLUME] <= 0
+            if plain:
+                least, most = np.float32(low), np.float32(high)
+                for voxel in range(size):
+                    pressed[voxel] = point[voxel] - min(max(point[voxel], least), most)
+                continue
+            voxels[FLOORS, :size], voxels[CEILINGS, :size] = low, high
+            side = aim = 0.0
+            for wish in demands[lane]:
+                if wish[BLOCK] == block and wish[VOLUME] > 0:
+                    aim = min(max(wish[AIM], low), high)
+                    held = voxels[FLOORS if wish[SIDE] > 0 else CEILINGS, :size]
+                    demand(point, own, wish[SIDE], aim, wish[VOLUME], held)
+            if pulled:
+                side, aim = pulls[lane, SIDE], min(max(pulls[lane, AIM], low), high)
+                for voxel in range(size):
+                    voxels[PULLS, voxel] = forces[lane, voxel]
+            knots[0], knots[1], knots[2], count = low, high, aim, 3
+            for at in range(table.knot_starts[block], table.knot_starts[block + 1]):
+                knots[count], count = table.knots[at], count + 1
+            sweeps = _SWEEPS
+            for limit in range(limits.start, limits.stop):
+                sweeps = _SWEEPS_WITH_PIVOT if table.limits[limit, SHAPE] == PIVOT else sweeps
+            project(
+                point,
+                own,
+                voxels,
+                (side, aim),
+                table.limits[limits],
+                table.curves[limits],
+                knots[:count],
+                state[lane, :, limits],
+                sweeps,
+            )
+            dose = voxels[DOSES, :size]
+            for voxel in range(size):  # Summing the pieces leaves a rounding error, and no press.
+                gap = point[voxel] - dose[voxel]
+                pressed[voxel] = gap if abs(gap) > np.float32(3e-7) else np.float32(0)
+
+
+@fast_kernel
+def _weight_press(weight: np.float32, lift: np.float32, most: np.float32) -> np.float32:
+    return weight - min(max(weight + lift, np.float32(0)), most)
+
+
+@fast_kernel
+def reflect(
+    weights: Singles,
+    weight_offsets: Singles,
+    weight_image: Singles,
+    lifts: Singles,
+    most: Singles,
+    presses: Singles,
+    dose_offsets: Singles,
+    dose_image: Singles,
+    width: Width,
+) -> None:
+    two = np.float32(2)
+    for column in range(weights.shape[0]):
+        for lane in range(len(width)):
+            pressed = _weight_press(weights[column, lane], lifts[column, lane], most[column])
+            weight_image[column, lane] = weight_offsets[column, lane] - two * pressed
+    for row in range(dose_image.shape[0]):
+        for lane in range(len(width)):
+            dose_image[row, lane] = dose_offsets[row, lane] - two * presses[lane, row]
+
+
+@fast_kernel
+def move(
+    weights: Singles,
+    weight_offsets: Singles,
+    weight_image: Singles,
+    lifts: Singles,
+    most: Singles,
+    doses: Singles,
+    presses: Singles,
+    dose_offsets: Singles,
+    dose_image: Singles,
+    relaxation: float,
+    rebase: bool,
+    width: Width,
+) -> None:
+    """With `rebase`, the graph's new point is taken off the offsets."""
+    zero, rate, kept = np.float32(0), np.float32(relaxation), np.float32(not rebase)
+    for column in range(weights.shape[0]):
+        for lane in range(len(width)):
+            pressed = _weight_press(weights[column, lane], lifts[column, lane], most[column])
+            change = rate * (pressed - weight_offsets[column, lane])
+            along = rate * weight_image[column, lane]
+            weights[column, lane] += change + along
+            offset = weight_offsets[column, lane] + change + kept * along
+            weight_offsets[column, lane] = offset if abs(offset) > np.float32(1e-20) else zero
+    for first in range(0, dose_image.shape[0], 256):  # In tiles, since it transposes.
+        image, offsets = dose_image[first : first + 256], dose_offsets[first : first + 256]
+        for row in range(image.shape[0]):
+            for lane in range(len(width)):
+                pressed, before = presses[lane, first + row], offsets[row, lane]
+                along = rate * image[row, lane]
+                offset = before + rate * (pressed - before)
+                offset = zero if (pressed == zero) & (abs(offset) < _NEGLIGIBLE) else offset
+                offsets[row, lane] = offset + kept * along
+                image[row, lane] = offset - before + along
+        for lane in range(len(width)):
+            point = doses[lane, first:]
+            for row in range(image.shape[0]):
+                point[row] += image[row, lane]
