@@ -6,7 +6,8 @@ from scipy.optimize import linprog
 
 from fastdvh import DVH, DoseMatrix, FastDVHWarning, MomentFunction, bound
 from fastdvh._core.budgets import limits_from_reference
-from fastdvh._core.moments import TOLERANCE, Moments, Pair
+from fastdvh._core.limits import TOLERANCE
+from fastdvh._core.moments import Moments, Pair
 from fastdvh._core.normalising import build_problem
 from fastdvh._moments.system import System, objective_of
 from fastdvh._moments.terms import terms_of

@@ -140,11 +140,11 @@ def test_a_part_is_drawn_where_it_lies_and_the_rest_has_no_dose(cube, tmp_path):
     assert not breach.band.upper[breach.band.doses > 60].any()
 
 
-def test_a_case_that_is_gone_costs_only_the_slices(cube, tmp_path):
+def test_the_slices_do_not_need_the_cases_file(cube, tmp_path):
     result = fastdvh.audit(*cube[:2], workers=1)
     cube[0].unlink()
     page = page_of(result, tmp_path / "out")
-    assert (page.count("<img"), "slice" in page) == (2, False)
+    assert (page.count("<img"), "slice" in page) == (2, True)
 
 
 def test_the_page_gives_the_answers_first_and_links_each_breach(phantom, tmp_path):

@@ -19,6 +19,7 @@ from fastdvh._core.bundled import (
 from fastdvh._core.phases import timed
 from fastdvh._sweep.pool import WorkerLostError
 from fastdvh._sweep.processes import ProcessPool
+from fastdvh._sweep.worker import Task
 from tests.running.support import small_job
 from tests.whole import oracle
 
@@ -52,24 +53,18 @@ def test_an_audit_repeats_too():
     assert criteria(3) == first
 
 
-class Stuck:
-    at, seconds = None, 60.0
-
-    def __init__(self, sign):
-        self.sign = sign
-
-    def run(self, worker):
-        with timed("load"):
-            time.sleep(0.05)
-        with timed("solve"):
-            self.sign.touch()
-            time.sleep(60)
+def stuck(worker, task, sign):
+    with timed("load"):
+        time.sleep(0.05)
+    with timed("solve"):
+        sign.touch()
+        time.sleep(60)
 
 
 def test_a_killed_task_keeps_its_phases(tmp_path):
     pool = ProcessPool(small_job(fastdvh.DoseMatrix(np.eye(3))), 1)
     try:
-        answer = pool.submit(0, Stuck(tmp_path / "sign"))
+        answer = pool.submit(0, Task("stuck", None, None, 60.0, stuck, (tmp_path / "sign",)))
         while not ((tmp_path / "sign").exists() and pool.unanswered_seconds().get("solve")):
             assert not answer.done()
             time.sleep(0.01)
