@@ -156,10 +156,10 @@ def test_a_report_repeats_its_command_in_windows_quotes(cli, folder, windows):
 @pytest.mark.parametrize("on_windows", [False, True])
 def test_a_store_is_not_left_mapped_on_windows(folder, monkeypatch, on_windows):
     monkeypatch.setattr(files, "WINDOWS", on_windows)
-    target = fastdvh.read_matrix(folder / "case.arrow", structure="Guz")
+    target = fastdvh.read_matrix(folder / "case.arrow", structure="Płuco")
     mapped = {each.path for each in psutil.Process().memory_maps()}
     assert (str(folder / "case.arrow") in mapped) != on_windows
-    assert target.csr.sum() == 2
+    assert target.csr.sum() == 3.25
 
 
 def test_a_file_that_another_program_holds(folder, windows, monkeypatch):

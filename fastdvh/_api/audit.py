@@ -49,20 +49,13 @@ def audit(
     >>> [check.answer for check in audit(case, protocol).criteria]
     ['guaranteed', 'can_be_violated']
     """
-    given, began = dict(locals()), clock()
+    began = clock()
     running = RunOptions(time_limit, 0.0, workers, scheduler, seed, work_limit)
     options = ModelOptions(solver=solver)
     patient = read_patient(case, protocol, None, prescription)
-    call = Call.of(audit, given | {"case": patient.as_given(case)})
-    return run_question(
-        audit_question(patient),
-        options,
-        running,
-        partial(audit_result, call=call),
-        out=out,
-        progress=progress,
-        began=began,
-    )
+    call = Call.of(audit, locals(), case=patient.as_given(case))
+    question, result_of = audit_question(patient), partial(audit_result, call=call)
+    return run_question(question, options, running, result_of, out, progress, began)
 
 
 def audit_question(patient: Patient) -> Question:

@@ -36,8 +36,8 @@ from fastdvh._report.batches.result import (
 )
 from fastdvh._report.sweeps.result import SweepResult
 from fastdvh._report.sweeps.run import SweepInterrupted
+from fastdvh._store.saved import RESULTS
 from fastdvh._sweep.cluster import Cluster, connected
-from fastdvh._sweep.saved import RESULTS
 
 _FINISHED = "case.json"
 _SAVE_EVERY = 60.0

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 from fastdvh._core.errors import FastDVHWarning, InputError
 from fastdvh._report.sweeps.run import RunResult
+from fastdvh._store.folder import SweepFolder
 from fastdvh._sweep.brackets import Brackets
-from fastdvh._sweep.folder import SweepFolder
 
 _SHARE_OF_TIME = 0.1
 _LONGEST_PAUSE = 30.0

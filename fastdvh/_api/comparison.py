@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 from numbers import Real
@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from fastdvh._api.questions import question_of
+from fastdvh._api.questions import Subject
 from fastdvh._core.budgets import resolve_reading
 from fastdvh._core.errors import InputError
 from fastdvh._core.normalising import normalise
@@ -26,13 +26,13 @@ FormulationLike: TypeAlias = str | os.PathLike[str] | Formulation | type[Formula
 Progress: TypeAlias = Callable[[ProfileRow], object]
 
 
-def compared_question(given: Mapping[str, Any]) -> Question:
-    """The question in the keywords of `profile`. By default it has half the maximum dose."""
-    if given.get("protocol") is None and given["reference"] is None:
+def compared_question(subject: Subject) -> Question:
+    """The question that `profile` is asked. By default it has half the maximum dose."""
+    if subject.protocol is None and subject.reference is None:
         raise InputError("give a reference DVH, or a case and its `protocol`")
-    question = question_of(dict(given), "dominated")
+    question = subject.question("dominated")
     half = np.array([question.max_dose / 2])
-    return replace(question, doses=half) if given["tau"] is None else question
+    return replace(question, doses=half) if subject.tau is None else question
 
 
 def problem_for(question: Question, formulation: Formulation, reading: str | None) -> Problem:
@@ -76,7 +76,6 @@ def measured_rows(
     question: Question,
     chosen: list[ModelOptions],
     reading: str | None,
-    *,
     time_limit: float,
     gap: float,
     progress: Progress | None,

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from fastdvh._api.comparison import FormulationLike, compared_question, problem_for
 from fastdvh._api.inputs import MatrixLike, ReferenceLike
+from fastdvh._api.questions import Subject
 from fastdvh._core.errors import InputError
 from fastdvh._core.files import ascii_path, atomic_path
 from fastdvh._core.text import printable
@@ -93,7 +94,7 @@ def export(
         path: The file to write. Its suffix picks the format.
         tau: The one threshold. By default, half the maximum dose.
     """
-    given = dict(locals())
+    subject = Subject.of(locals())
     if path is None:
         raise InputError("export needs a path to write to, as model.mps")
     path = Path(path)
@@ -101,7 +102,7 @@ def export(
         raise InputError(f"cannot write a model to {path}: its name must end in .mps or .lp")
     options = ModelOptions(formulation, bins, tail_form, "highs", assignment, relative_edges)
     chosen = resolve(options)
-    question = compared_question(given)
+    question = compared_question(subject)
     top, (at, *others) = question.max_dose, question.doses.tolist()
     if others:
         raise InputError("a model is written at one threshold, so give `tau` one dose")

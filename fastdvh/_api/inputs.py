@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
+from fastdvh._core.case import Source
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
@@ -30,6 +31,8 @@ def as_reference(reference: ReferenceLike, structure: str | None = None) -> DVH:
 
 def as_matrix(matrix: MatrixLike, structure: str | None = None) -> DoseMatrix:
     """A DoseMatrix from itself, a file, a SciPy sparse matrix or an array."""
+    if isinstance(matrix, Source):
+        return matrix.matrix
     if isinstance(matrix, DoseMatrix):
         return as_edited(matrix)
     if isinstance(matrix, str | os.PathLike):

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from numbers import Real
-from typing import Any
 
 from numpy.typing import ArrayLike
 
 from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_reference
-from fastdvh._api.questions import dose_range, studied_patient
+from fastdvh._api.questions import Subject, dose_range
 from fastdvh._api.sources import as_source
 from fastdvh._core.arrays import finite_vector
 from fastdvh._core.clock import clock
@@ -102,14 +101,15 @@ def plan(
     >>> found.status, round(found.objective, 3)
     ('optimal', 25.0)
     """
-    given, began = dict(locals()), clock()
+    subject, began = Subject.of(locals()), clock()
+    call = Call.of(plan, locals())
     check_solver(solver)
     RunOptions(time_limit, workers=workers)
     if not (gap is None or (isinstance(gap, Real) and 0 <= gap < float("inf"))):
         raise InputError(f"`gap` must be a dose, 0 or more, not {gap}")
     ends, unit = dose_range(target_dose), "Gy"
     if protocol is not None:
-        whole = studied_patient(given, criteria=True).protocol
+        whole = subject.patient(criteria=True).protocol
         request = Request(_meeting_criteria(whole) if meet_criteria else whole, whole.highest_dose)
         gap = _USUAL_GAP * request.max_dose if gap is None else gap
     elif meet_criteria:
@@ -121,14 +121,15 @@ def plan(
             "plan needs a `protocol`, or else `target_dose` and `target` or `target_structure`"
         )
     else:
-        request = Request(_with_target(given, ends), ends[1])
+        request = Request(_with_target(subject, ends), ends[1])
         unit = getattr(request.protocol.structures[0].reference, "unit", "Gy")
     deadline = Deadline(began + time_limit)
     work = partial(_solve, request, solver, deadline, (gap or 0.0) / request.max_dose, ends)
     with using_cores(workers):
         outcome, conflict = interruptible(work, deadline.stop)
-    seconds = clock() - began
-    return plan_result(request, outcome, conflict, ends, unit, seconds, Call.of(plan, given))
+    read = {"matrix": subject.matrix, "target": subject.target, "organs": subject.organs}
+    call, seconds = Call.of(plan, call.arguments, **read), clock() - began
+    return plan_result(request, outcome, conflict, ends, unit, seconds, call)
 
 
 def _solve(
@@ -157,16 +158,16 @@ def _meeting_criteria(protocol: Protocol) -> Protocol:
     return with_limits(protocol, [(number, inside(criterion)) for number, criterion in open_ones])
 
 
-def _with_target(given: dict[str, Any], ends: tuple[float, float]) -> Protocol:
-    """The organs, and then the target. In `given`, each matrix is replaced by its source."""
-    organs, prescription = given["organs"], given["prescription"]
+def _with_target(subject: Subject, ends: tuple[float, float]) -> Protocol:
+    """The organs, and then the target."""
+    organs, prescription = subject.organs, subject.prescription
     if not (isinstance(organs, Sequence) and all(isinstance(organ, Organ) for organ in organs)):
         raise InputError("organs must be a list of Organ objects")
-    first = Organ(**{name: given[name] for name in Organ.__dataclass_fields__})
-    read = [replace(o, matrix=as_source(o.matrix, o.structure)) for o in (first, *organs)]
-    file = given["matrix"] if given["target"] is None else given["target"]
-    treated = as_source(file, given["target_structure"])
-    given |= {"matrix": read[0].matrix, "target": treated, "organs": read[1:] or ()}
+    treated = subject.read_matrices()[1]
+    assert treated is not None
+    subject.organs = [replace(o, matrix=as_source(o.matrix, o.structure)) for o in organs] or ()
+    given = vars(subject) | vars(subject.named)
+    read = [Organ(**{name: given[name] for name in Organ.__dataclass_fields__}), *subject.organs]
     structures = [_structure(organ, at, prescription) for at, organ in enumerate(read)]
     unit = getattr(structures[0].reference, "unit", "Gy")
     for one in structures:
@@ -174,7 +175,7 @@ def _with_target(given: dict[str, Any], ends: tuple[float, float]) -> Protocol:
             raise InputError(f"the reference of {quoted(one.name)} is not in the first's dose unit")
     target = Structure.target(treated.matrix, *ends, unit)
     units = Units(prescription, treated.matrix.total_volume, normalised=unit is None)
-    lower = parse_limits(given["target_limits"], "`target_limits`", units)
+    lower = parse_limits(subject.target_limits, "`target_limits`", units)
     for limit in lower:
         _require_room(limit, "`target_limits`")
     protocol = Protocol((*structures, replace(target, limits=(*target.limits, *lower))))

@@ -4,14 +4,10 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
-from fastdvh._api.comparison import (
-    FormulationLike,
-    Progress,
-    compared_question,
-    measured_rows,
-    variants,
-)
+from fastdvh._api import comparison
+from fastdvh._api.comparison import FormulationLike, Progress
 from fastdvh._api.inputs import MatrixLike, ReferenceLike
+from fastdvh._api.questions import Subject
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._io.protocol.reading import ProtocolLike
 from fastdvh._report.profiles.result import ProfileResult
@@ -66,15 +62,12 @@ def profile(
     >>> [(row.formulation, row.binaries, round(row.bound, 3)) for row in result.rows]
     [('threshold', 3, 0.333), ('frequency', 60, 0.333)]
     """
-    given = dict(locals())
+    subject = Subject.of(locals())
     shared = ModelOptions(bins=bins, relative_edges=relative_edges, tail_form=tail_form)
     if protocol is not None and formulations is None:
         formulations = ["threshold"]
-    chosen, question = (
-        variants(formulations, assignments, solvers, shared, reading),
-        compared_question(given),
-    )
-    rows = measured_rows(
-        question, chosen, reading, time_limit=time_limit, gap=gap, progress=progress
+    chosen = comparison.variants(formulations, assignments, solvers, shared, reading)
+    rows = comparison.measured_rows(
+        comparison.compared_question(subject), chosen, reading, time_limit, gap, progress
     )
     return ProfileResult(tuple(rows))

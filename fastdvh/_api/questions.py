@@ -1,79 +1,122 @@
 """From the arguments of `sweep`, `profile` and `export` to a question."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastdvh._api.cases import Patient, read_patient
-from fastdvh._api.inputs import as_reference
+from fastdvh._api.inputs import ReferenceLike, as_reference
 from fastdvh._api.sources import as_source
 from fastdvh._core.arrays import finite_vector
 from fastdvh._core.block import forms_of, span_of
 from fastdvh._core.budgets import DEFAULT_THRESHOLDS, resolve_thresholds
+from fastdvh._core.case import Source
 from fastdvh._core.errors import InputError
 from fastdvh._core.grammar import Texts, parse_limits, require_possible
 from fastdvh._core.normalising import with_target
 from fastdvh._core.problem import SIDES
 from fastdvh._core.words import Units
 from fastdvh._io.protocol.binding import units_of
+from fastdvh._io.protocol.reading import ProtocolLike
 from fastdvh._planning.one_organ import FromReference, ask, with_criteria
 from fastdvh._sweep.record import OrganRecord, Question
 
-# What a protocol says for itself.
-_OF_ONE_ORGAN = (
-    "reference",
-    "limits",
-    "max_dose",
-    "moments",
-    "shifts",
-    "mean_tails",
-    "cvars",
-    "functions",
-    "volume",
-    "target",
-    "target_structure",
-    "target_dose",
-    "target_limits",
-    "dose_volume",
-    "organs",
-)
 
+@dataclass
+class Subject:
+    """What a public function is asked to study. Each field is as `sweep`'s or `plan`'s argument.
 
-def question_of(given: dict[str, Any], default_reading: str) -> Question:
-    """The question that the keywords of `sweep` ask. Any may be missing.
-
-    In `given`, each matrix is replaced by its source, for the script that repeats the run.
+    Reading it replaces each matrix by its source, for the script that repeats the run.
     """
-    if (side := SIDES.get(str(given.get("side", "over")).lower())) is None:
-        raise InputError(f"`side` must be over or under, not {given['side']!r}")
-    if given.get("protocol") is None:
-        return _of_one_organ(given, side, default_reading)
-    patient = studied_patient(given, criteria=False)
-    return _of_patient(patient, given.get("tau"), given.get("checks", ()), side)
 
+    matrix: Any = None
+    protocol: ProtocolLike | None = None
+    structure: str | None = None
+    side: str = "over"
+    tau: ArrayLike | None = None
+    checks: Texts = ()
+    prescription: float | None = None
+    reading: str | None = None
+    _: KW_ONLY  # A protocol says the rest for itself.
+    reference: ReferenceLike | None = None
+    limits: Texts = ()
+    max_dose: float | None = None
+    volume: float | None = None
+    named: FromReference = field(default_factory=FromReference)
+    target: Any = None
+    target_structure: str | None = None
+    target_dose: tuple[float, float] | None = None
+    target_limits: Texts = ()
+    dose_volume: ArrayLike = ()
+    organs: Sequence[Any] = ()
 
-def studied_patient(given: dict[str, Any], *, criteria: bool) -> Patient:
-    """The case and the protocol among these keywords, with the `structure` first."""
-    refuse_beside_protocol(given)
-    if given["structure"] is None:
-        raise InputError("with a `protocol`, name the `structure` to study")
-    keys = ("matrix", "protocol", "structure", "prescription")
-    patient = read_patient(*map(given.get, keys), criteria=criteria)  # type: ignore[arg-type]
-    given["matrix"] = patient.as_given(given["matrix"])
-    return patient
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """From a function's arguments, of which any may be missing."""
 
+        def among(kind: Any) -> dict[str, Any]:
+            return {one.name: arguments[one.name] for one in fields(kind) if one.name in arguments}
 
-def refuse_beside_protocol(given: Mapping[str, Any]) -> None:
-    """Raise InputError for a keyword that a protocol would silently override."""
-    for name in _OF_ONE_ORGAN:
-        value = given.get(name)
-        if value is not None and not (isinstance(value, list | tuple) and not value):
-            raise InputError(f"a `protocol` holds every limit, so leave out `{name}`")
-    if given.get("reading") not in (None, "upper"):
-        raise InputError(f"a `protocol` has the upper reading, not `reading` {given['reading']}")
+        return replace(cls(**among(cls)), named=FromReference(**among(FromReference)))
+
+    def question(self, default_reading: str) -> Question:
+        """What a sweep of it asks."""
+        if (side := SIDES.get(str(self.side).lower())) is None:
+            raise InputError(f"`side` must be over or under, not {self.side!r}")
+        if self.protocol is None:
+            return self._of_one_organ(side, default_reading)
+        return _of_patient(self.patient(criteria=False), self.tau, self.checks, side)
+
+    def patient(self, *, criteria: bool) -> Patient:
+        """The case and the protocol, with the `structure` first."""
+        self.refuse_beside_protocol()
+        if self.structure is None or self.protocol is None:
+            raise InputError("with a `protocol`, name the `structure` to study")
+        given = self.matrix, self.protocol, self.structure, self.prescription
+        patient = read_patient(*given, criteria=criteria)
+        self.matrix = patient.as_given(self.matrix)
+        return patient
+
+    def refuse_beside_protocol(self) -> None:
+        """Raise InputError for an argument that a protocol would silently override."""
+        own = {x.name: getattr(self, x.name) for x in fields(self) if x.kw_only} | {"named": None}
+        for name, value in (own | vars(self.named)).items():
+            if value is not None and not (isinstance(value, list | tuple) and not value):
+                raise InputError(f"a `protocol` holds every limit, so leave out `{name}`")
+        if self.reading not in (None, "upper"):
+            raise InputError(f"a `protocol` has the upper reading, not `reading` {self.reading}")
+
+    def read_matrices(self) -> tuple[Source, Source | None]:
+        """The organ's, and any target's."""
+        if self.target is not None or self.target_structure is not None:
+            file = self.matrix if self.target is None else self.target
+            self.target = as_source(file, self.target_structure)
+        self.matrix = as_source(self.matrix, self.structure)
+        return self.matrix, self.target
+
+    def _of_one_organ(self, side: int, default_reading: str) -> Question:
+        curve = None if self.reference is None else as_reference(self.reference, self.structure)
+        organ, treated = self.read_matrices()
+        volume = organ.matrix.total_volume if self.volume is None else self.volume
+        units = Units(self.prescription, volume)
+        asked = ask(curve, self.named, self.limits, self.checks, self.max_dose, self.reading, units)
+        top, ends = asked.cap_for(organ.matrix), dose_range(self.target_dose)
+        first = asked.structure(organ.matrix, top, default_reading)
+        moments = asked.moments(top, default_reading)
+        typed = asked.limits(top, capped=True) if moments.reading == "upper" else ()
+        return Question(
+            with_target(first, None if treated is None else treated.matrix, ends, asked.unit),
+            (organ,) if treated is None else (organ, treated),
+            top,
+            asked.unit,
+            asked.thresholds(self.tau, top),
+            side,
+            tuple((0, criterion) for criterion in asked.criteria),
+            OrganRecord(moments, typed, ends),
+        )
 
 
 def dose_range(given: tuple[float, float] | None) -> tuple[float, float] | None:
@@ -84,35 +127,6 @@ def dose_range(given: tuple[float, float] | None) -> tuple[float, float] | None:
     if ends.size != 2:
         raise InputError("`target_dose` takes two doses, the lowest and the highest")
     return float(ends[0]), float(ends[1])
-
-
-def _of_one_organ(given: dict[str, Any], side: int, default_reading: str) -> Question:
-    structure, target = given.get("structure"), given.get("target")
-    curve = None if given["reference"] is None else as_reference(given["reference"], structure)
-    if target is None and given.get("target_structure") is not None:
-        target = given["matrix"]
-    organ = given["matrix"] = as_source(given["matrix"], structure)
-    treated = None if target is None else as_source(target, given.get("target_structure"))
-    given["target"] = treated
-    named = FromReference(**{k: given[k] for k in FromReference.__dataclass_fields__ if k in given})
-    volume = organ.matrix.total_volume if given.get("volume") is None else given["volume"]
-    texts = given.get("limits", ()), given.get("checks", ())
-    units = Units(given.get("prescription"), volume)
-    asked = ask(curve, named, *texts, given.get("max_dose"), given.get("reading"), units)
-    top, ends = asked.cap_for(organ.matrix), dose_range(given.get("target_dose"))
-    first = asked.structure(organ.matrix, top, default_reading)
-    moments = asked.moments(top, default_reading)
-    typed = asked.limits(top, capped=True) if moments.reading == "upper" else ()
-    return Question(
-        with_target(first, None if treated is None else treated.matrix, ends, asked.unit),
-        (organ,) if treated is None else (organ, treated),
-        top,
-        asked.unit,
-        asked.thresholds(given.get("tau"), top),
-        side,
-        tuple((0, criterion) for criterion in asked.criteria),
-        OrganRecord(moments, typed, ends),
-    )
 
 
 def _of_patient(patient: Patient, tau: ArrayLike | None, checks: Texts, side: int) -> Question:

@@ -27,22 +27,22 @@ from fastdvh._core.run_options import MOST_WORKERS, RunOptions
 from fastdvh._formulations.base import Formulation
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import BUILT_IN, resolve
-from fastdvh._planning.answers import answers, open_stakes
+from fastdvh._planning.answers import answers, open_criteria
 from fastdvh._planning.means import mean_brackets, open_means
 from fastdvh._planning.request import Deadline, Request
 from fastdvh._report.sweeps.progress import watching
 from fastdvh._report.sweeps.run import RunResult, RunState, SweepInterrupted
+from fastdvh._store.folder import SweepFolder, claimed
+from fastdvh._store.saved import SavedSweep
 from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.certify import certify
 from fastdvh._sweep.cluster import Cluster, connected
 from fastdvh._sweep.compiling import compile_kernels
-from fastdvh._sweep.folder import SweepFolder, claimed
 from fastdvh._sweep.interrupts import polite_interrupt
 from fastdvh._sweep.job import SEATS, Job
 from fastdvh._sweep.paced import PacedScheduler
 from fastdvh._sweep.pool import Pool, ThreadPool
 from fastdvh._sweep.record import Question
-from fastdvh._sweep.saved import SavedSweep
 from fastdvh._sweep.scheduler import Progress, Scheduler
 
 ProgressLike: TypeAlias = bool | Callable[[Progress], None]
@@ -66,7 +66,6 @@ def run_question(
     options: ModelOptions,
     running: RunOptions,
     result_of: Callable[[RunState], Result],
-    *,
     out: PathLike | None = None,
     progress: ProgressLike = False,
     began: float | None = None,
@@ -124,7 +123,7 @@ def _job(question: Question, options: ModelOptions, model: Formulation, running:
     seed, earlier_runs = int(running.seed), question.options["runs"] - 1
     if earlier_runs:  # The same stream would only find the same plans again.
         seed = int(np.random.SeedSequence([seed, earlier_runs]).generate_state(1)[0])
-    top, goals = question.max_dose, question.staked[0]
+    top, goals = question.max_dose, question.goals
     problem = normalise(question.protocol, top, side=question.side, merge=model.merges_rows)
     return Job(
         problem,
@@ -134,7 +133,7 @@ def _job(question: Question, options: ModelOptions, model: Formulation, running:
         float(running.gap),
         running.budget * (1 - _SHARE_FOR_MEANS * bool(open_means(question))),
         seed,
-        open_stakes(question),
+        open_criteria(question),
         goals.size - question.doses.size,
         running.work_limit is not None,
     )
@@ -234,7 +233,7 @@ def _save(result: RunResult, folder: SweepFolder, *, interrupted: bool) -> None:
 
 
 def _resume(saved: SavedSweep, job: Job, brackets: Brackets, *, aloud: bool) -> None:
-    from fastdvh._sweep.resume import findings_in
+    from fastdvh._store.resume import findings_in
 
     found = findings_in(saved, job)
     brackets.add(found)

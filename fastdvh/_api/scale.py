@@ -1,23 +1,19 @@
 """How each formulation's cost grows with the number of voxels."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastdvh._api.comparison import (
-    FormulationLike,
-    Progress,
-    compared_question,
-    measured_rows,
-    variants,
-)
-from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_matrix, as_reference
-from fastdvh._api.sources import as_source
+from fastdvh._api import comparison
+from fastdvh._api.comparison import FormulationLike, Progress
+from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_reference
+from fastdvh._api.questions import Subject
 from fastdvh._core.arrays import finite_vector
 from fastdvh._core.bundled import PAPER_REFERENCE
-from fastdvh._core.cpus import usable_memory
+from fastdvh._core.cpus import require_memory
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._formulations.options import ModelOptions
@@ -77,37 +73,30 @@ def scale(
     """
     if formulations is None and reading in (None, "dominated"):
         formulations = ("threshold", "frequency", "voxel")
-    given = dict(locals())
+    subject = Subject.of(locals())
     shared = ModelOptions(bins=bins, relative_edges=relative_edges, tail_form=tail_form)
-    chosen = variants(formulations, assignments, solvers, shared, reading)
+    chosen = comparison.variants(formulations, assignments, solvers, shared, reading)
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"`seed` must be a whole number, at least 0, not {seed!r}")
-    whole = None if matrix is None else as_matrix(matrix, structure)
+    whole = None if matrix is None else subject.read_matrices()[0].matrix
     counts = _voxel_counts(voxels, whole)
     if whole is None:
         beamlets = _phantom_beamlets(beamlets, counts[-1])
-        if target is not None or target_structure is not None:
+        if not (target is None and target_structure is None and target_dose is None):
             raise InputError("a target needs the organ's matrix: the phantom has its own beams")
     elif beamlets is not None:
         raise InputError("`beamlets` sizes the phantom, so leave it out when you give a matrix")
     curve = (
         as_reference(PAPER_REFERENCE) if reference is None else as_reference(reference, structure)
     )
-    if target is None and target_structure is not None:
-        target = matrix
-    treated = None if target is None else as_source(target, target_structure)
     rows: list[ProfileRow] = []
     for count in counts:
         if whole is None:
             organ = phantom(count, beamlets=beamlets or 0, seed=seed)
         else:
             organ = sample(whole, count, seed)
-        question = compared_question(
-            given | {"matrix": organ, "reference": curve, "target": treated}
-        )
-        rows += measured_rows(
-            question, chosen, reading, time_limit=time_limit, gap=gap, progress=progress
-        )
+        question = comparison.compared_question(replace(subject, matrix=organ, reference=curve))
+        rows += comparison.measured_rows(question, chosen, reading, time_limit, gap, progress)
     return ScaleResult(
         tuple(rows), "phantom" if whole is None else "sample", int(seed), reference is None
     )
@@ -138,9 +127,5 @@ def _phantom_beamlets(beamlets: int | None, voxels: int) -> int:
     beamlets = 500 if beamlets is None else beamlets
     if not isinstance(beamlets, Integral) or not 1 <= beamlets <= _MAX_BEAMLETS:
         raise InputError(f"`beamlets` must be a whole number from 1 to {_MAX_BEAMLETS:,}")
-    if (needed := phantom_bytes(voxels, beamlets)) > (free := usable_memory()):
-        raise InputError(
-            f"a phantom of {voxels:,} voxels needs about {needed / 1e9:.3g} GB of memory, but "
-            f"{free / 1e9:.3g} GB is free"
-        )
+    require_memory(phantom_bytes(voxels, beamlets), f"a phantom of {voxels:,} voxels")
     return beamlets

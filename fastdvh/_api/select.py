@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fastdvh._api.inputs import MatrixLike, PathLike, ReferenceLike, as_reference
+from fastdvh._api.questions import Subject
 from fastdvh._api.running import ProgressLike
-from fastdvh._api.sources import as_source
 from fastdvh._api.sweep import sweep
 from fastdvh._core.arrays import Floats, finite_vector
 from fastdvh._core.budgets import limits_from_reference, resolve_max_dose
@@ -60,7 +61,7 @@ def select(
     >>> select(([0, 20, 50], [1, 0.5, 0]), 1).limits
     ('Dmean<=22.5Gy',)
     """
-    given = dict(locals())
+    call = Call.of(select, locals())
     if not (isinstance(budget, Integral) and 1 <= budget <= _MOST_LIMITS):
         raise InputError(f"`budget` must be a whole number from 1 to {_MOST_LIMITS}, not {budget}")
     if reading not in ("upper", "relaxed", "dominated"):
@@ -80,23 +81,18 @@ def select(
 
     swept = None
     if matrix is not None:
-        if target is None and target_structure is not None:
-            target = matrix
-        given["matrix"] = as_source(matrix, structure)
-        given["target"] = None if target is None else as_source(target, target_structure)
-        running = ("target", "target_dose", "time_limit", "gap", "workers", "scheduler", "seed")
-        swept = sweep(
-            given["matrix"],
-            curve,
-            max_dose=top,
-            moments=moments,
-            mean_tails=tails,
-            cvars=cvars,
-            reading=reading,
-            out=out,
-            progress=progress,
-            **{name: given[name] for name in running},
-        )
+        files = Subject(matrix, None, structure, target=target, target_structure=target_structure)
+        organ, treated = files.read_matrices()
+        call = Call.of(select, call.arguments, matrix=organ, target=treated)
+        limits: dict[str, Any] = {"moments": moments, "mean_tails": tails, "cvars": cvars}
+        limits |= {
+            "max_dose": top,
+            "reading": reading,
+            "target": treated,
+            "target_dose": target_dose,
+        }
+        running = RunOptions(time_limit, gap, workers, scheduler, seed)
+        swept = sweep(organ, curve, out=out, progress=progress, **limits, **vars(running))
     chosen = limits_from_reference(
         curve, top, reading, moments=moments, mean_tails=tails, cvars=cvars
     )
@@ -125,7 +121,7 @@ def select(
         points=tuple(SelectPoint(*row) for row in rows),
         reference=curve,
         sweep=swept,
-        _call=Call.of(select, given),
+        _call=call,
     )
     if out is not None:
         result.save(Path(out))

@@ -8,7 +8,7 @@ from dataclasses import fields
 from typing import Any
 
 from fastdvh._api.audit import audit
-from fastdvh._api.questions import dose_range, refuse_beside_protocol
+from fastdvh._api.questions import Subject, dose_range
 from fastdvh._api.sweep import sweep
 from fastdvh._core.arrays import finite_vector
 from fastdvh._core.budgets import resolve_reading
@@ -25,17 +25,7 @@ from fastdvh._io.matrix_file import MATRIX_KEYS
 from fastdvh._io.protocol.tables import as_keys
 from fastdvh._io.references import dvh_choices
 
-DVH_KEYS = (
-    "reference_plan",
-    "dose_unit",
-    "volume_unit",
-    "prescription",
-    "dvh_type",
-    "columns",
-    "decimal",
-    "encoding",
-    "rtstruct",
-)
+DVH_KEYS = ("reference_plan", *inspect.signature(dvh_choices).parameters)
 FILE_KEYS = ("matrix", "reference", "target", "rtstruct", "protocol")
 _NOT_FOR_A_CASE = {"functions", "scheduler", "out", "progress"}
 _OF_A_SWEEP = {*inspect.signature(sweep).parameters, *MATRIX_KEYS} - _NOT_FOR_A_CASE
@@ -79,7 +69,7 @@ def check_together(keys: Mapping[str, Any], where: str) -> None:
     if "protocol" not in keys:
         return
     try:
-        refuse_beside_protocol(keys)
+        Subject.of(keys).refuse_beside_protocol()
     except InputError as error:
         raise InputError(f"{where}, {as_keys(error)}") from None
     used = _OF_AN_AUDIT | {"structure", "reading"} if is_audit(keys) else _OF_A_SWEEP

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from fastdvh._api.inputs import MatrixLike, PathLike, ReferenceLike
-from fastdvh._api.questions import question_of
+from fastdvh._api.questions import Subject
 from fastdvh._api.running import ProgressLike, run_question
 from fastdvh._core.case import Source
 from fastdvh._core.clock import clock
@@ -117,12 +117,10 @@ def sweep(
     >>> point.attained, point.proven, point.status
     (0.5, 0.5, 'optimal')
     """
-    given = dict(locals())
     began = clock() - sum(m.seconds for m in (matrix, target) if isinstance(m, Source))
     options = ModelOptions(formulation, bins, tail_form, solver, assignment, relative_edges)
     running = RunOptions(time_limit, gap, workers, scheduler, seed, work_limit)
-    question = question_of(given, resolve(options).readings[0])
-    result_of = partial(sweep_result, call=Call.of(sweep, given))
-    return run_question(
-        question, options, running, result_of, out=out, progress=progress, began=began
-    )
+    question = (subject := Subject.of(locals())).question(resolve(options).readings[0])
+    call = Call.of(sweep, locals(), matrix=subject.matrix, target=subject.target)
+    result_of = partial(sweep_result, call=call)
+    return run_question(question, options, running, result_of, out, progress, began)

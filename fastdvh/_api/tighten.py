@@ -54,14 +54,10 @@ def tighten(
     >>> [(added.structure, added.limit) for added in tighten(case, protocol).added]
     [('Cord', 'Dmax<=27.99Gy')]
     """
-    given, began = dict(locals()), clock()
+    began = clock()
     running = RunOptions(time_limit, 0.0, workers, None, seed)
-    target = None if out is None else Path(out) / PROTOCOL_FILE
-    if (
-        target is not None
-        and isinstance(protocol, str | Path)
-        and target.resolve() == Path(protocol).resolve()
-    ):
+    own = Path(protocol).resolve() if isinstance(protocol, str | Path) else None
+    if out is not None and Path(out, PROTOCOL_FILE).resolve() == own:
         raise InputError("`out` would replace the protocol itself; give another folder")
     patient = read_patient(case, protocol, None, prescription)
     question = audit_question(patient)
@@ -77,7 +73,7 @@ def tighten(
         search = partial(tighten_protocol, patient.protocol, needed, solver, deadline)
         with using_cores(workers):
             found = interruptible(search, deadline.stop)
-    call = Call.of(tighten, given | {"case": patient.as_given(case)})
+    call = Call.of(tighten, locals(), case=patient.as_given(case))
     result = tighten_result(found, patient.written, audited.conflict, clock() - began, call)
     if out is not None:
         result.save(out)

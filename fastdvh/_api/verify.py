@@ -10,10 +10,10 @@ from fastdvh._core.case import Source
 from fastdvh._core.errors import InputError
 from fastdvh._core.normalising import normalise
 from fastdvh._io.matrix_file import MATRIX_KEYS
-from fastdvh._planning.recheck_answers import answer_faults
 from fastdvh._report.sweeps.verification import Verification
-from fastdvh._sweep.recheck import recheck
-from fastdvh._sweep.saved import SavedSweep, load_sweep
+from fastdvh._store.recheck import recheck
+from fastdvh._store.recheck_answers import answer_faults
+from fastdvh._store.saved import SavedSweep, load_sweep
 
 
 def verify(

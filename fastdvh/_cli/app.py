@@ -2,18 +2,20 @@
 
 import errno
 import importlib
+import inspect
 import logging
 import pkgutil
 import re
 import sys
 import warnings
-from typing import Annotated
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Annotated, Any
 
 import typer
 
 from fastdvh._cli import commands
-from fastdvh._cli.flags import with_flags
-from fastdvh._cli.groups import with_option_groups
+from fastdvh._cli.flags import parameter, with_flags
 from fastdvh._cli.streams import spell_out_missing_characters
 from fastdvh._core.clock import LOG as COMPILING
 from fastdvh._core.errors import FastDVHError, InputError
@@ -51,8 +53,21 @@ def build_app() -> typer.Typer:
     app.callback()(_root)
     for found in pkgutil.iter_modules(commands.__path__):
         module = importlib.import_module(f"{commands.__name__}.{found.name}")
-        app.command(found.name)(with_option_groups(module.command))
+        (own,) = (
+            x
+            for _, x in inspect.getmembers(module, inspect.isclass)
+            if x.__module__ == module.__name__
+        )
+        app.command(found.name, help=own.__doc__)(_as_function(own, found.name))
     return app
+
+
+def _as_function(command: Any, name: str) -> Callable[..., None]:
+    def run(**given: Any) -> None:
+        command(**given).main(name)
+
+    run.__signature__ = inspect.Signature(list(map(parameter, fields(command))))  # type: ignore[attr-defined]
+    return run
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -2,74 +2,40 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
-from typer import Exit, Option
-
-from fastdvh._cli.model_options import ASSIGNMENT_HELP, FORMULATION_HELP, PANEL, BinFlags
-from fastdvh._cli.options import AsJson, OutFolder, parse_thresholds, print_json
+from fastdvh._cli.command import Saving
+from fastdvh._cli.flags import flag
+from fastdvh._cli.options import ASSIGNMENT, FORMULATION, Bins, ReferenceLimits, model_flag
+from fastdvh._cli.parsing import thresholds, words
 from fastdvh._core.errors import InputError, SolverError
 
 if TYPE_CHECKING:
     from fastdvh._report.profiles.data import ProfileRow
     from fastdvh._report.profiles.result import ProfileResult
 
-TimeLimit = Annotated[
-    float, Option(metavar="S", help="Seconds for each solve. With 0, models are only loaded.")
-]
-_INTERRUPTED = 130
+_several = partial(model_flag, "LIST", parse=words)
+seconds_flag = partial(flag, "S", "Seconds for each solve. With 0, models are only loaded.")
 
 
-def _several(text: str) -> Any:
-    return Option(metavar="LIST", help=f"{text} Repeatable.", rich_help_panel=PANEL)
+class Comparing(Saving, Bins, ReferenceLimits):
+    """The models and solvers to compare, and where their rows go."""
 
+    formulations: list[str] | None = _several(f"{FORMULATION} Repeatable.")
+    assignments: list[str] | None = _several(f"{ASSIGNMENT} Repeatable.")
+    solvers: list[str] | None = _several("highs (the default) or gurobi. Repeatable.")
+    tau: str | None = flag(
+        "LIST", "Thresholds, a run each. Default: half the maximum dose.", None, thresholds
+    )
+    gap: float = flag("G", "Stop at this gap, a volume fraction.", 0.0)
+    rows: Path | None = flag("FILE", "Save the rows as .parquet or .csv.")
 
-@dataclass(frozen=True)
-class ComparisonFlags(BinFlags):
-    """The models and solvers to compare."""
-
-    formulation: Annotated[list[str] | None, _several(FORMULATION_HELP)] = None
-    assignment: Annotated[list[str] | None, _several(ASSIGNMENT_HELP)] = None
-    solver: Annotated[list[str] | None, _several("highs (the default) or gurobi.")] = None
-    tau: Annotated[
-        str | None,
-        Option(metavar="LIST", help="Thresholds, a run each. Default: half the maximum dose."),
-    ] = None
-    gap: Annotated[float, Option(metavar="G", help="Stop at this gap, a volume fraction.")] = 0.0
-
-    def keywords(self) -> dict[str, Any]:
-        """The keyword arguments of `profile` and `scale`."""
-        lists = {
-            "formulations": self.formulation,
-            "assignments": self.assignment,
-            "solvers": self.solver,
-        }
-        named = {
-            key: [word.strip() for text in texts for word in text.split(",")]
-            for key, texts in lists.items()
-            if texts
-        }
-        return super().keywords() | named | {"tau": parse_thresholds(self.tau), "gap": self.gap}
-
-
-@dataclass(frozen=True)
-class RowOutput:
-    """Where the rows go."""
-
-    as_json: AsJson = False
-    out: OutFolder = None
-    rows: Annotated[
-        Path | None, Option(metavar="FILE", help="Save the rows as .parquet or .csv.")
-    ] = None
-
-    def run(
-        self,
-        measure: "Callable[..., ProfileResult]",
-        partial_result: "Callable[[tuple[ProfileRow, ...]], ProfileResult]",
-    ) -> None:
-        """Call `measure` with a `progress`, and report its rows: after Ctrl-C, those so far."""
+    def measure(
+        self, function: Callable[..., Any], result_of: Callable[..., Any], **instead: Any
+    ) -> Any:
+        """Call the function. After Ctrl-C, report the `result_of` the rows so far."""
         from fastdvh._report.profiles.result import check_rows_path
         from fastdvh._report.profiles.text import progress_line
 
@@ -82,28 +48,27 @@ class RowOutput:
             print(progress_line(row), file=sys.stderr)
 
         try:
-            result = measure(progress=progress)
+            return self.call(function, progress=progress, **instead)
         except KeyboardInterrupt:
             if finished:
-                self._report(partial_result(tuple(finished)))
-            raise Exit(_INTERRUPTED) from None
-        self._report(result)
+                self.show(so_far := result_of(tuple(finished)))
+                self._save(so_far)
+            raise
+
+    def text(self, result: "ProfileResult") -> None:
+        from fastdvh._report.profiles.text import print_rows
+
+        print_rows(result)
+
+    def finish(self, result: "ProfileResult") -> None:
+        self._save(result)
         for row in result.rows:
             if row.status == "failed":
                 raise SolverError(f"{row.label}: {row.message}")
         if all(row.status == "refused" for row in result.rows):
             raise InputError(str(result.rows[0].message))
 
-    def _report(self, result: "ProfileResult") -> None:
-        if self.as_json:
-            print_json(result.to_dict())
-        else:
-            from rich.console import Console
-
-            from fastdvh._report.profiles.text import print_rows
-
-            print_rows(result, Console())
+    def _save(self, result: "ProfileResult") -> None:
         if self.rows is not None:
             result.write_rows(self.rows)
-        if self.out is not None:
-            result.save(self.out)
+        super().finish(result)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -15,6 +16,7 @@ from fastdvh._core.errors import InputError
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _ALWAYS_FREE = 20e6
+_SMALLER = "use fewer beamlets or voxels, or a larger machine"
 _CORES: ContextVar[float] = ContextVar("cores", default=math.inf)
 _BLAS_LIMITS, _CHANGING = list[Any](), Lock()
 
@@ -41,11 +43,21 @@ def using_cores(most: int | None) -> Iterator[None]:
             _BLAS_LIMITS.pop().restore_original_limits()
 
 
+def child_environment() -> dict[str, str]:
+    """For a process that imports what this one can, and whose libraries keep to one thread."""
+    counts = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA")]
+    paths = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    return os.environ | dict.fromkeys([*counts, "VECLIB_MAXIMUM_THREADS"], "1") | paths
+
+
 def usable_memory() -> int:
     """The bytes that are free on the machine, or in this process's container or job if fewer."""
     import psutil
 
     free = int(psutil.virtual_memory().available)
+    with suppress(AttributeError):  # Not every system has `ulimit -v`.
+        if (most := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+            free = min(free, most - psutil.Process().memory_info().vms)
     for group in _groups("memory"):
         for limit, used in (("max", "current"), ("limit_in_bytes", "usage_in_bytes")):
             with suppress(OSError, ValueError):  # No such file, or "max".
@@ -54,12 +66,12 @@ def usable_memory() -> int:
     return max(free, 0)
 
 
-def require_memory(needed: float, what: str) -> None:
+def require_memory(needed: float, what: str, advice: str = _SMALLER) -> None:
     """Raise InputError unless so many more bytes are free."""
     if needed > _ALWAYS_FREE and needed > (free := usable_memory()):
         raise InputError(
-            f"{what} needs about {needed / 1e9:.2g} GB of memory, and {free / 1e9:.2g} GB is free. "
-            "Use fewer beamlets or voxels, or a larger machine"
+            f"{what} needs about {needed / 1e9:.2g} GB of memory, and {free / 1e9:.2g} GB is free; "
+            f"{advice}"
         )
 
 

@@ -45,7 +45,7 @@ class Objective(NamedTuple):
     """Maximise the mean of side × slopes × dose over a block. A dose counts up to `until`.
 
     `scale` weighs it against the limits, and so sets the step. `lift` also rewards every beamlet a
-    little. The multipliers then keep some slack, where a bound would charge each small error at the
+    little. The multipliers then keep some slack, where a bound would price each small error at the
     beamlet's whole limit.
     """
 

@@ -1,6 +1,5 @@
 """The pairs of weights and doses with d = A w: their metric, and the projection onto them."""
 
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -17,14 +16,10 @@ from fastdvh._engine.products import LaneMatrix
 from fastdvh._engine.skyline import Skyline
 from fastdvh._engine.tiles import Tiles, tiled
 
-_COLUMN_NORM = float(os.environ.get("NORM", 1.0))
-_STUDIED = float(
-    os.environ.get("STUD", 3.0)
-)  # The most by which the first block's rows weigh more, where the rest outnumber them.
+_COLUMN_NORM = float(__import__("os").environ.get("NORM", 1.0))
+_STUDIED = float(__import__("os").environ.get("STUD", 3.0))
 _OUTNUMBERED = 6
-_HEAVY_VOXELS = float(
-    os.environ.get("HEAVY", 3000)
-)  # A larger block's rows weigh less each, or it would drown the small ones.
+_HEAVY_VOXELS = float(__import__("os").environ.get("HEAVY", 3000))
 _FAINT = 0.01
 _CHEAP_FACTOR = 1_000_000
 

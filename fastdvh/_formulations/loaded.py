@@ -34,7 +34,7 @@ _CHECKING_SHARE = 0.1  # Of the time, kept for the LP that turns the MIP's last 
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Solved:
     """The end of a solve at one threshold."""
 
     status: Status
@@ -97,7 +97,7 @@ class LoadedModel:
         start: Floats | None = None,
         known_bound: float = 1.0,
         stop: Event | None = None,
-    ) -> Outcome:
+    ) -> Solved:
         """Solve at one threshold, from a feasible plan `start` if there is one.
 
         The solve may end once a plan reaches `known_bound`, a proven bound, or is within `gap` of
@@ -130,7 +130,7 @@ class LoadedModel:
         start: Floats | None,
         bound: float,
         stop: Event | None,
-    ) -> Outcome:
+    ) -> Solved:
         """Let the MIP propose bad sets, and an LP confirm each with a plan or refute it."""
         problem, best = self._problem, None
         if start is not None and problem.admits(start):
@@ -239,6 +239,6 @@ class LoadedModel:
         bound: float | None,
         plans: list[Floats],
         value: float | None,
-    ) -> Outcome:
+    ) -> Solved:
         nodes, self._nodes = self._nodes, 0
-        return Outcome(status, bound, plans, self.take_seconds(), nodes, value)
+        return Solved(status, bound, plans, self.take_seconds(), nodes, value)

@@ -12,7 +12,7 @@ from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
 from fastdvh._core.text import quoted
 from fastdvh._io.dvh.curves import Finished, finish
-from fastdvh._io.dvh.export import DVHChoices, Entry, Export
+from fastdvh._io.dvh.export import DVHChoices, Export, LazyCurve
 from fastdvh._io.guards import MAX_STRUCTURES, check_count, reading, shown, warn
 from fastdvh._io.names import choose, distinct, folded, listed
 from fastdvh._io.privacy import hider
@@ -79,12 +79,12 @@ def read_reference(
     return file.load(found[0]).dvh
 
 
-class Listed(NamedTuple):
+class Labelled(NamedTuple):
     """An entry, with labels that are safe to show and that tell it from the others."""
 
     name: str | None
     plan: str | None
-    entry: Entry
+    entry: LazyCurve
 
 
 class DVHFile:
@@ -105,7 +105,7 @@ class DVHFile:
         for note in export.notes:
             warn(f"{shown(path)}: {note}")
 
-    def select(self, structure: str | None, plan: str | None) -> list[Listed]:
+    def select(self, structure: str | None, plan: str | None) -> list[Labelled]:
         """The curves of this structure and plan. None matches all."""
         curves = self.curves
         with reading(self.path):
@@ -129,7 +129,7 @@ class DVHFile:
                 f"{quoted(structure)}; check that it is that structure's"
             )
 
-    def load(self, curve: Listed) -> Finished:
+    def load(self, curve: Labelled) -> Finished:
         """One curve as a DVH."""
         where = "" if curve.name is None else f"structure {quoted(curve.name)}: "
         with reading(self.path, self.label), np.errstate(all="ignore"):
@@ -188,18 +188,18 @@ def _columns(columns: str | Sequence[int]) -> tuple[int, int]:
     return dose - 1, volume - 1
 
 
-def _listing(export: Export) -> list[Listed]:
+def _listing(export: Export) -> list[Labelled]:
     hide = hider(export.patient)
     plans = [plan for plan in dict.fromkeys(entry.plan for entry in export.entries) if plan]
     plan_labels = dict(zip(plans, distinct([hide(plan) for plan in plans]), strict=True))
-    by_plan: dict[str | None, list[Entry]] = defaultdict(list)
+    by_plan: dict[str | None, list[LazyCurve]] = defaultdict(list)
     for entry in export.entries:
         by_plan[plan_labels.get(entry.plan or "", "no plan" if plans else None)].append(entry)
     curves = []
     for plan, entries in by_plan.items():
         if len(entries) == 1 and not entries[0].name:
-            curves.append(Listed(None, plan, entries[0]))
+            curves.append(Labelled(None, plan, entries[0]))
         else:
             names = distinct([hide(entry.name or "unnamed") for entry in entries])
-            curves += [Listed(name, plan, e) for name, e in zip(names, entries, strict=True)]
+            curves += [Labelled(name, plan, e) for name, e in zip(names, entries, strict=True)]
     return curves

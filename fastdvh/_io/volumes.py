@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from fastdvh._io.dvh.numbers import BLANKS, Cells, decimal_mark, is_number
+from fastdvh._io.dvh.numbers import BLANKS, CurveCells, decimal_mark, is_number
 from fastdvh._io.dvh.rows import is_sheet_error
 from fastdvh._io.encoding import read_lines
 from fastdvh._io.guards import reading
@@ -17,7 +17,7 @@ def read_volumes(path: Path) -> Any:
         check_regular(path)
         if is_npy(path):
             return read_npy(path).squeeze()
-        cells = Cells()
+        cells = CurveCells()
         for number, line in enumerate(read_lines(path)[0], 1):
             cell = line.strip(' \t";,')
             # A damaged first value must not pass for a header.

@@ -26,7 +26,7 @@ from fastdvh._model.sparse_model import (
     ColumnModel,
     Frame,
     ModelSize,
-    Rows,
+    RowGroup,
     SparseColumns,
     SparseModel,
     Variables,
@@ -54,8 +54,8 @@ class Model:
 
     def __init__(self) -> None:
         self._domains: dict[str, _Domain] = {}
-        self._blocks: dict[str, tuple[Rows, Constraint]] = {}
-        self._terms: dict[str, tuple[Rows, Constraint]] = {}
+        self._blocks: dict[str, tuple[RowGroup, Constraint]] = {}
+        self._terms: dict[str, tuple[RowGroup, Constraint]] = {}
         self._base: Model | None = None  # The model that this one extends.
         self.objective: Expression | None = None
         self.maximises = False
@@ -104,11 +104,11 @@ class Model:
         """Add an array of variables that are 0 or 1."""
         return self.variables(name, shape, upper=upper, integer=True)
 
-    def constrain(self, name: str, constraint: Constraint) -> Rows:
+    def constrain(self, name: str, constraint: Constraint) -> RowGroup:
         """Add an array of rows."""
         _check_name(name, name in self._blocks)
         check_constraint(name, constraint, self.size.columns)
-        added = Rows(name, self.size.rows, constraint.shape)
+        added = RowGroup(name, self.size.rows, constraint.shape)
         self._blocks[name] = added, constraint
         self.size = self.size._replace(
             rows=self.size.rows + added.size,
@@ -116,14 +116,16 @@ class Model:
         )
         return added
 
-    def add_terms(self, rows: Rows, terms: Expression) -> None:
+    def add_terms(self, rows: RowGroup, terms: Expression) -> None:
         """Add terms in other variables to the left side of rows that `constrain` returned.
 
         At a threshold this is cheaper than writing the rows again, as only these entries change.
         It is cheapest if their variables were the last to be added.
         """
         blocks = (self._base or self)._blocks
-        known, constraint = blocks.get(rows.name if isinstance(rows, Rows) else "", (None, None))
+        known, constraint = blocks.get(
+            rows.name if isinstance(rows, RowGroup) else "", (None, None)
+        )
         if constraint is None or known is not rows:
             raise InputError("`rows` must be a block that does not depend on the threshold")
         if not isinstance(terms, Expression) or terms.shape != rows.shape or terms.constant.any():

@@ -6,10 +6,10 @@ import numpy as np
 
 from fastdvh._model.expressions import Constraint
 from fastdvh._model.kernels import place
-from fastdvh._model.sparse_model import Rows, SparseColumns
+from fastdvh._model.sparse_model import RowGroup, SparseColumns
 
 
-def assemble_columns(blocks: Iterable[tuple[Rows, Constraint]], width: int) -> SparseColumns:
+def assemble_columns(blocks: Iterable[tuple[RowGroup, Constraint]], width: int) -> SparseColumns:
     """The entries of these blocks, each in the rows that it is paired with."""
     terms = [(rows.first, term) for rows, constraint in blocks for term in constraint.terms]
     # Column c's cursor is starts[c + 1], so filling the column leaves the next one's start there.

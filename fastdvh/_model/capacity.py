@@ -1,11 +1,10 @@
 """Refusing a model that cannot fit, before anything is allocated."""
 
-from fastdvh._core.cpus import usable_memory
+from fastdvh._core.cpus import require_memory
 from fastdvh._core.errors import InputError
 from fastdvh._model.sparse_model import ModelSize
 
 MAX_INDEX = 2**31 - 1
-_ALWAYS_FITS = 64 << 20
 _ADVICE = "use fewer bins or voxels, or the threshold formulation"
 
 
@@ -15,9 +14,4 @@ def check_capacity(size: ModelSize, copies: float = 1.0) -> None:
         raise InputError(
             f"the model has {size}, past the solvers' index range of {MAX_INDEX:,}; {_ADVICE}"
         )
-    needed = size.nbytes * copies
-    if needed > _ALWAYS_FITS and needed > (free := usable_memory()):
-        raise InputError(
-            f"the model has {size} and needs about {needed / 1e9:.2g} GB of memory, but "
-            f"{free / 1e9:.2g} GB is free; {_ADVICE}"
-        )
+    require_memory(size.nbytes * copies, f"the model has {size} and", _ADVICE)

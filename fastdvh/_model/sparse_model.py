@@ -28,7 +28,7 @@ class Variables(Expression):
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowGroup:
     """A named array of consecutive rows."""
 
     name: str
@@ -95,7 +95,7 @@ class Frame:
     maximise: bool
     size: ModelSize
     variables: tuple[Variables, ...]
-    constraints: tuple[Rows, ...]
+    constraints: tuple[RowGroup, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +118,7 @@ class ColumnModel(Frame):
     row_upper: Floats
 
 
-def element_names(groups: tuple[Variables, ...] | tuple[Rows, ...]) -> list[str]:
+def element_names(groups: tuple[Variables, ...] | tuple[RowGroup, ...]) -> list[str]:
     """A name for each column or row, as ``bin(3,7)``."""
     return [
         f"{group.name}({','.join(at)})" if at else group.name

@@ -9,7 +9,7 @@ import numpy as np
 from fastdvh._core.arrays import Floats
 from fastdvh._core.moments import Moments
 from fastdvh._moments.proof import Atoms, Dual, Proof, constant_dual, just_below, point_mass
-from fastdvh._moments.terms import VOLUME, Hinge, Power, Term, mean_term
+from fastdvh._moments.terms import VOLUME, Monomial, PositivePart, Term, mean_term
 from fastdvh._moments.two_point import Cap, cold_level, hot_level, lower_caps, upper_caps
 
 _SMALLEST_RISE = 1e-9  # as a share of the function's size; below it a tangent is rounding error
@@ -87,21 +87,21 @@ def _above(limits: Moments, cap: Cap, tau: float, cold: float) -> Dual | None:
     if cap.kind == "mean":
         return ((1 / tau, mean_term(limits)),)
     if cap.kind == "moment":
-        return _less_tangent(limits, Term(Power(at), budget), cold, tau)
-    return ((1 / (tau - at), Term(Hinge(at), budget)),)
+        return _less_tangent(limits, Term(Monomial(at), budget), cold, tau)
+    return ((1 / (tau - at), Term(PositivePart(at), budget)),)
 
 
 def _below(limits: Moments, cap: Cap, tau: float, level: float) -> Dual | None:
     at, budget = cap.limit
     if cap.kind == "moment":
-        bowl = _less_tangent(limits, Term(Power(at), budget), level, tau)
+        bowl = _less_tangent(limits, Term(Monomial(at), budget), level, tau)
     elif at <= tau:
         bowl = None
     else:  # (at − x)⁺ / (at − τ), which is a hinge less a line
         slope = 1 / (at - tau)
         bowl = ((at * slope, VOLUME), (-slope, mean_term(limits)))
         if cap.kind != "mean":
-            bowl += ((slope, Term(Hinge(at), budget)),)
+            bowl += ((slope, Term(PositivePart(at), budget)),)
     if bowl is None:
         return None
     return ((1 - bowl[0][0], VOLUME), *((-weight, term) for weight, term in bowl[1:]))
@@ -109,7 +109,7 @@ def _below(limits: Moments, cap: Cap, tau: float, level: float) -> Dual | None:
 
 def _less_tangent(limits: Moments, term: Term, touch: float, tau: float) -> Dual | None:
     """The power less its tangent at `touch`, scaled to be 1 at τ."""
-    assert isinstance(term.shape, Power)
+    assert isinstance(term.shape, Monomial)
     order = term.shape.order
     slope = order * touch ** (order - 1)
     offset = (1 - order) * touch**order

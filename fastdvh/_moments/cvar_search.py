@@ -14,10 +14,10 @@ from fastdvh._core.arrays import Floats
 from fastdvh._core.dvh import DVH
 from fastdvh._core.moments import Moments, Pair
 from fastdvh._core.quantities.hottest_mean import CVaR
-from fastdvh._moments.exchange import Maximum, maximise
+from fastdvh._moments.exchange import Supremum, maximise
 from fastdvh._moments.proof import Atoms
-from fastdvh._moments.system import Objective, System
-from fastdvh._moments.terms import Hinge, Term, terms_of
+from fastdvh._moments.system import Payoff, System
+from fastdvh._moments.terms import PositivePart, Term, terms_of
 
 GAP = 5e-5
 _MOST_NODES = 600
@@ -27,7 +27,7 @@ _MOST_SEEDS = 64
 Box: TypeAlias = tuple[tuple[float, float], ...]  # a range of g for each CVaR
 
 
-def maximise_under(limits: Moments, objective: Objective, reference: DVH | None = None) -> Maximum:
+def maximise_under(limits: Moments, objective: Payoff, reference: DVH | None = None) -> Supremum:
     """The bound over every g. Its dual is that of the range of g with the largest bound."""
     terms, cvars = terms_of(limits, reference), limits.cvars
     corners = np.empty(0) if reference is None else reference.dose
@@ -42,7 +42,7 @@ def maximise_under(limits: Moments, objective: Objective, reference: DVH | None 
             if CVaR(level).value(atoms.doses, atoms.masses) > budget + _MISFIT
         ]
 
-    def solve(box: Box, near: Floats) -> Maximum:
+    def solve(box: Box, near: Floats) -> Supremum:
         nonlocal best, reached
         tails = [_implied_tail(limit, *span) for limit, span in zip(cvars, box, strict=True)]
         system = System([*terms, *tails], objective.tau, np.r_[seeds, near])
@@ -83,7 +83,7 @@ def _implied_tail(limit: Pair, low: float, high: float) -> Term:
     (1 − β) g + E (D − g)⁺ has a slope between −β and 1 − β, which limits it at a point between.
     """
     level, budget = limit
-    return Term(Hinge(low + level * (high - low)), (1 - level) * max(budget - low, 0.0))
+    return Term(PositivePart(low + level * (high - low)), (1 - level) * max(budget - low, 0.0))
 
 
 def _quantiles(atoms: Atoms, cvars: tuple[Pair, ...]) -> Box:

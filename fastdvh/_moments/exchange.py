@@ -7,7 +7,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._moments.proof import Atoms, Dual
-from fastdvh._moments.system import Objective, System
+from fastdvh._moments.system import Payoff, System
 
 _ROUNDS = 60
 _SETTLED = 2e-9
@@ -26,7 +26,7 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-class Maximum(NamedTuple):
+class Supremum(NamedTuple):
     """A proven bound on E objective(D), and the best distribution found, if any."""
 
     bound: float
@@ -34,7 +34,7 @@ class Maximum(NamedTuple):
     atoms: Atoms | None
 
 
-def maximise(system: System, objective: Objective, good_enough: float = -1e-9) -> Maximum:
+def maximise(system: System, objective: Payoff, good_enough: float = -1e-9) -> Supremum:
     """Solve the moment problem. It stops early once the bound is at or below `good_enough`."""
     found = _maximise(system, objective, good_enough, _PENALTIES[0])
     if found.atoms is None and found.bound > good_enough:
@@ -43,7 +43,7 @@ def maximise(system: System, objective: Objective, good_enough: float = -1e-9) -
     return found
 
 
-def _maximise(system: System, objective: Objective, good_enough: float, penalty: float) -> Maximum:
+def _maximise(system: System, objective: Payoff, good_enough: float, penalty: float) -> Supremum:
     program = _Program(system, objective, penalty)
     best, estimate, atoms = None, np.inf, None
     doses = system.doses
@@ -62,10 +62,10 @@ def _maximise(system: System, objective: Objective, good_enough: float, penalty:
             break
         doses = _with_neighbours(doses, program.doses)
     if best is None or atoms is None:
-        return Maximum(np.inf, None, None)
+        return Supremum(np.inf, None, None)
     bound, lifted = system.certify(best, objective)
     candidates = (_merged(system, atoms), atoms)
-    return Maximum(
+    return Supremum(
         bound, system.dual(lifted), next((a for a in candidates if _obeys(system, a)), None)
     )
 
@@ -73,7 +73,7 @@ def _maximise(system: System, objective: Objective, good_enough: float, penalty:
 class _Program:
     """The LP, kept in HiGHS so that each round starts from the last basis."""
 
-    def __init__(self, system: System, objective: Objective, penalty: float) -> None:
+    def __init__(self, system: System, objective: Payoff, penalty: float) -> None:
         self.system, self.objective = system, objective
         self.doses, self.weights = np.empty(0), np.empty(0)
         self.highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]

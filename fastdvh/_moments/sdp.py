@@ -21,7 +21,7 @@ from fastdvh._core.moments import Moments
 from fastdvh._moments import convex
 from fastdvh._moments.auto import pinned_proofs, sharpened
 from fastdvh._moments.proof import Proof, Side
-from fastdvh._moments.system import Objective, System, as_dvh_bound, objective_of
+from fastdvh._moments.system import Payoff, System, as_dvh_bound, objective_of
 from fastdvh._moments.terms import own, terms_of
 
 MAX_DEGREE = 30
@@ -82,7 +82,7 @@ def _degree(limits: Moments) -> int:
 
 
 def _solve(
-    system: System, objective: Objective, degree: int, edges: Floats, damping: float
+    system: System, objective: Payoff, degree: int, edges: Floats, damping: float
 ) -> tuple[Floats, float]:
     """The terms' multipliers, and the solver's estimate from below of the optimum."""
     half = (degree + 1) // 2

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._moments.proof import Dual, Side, constant_dual
-from fastdvh._moments.terms import Chebyshev, Hinge, Own, Power, Taylor, Term
+from fastdvh._moments.terms import Chebyshev, Monomial, Own, PositivePart, Taylor, Term
 
 _ROUNDING = 8 * float(np.finfo(np.float64).eps)
 _SMALLEST_BUDGET = 1e-200  # A moment below it is left out, which only widens a bound.
@@ -22,7 +22,7 @@ _REFINEMENTS, _PARTS, _MOST_REFINED = 8, 8, 512
 _SETTLED = 1e-10
 
 
-class Objective(NamedTuple):
+class Payoff(NamedTuple):
     """`cold` below τ, and `hot` from τ up."""
 
     tau: float
@@ -33,12 +33,12 @@ class Objective(NamedTuple):
         return np.where(dose >= self.tau, self.hot, self.cold)
 
 
-NOTHING = Objective(0.0, 0.0, 0.0)  # A negative bound on its mean proves the limits infeasible.
+NOTHING = Payoff(0.0, 0.0, 0.0)  # A negative bound on its mean proves the limits infeasible.
 
 
-def objective_of(side: Side, tau: float) -> Objective:
+def objective_of(side: Side, tau: float) -> Payoff:
     """What to maximise: the volume from τ up, or for a lower bound the volume below it."""
-    return Objective(tau, 0.0, 1.0) if side == "upper" else Objective(tau, 1.0, 0.0)
+    return Payoff(tau, 0.0, 1.0) if side == "upper" else Payoff(tau, 1.0, 0.0)
 
 
 class Cells(NamedTuple):
@@ -93,14 +93,14 @@ class System:
         weights = self.lift @ shapes
         return self.mix @ (shapes / weights), weights
 
-    def shortfalls(self, multipliers: Floats, objective: Objective) -> tuple[Floats, Floats]:
+    def shortfalls(self, multipliers: Floats, objective: Payoff) -> tuple[Floats, Floats]:
         """The doses where the dual function dips furthest below the objective, and how far."""
         doses, dips, _ = self._inspect(self.cells, multipliers, objective)
         padded = np.r_[-np.inf, dips, -np.inf]
         peaks = (dips >= padded[:-2]) & (dips >= padded[2:])
         return doses[peaks], dips[peaks]
 
-    def certify(self, multipliers: Floats, objective: Objective) -> tuple[float, Floats]:
+    def certify(self, multipliers: Floats, objective: Payoff) -> tuple[float, Floats]:
         """A proven bound on E objective(D) from any multipliers, and the ones that prove it."""
         multipliers = np.where(self.equalities, multipliers, np.maximum(multipliers, 0.0))
         cells, found, shortfall = self.cells, 0.0, 0.0
@@ -130,12 +130,12 @@ class System:
         stacked = Taylor(*map(np.array, models))
         series = np.tensordot(self.lift, stacked.coefficients, 1)
         least = series[0] - np.abs(series[1:]).sum(axis=0) - self.lift @ stacked.error
-        rising = np.array([isinstance(term.shape, Power | Hinge) for term in self.terms])
+        rising = np.array([isinstance(term.shape, Monomial | PositivePart) for term in self.terms])
         at_low = sum(self.lift[at] * self.terms[at].shape(low) for at in np.flatnonzero(rising))
         return Cells(low, high, stacked, np.maximum(least * (1 - _SETTLED), at_low))
 
     def _inspect(
-        self, cells: Cells, multipliers: Floats, objective: Objective
+        self, cells: Cells, multipliers: Floats, objective: Payoff
     ) -> tuple[Floats, Floats, Floats]:
         """Each cell's lowest point by the quadratic part, its dip, and what the rest may add."""
         series = np.tensordot(multipliers, cells.models.coefficients, 1)
@@ -162,9 +162,9 @@ def as_dvh_bound(side: Side, bound: float, dual: Dual | None) -> tuple[float, Du
 
 
 def _says_something(term: Term) -> bool:
-    if isinstance(term.shape, Hinge):  # At 0 it is the mean, and at 1 it is nothing.
+    if isinstance(term.shape, PositivePart):  # At 0 it is the mean, and at 1 it is nothing.
         return term.shape.at < 1 and not (term.shape.at == 0 and term.equality)
-    return not isinstance(term.shape, Power) or term.budget > _SMALLEST_BUDGET
+    return not isinstance(term.shape, Monomial) or term.budget > _SMALLEST_BUDGET
 
 
 def _never_negative(term: Term) -> bool:
@@ -176,4 +176,4 @@ def _never_negative(term: Term) -> bool:
 def _scale(term: Term) -> float:
     if isinstance(term.shape, Own | Chebyshev):
         return 1.0
-    return max(term.budget, _SMALLEST_TAIL) if isinstance(term.shape, Hinge) else term.budget
+    return max(term.budget, _SMALLEST_TAIL) if isinstance(term.shape, PositivePart) else term.budget

@@ -33,7 +33,7 @@ class Taylor(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Power:
+class Monomial:
     """x^order."""
 
     order: float
@@ -57,7 +57,7 @@ class Power:
 
 
 @dataclass(frozen=True)
-class Hinge:
+class PositivePart:
     """(x − at)⁺."""
 
     at: float
@@ -153,7 +153,7 @@ class Chebyshev:
         return np.asarray(chebval(stretched, self._series))
 
 
-Shape: TypeAlias = Power | Hinge | Own | Chebyshev
+Shape: TypeAlias = Monomial | PositivePart | Own | Chebyshev
 
 
 class Term(NamedTuple):
@@ -164,12 +164,12 @@ class Term(NamedTuple):
     equality: bool = False
 
 
-VOLUME = Term(Power(0.0), 1.0, equality=True)
+VOLUME = Term(Monomial(0.0), 1.0, equality=True)
 
 
 def mean_term(limits: Moments) -> Term:
     """The limit on the mean."""
-    return Term(Power(1.0), limits.mean, equality=limits.reading != "upper")
+    return Term(Monomial(1.0), limits.mean, equality=limits.reading != "upper")
 
 
 def terms_of(limits: Moments, reference: DVH | None = None) -> list[Term]:
@@ -184,13 +184,13 @@ def terms_of(limits: Moments, reference: DVH | None = None) -> list[Term]:
         mean_term(limits),
         *respelt,
         *(
-            Term(Power(order), budget, equal)
+            Term(Monomial(order), budget, equal)
             for order, budget in limits.moments
             if order not in range(2, 2 + len(respelt))
         ),
-        *(Term(Hinge(at), budget, equal) for at, budget in limits.shifts),
+        *(Term(PositivePart(at), budget, equal) for at, budget in limits.shifts),
         *(Term(Own(own(function)), budget, equal) for function, budget in limits.functions),
-        *(Term(Hinge(at), budget) for at, budget in limits.mean_tails),
+        *(Term(PositivePart(at), budget) for at, budget in limits.mean_tails),
     ]
 
 

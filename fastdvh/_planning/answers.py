@@ -19,12 +19,10 @@ from fastdvh._sweep.record import Question, SweepPoint
 _MOST_ENTRIES_TRIED = 300_000
 
 
-def open_stakes(question: Question) -> tuple[CriterionGoals, ...]:
-    """The stakes of the criteria that need the geometry."""
-    stakes = question.staked[1].items()
-    return tuple(
-        s for at, s in stakes if not plain_answer(question.protocol, *question.criteria[at])[0]
-    )
+def open_criteria(question: Question) -> tuple[CriterionGoals, ...]:
+    """The goals of the criteria that need the geometry."""
+    protocol, listed = question.protocol, question.criterion_goals.items()
+    return tuple(own for at, own in listed if not plain_answer(protocol, *question.criteria[at])[0])
 
 
 def answers(

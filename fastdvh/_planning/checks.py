@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from fastdvh._core.arrays import Floats
+from fastdvh._core.documents import document
 from fastdvh._core.forms import OVER
 from fastdvh._core.judge import obeys
 from fastdvh._core.limits import TOLERANCE, Limit, allows, volume_beyond
@@ -63,15 +64,7 @@ class Check:
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON."""
-
-        def plain(fields: dict[str, Any]) -> dict[str, Any]:
-            return {
-                name: np.asarray(value).tolist() if isinstance(value, tuple | np.ndarray) else value
-                for name, value in fields.items()
-            }
-
-        tightening = self.tightening and plain(vars(self.tightening))
-        return plain(vars(self)) | {"gap": self.gap, "tightening": tightening}
+        return document(self) | {"gap": self.gap}
 
 
 class MeanBracket(NamedTuple):
@@ -102,17 +95,17 @@ def check_plans(
 ) -> Check:
     """The answer to one of a question's criteria over all plans, from the brackets of its goals."""
     (block, criterion), protocol = question.criteria[number], question.protocol
-    structure, stake = protocol.structures[block], question.staked[1].get(number)
+    structure, goals = protocol.structures[block], question.criterion_goals.get(number)
     kept, worst, proof = plain_answer(protocol, block, criterion)
     if points[0].proven is None:
         return replace(_undecided(criterion, question.unit, np.inf, None), structure=structure.name)
     plans = [point.weights for point in points]
-    if stake is not None:
-        at = points[stake.proof_goal]
+    if goals is not None:
+        at = points[goals.proof_goal]
         bound = mirrored(at.proven or 0.0, criterion.side)
-        if not (worst < bound - TOLERANCE or (kept and not allows(stake.point, bound))):
-            kept, worst, proof = allows(stake.point, bound), bound, str(at.proof)
-        plans = [points[stake.plan_goal].weights, at.weights]
+        if not (worst < bound - TOLERANCE or (kept and not allows(goals.point, bound))):
+            kept, worst, proof = allows(goals.point, bound), bound, str(at.proof)
+        plans = [points[goals.plan_goal].weights, at.weights]
     elif mean is not None:
         if mean.proven is not None and criterion.side * (mean.proven - worst) < 0:
             kept, worst, proof = within(criterion, mean.proven), mean.proven, "lagrangian"

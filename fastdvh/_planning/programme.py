@@ -30,7 +30,7 @@ _ROUND_A_GUESS = (1 - 4e-4, 1 + 4e-4)
 _CURVED_MARGIN = 20  # Tangents close in slowly, so a curve keeps more room than a linear limit.
 
 
-class Choice(NamedTuple):
+class Exemption(NamedTuple):
     """A point of the DVH: voxels that are not `beyond` stay short of its dose."""
 
     beyond: Variables
@@ -119,7 +119,7 @@ class Programme:
         slopes, end = form.cut(dose, block.shares)
         return self.weights @ (_ROW_SCALE * slopes @ block.matrix) <= _ROW_SCALE * end
 
-    def _add_point(self, name: str, number: int, limit: Limit, dose: Variables) -> Choice:
+    def _add_point(self, name: str, number: int, limit: Limit, dose: Variables) -> Exemption:
         """Lee, Fox and Crocker's rows. The voxels that must stay short keep clear of the dose."""
         point, shares = limit.point, self._inside.blocks[number].shares
         assert point is not None
@@ -133,7 +133,7 @@ class Programme:
         way = np.maximum(side * (farthest - edge), 0.0)
         self.model.constrain(f"{name}_short", side * dose <= side * edge + way * beyond)
         self.model.constrain(name, (shares.size * shares) @ beyond <= shares.size * volume)
-        return Choice(beyond, dose, shares, side, volume)
+        return Exemption(beyond, dose, shares, side, volume)
 
 
 def _is_lazy(problem: Problem, item: Item, pointed: set[int]) -> bool:

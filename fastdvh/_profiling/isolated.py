@@ -1,7 +1,6 @@
 """A run in a fresh process: its memory is its own, and a solver that overruns can be ended."""
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -12,12 +11,12 @@ from typing import Any
 
 import cloudpickle
 
+from fastdvh._core.cpus import child_environment
 from fastdvh._core.errors import InputError
 from fastdvh._profiling.measure import Run
 
 _POLL_SECONDS = 0.25
 _GRACE_SECONDS = 10.0
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 def measure_isolated(run: Run) -> dict[str, Any]:
@@ -38,7 +37,7 @@ def measure_isolated(run: Run) -> dict[str, Any]:
                 stdin=subprocess.DEVNULL,
                 stdout=printed,
                 stderr=printed,
-                env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(sys.path)},
+                env=child_environment(),
             )
         try:
             overran = _wait(child, log, run.seconds)

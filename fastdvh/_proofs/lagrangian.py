@@ -50,7 +50,7 @@ def lagrangian(
     counts = [len(pivots(block)) * 2 * bool(leaf.cuts.size) for block in problem.blocks]
     others = _pieces(leaf.others, [block.shares.size for block in problem.blocks[1:]])
     limits, cuts = _pieces(leaf.limits, list(map(len, rows))), _pieces(leaf.cuts, counts)
-    # Rounding in Aᵀy is charged at the weights' limits, and so at each row's reach.
+    # Rounding in Aᵀy is priced at the weights' limits, and so at each row's reach.
     total, size, row_prices = 0.0, 0.0, []
     for number, block in enumerate(problem.blocks):
         floors, caps = problem.voxel_ranges[number]

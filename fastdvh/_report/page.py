@@ -13,6 +13,7 @@ from fastdvh._core.files import write_text
 from fastdvh._core.text import printable
 from fastdvh._core.version import __version__
 from fastdvh._report.repeat import Call
+from fastdvh._report.writers import write_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -235,7 +236,8 @@ class Reported(ABC):
         return f"<div>{self._illustrated(png).fragment(png)}</div>"
 
     def _write_page(self, stem: Path, call: Call | None) -> None:
-        """Write the page, with the figure that has been saved beside it."""
+        """Write the figure, and the page that shows it."""
+        write_figure(stem.with_suffix(".png"), self.plot())
         png = stem.with_suffix(".png").read_bytes()
         command = None if call is None else call.text(stem.parent)
         write_text(stem.with_suffix(".html"), self._illustrated(png).document(png, command))

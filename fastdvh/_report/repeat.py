@@ -20,7 +20,7 @@ from fastdvh._core.moment_function import MomentFunction
 
 # In POSIX quotes, on any system.
 COMMAND_LINE: ContextVar[str | None] = ContextVar("command_line", default=None)
-_LEFT_OUT = ("out", "progress", "resume")
+_LEFT_OUT = {"out", "progress"}
 _FILES = ("matrix", "reference", "target", "organs", "case", "protocol")
 _LONGEST_CURVE = 12
 
@@ -34,12 +34,13 @@ class Call:
     command_line: str | None
 
     @classmethod
-    def of(cls, function: Callable[..., Any], given: Mapping[str, Any]) -> Self:
-        """The call with these arguments, in which a matrix is given as its Source."""
+    def of(cls, function: Callable[..., Any], given: Mapping[str, Any], **read: Any) -> Self:
+        """The call with these arguments. `read` has each matrix as its Source."""
+        given = {**given, **read}
         arguments = {
             name: given[name]
             for name, parameter in inspect.signature(function).parameters.items()
-            if name not in _LEFT_OUT
+            if name in given.keys() - _LEFT_OUT
             and not (
                 type(given[name]) is type(parameter.default) and given[name] == parameter.default
             )

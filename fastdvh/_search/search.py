@@ -34,7 +34,7 @@ _HEADROOM = 12
 
 
 @dataclass
-class _Run:
+class _Trial:
     goal: int
     rounds: int
     margins: tuple[float, float]
@@ -69,7 +69,7 @@ class Search:
             space, problem, demands=1, relaxation=1.5 if self._whole_case else 1.0
         )
         self._starts = Starts(space, problem, self._scored, self._random)
-        self._runs: list[_Run | None] = [None] * LANES
+        self._runs: list[_Trial | None] = [None] * LANES
         self._attained, self._rounds_done = np.full(taus.size, -1.0), 0
         self._origins = {False: np.zeros(problem.rows)}
         self._room = cache(lambda goal: _room(problem, self._levels, goal))
@@ -112,7 +112,7 @@ class Search:
         enough: Floats,
         seconds: float,
         found: list[tuple[Floats, Floats]],
-    ) -> _Run:
+    ) -> _Trial:
         """Set a lane's demand for one round. It falls from all that might fit to the run's best."""
         run = self._runs[lane]
         if run is not None and (
@@ -138,7 +138,7 @@ class Search:
         run.age += 1
         return run
 
-    def _begin(self, lane: int, proven: Floats, enough: Floats, seconds: float) -> _Run:
+    def _begin(self, lane: int, proven: Floats, enough: Floats, seconds: float) -> _Trial:
         random, best = self._random, np.maximum(self._attained, 0.0)
         gaps = np.where(self._attained < enough, proven - best + 1e-6, 0.0) + 1e-12
         busy = np.bincount([run.goal for run in self._runs if run], minlength=gaps.size)
@@ -161,9 +161,9 @@ class Search:
         if self._whole_case and self._rounds_done:
             typical = max(typical, _SHORTEST_WHOLE_RUN)
         rounds = int(typical * random.uniform(0.5, 1.5))
-        return _Run(goal, rounds, margins[random.integers(len(margins))], reach)
+        return _Trial(goal, rounds, margins[random.integers(len(margins))], reach)
 
-    def _score(self, run: _Run, plan: Floats, dose: Floats) -> None:
+    def _score(self, run: _Trial, plan: Floats, dose: Floats) -> None:
         """Keep a lane's plan if it is the run's best, once scaled or blended into the limits."""
         engine, (block, side) = self._engine, self._goals.study(run.goal)
         rows, shares = engine.rows(block), engine.space.shares
@@ -178,7 +178,7 @@ class Search:
                 run.volume, run.plan = volume, start + share * (plan - start)
                 run.blended, run.reported = blended, False
 
-    def _report(self, run: _Run, found: list[tuple[Floats, Floats]]) -> None:
+    def _report(self, run: _Trial, found: list[tuple[Floats, Floats]]) -> None:
         if run.reported or run.plan is None or run.volume <= self._attained[run.goal] + 1e-9:
             return
         run.reported, problem, near = True, self._problem, run.plan * self._unit

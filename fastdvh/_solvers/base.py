@@ -16,11 +16,18 @@ from fastdvh._model.assembly import assemble_rows
 from fastdvh._model.builder import Model, assemble_terms, check_constraint
 from fastdvh._model.capacity import check_capacity
 from fastdvh._model.expressions import Constraint
-from fastdvh._model.sparse_model import Frame, ModelSize, Rows, SparseColumns, SparseRows, Variables
+from fastdvh._model.sparse_model import (
+    Frame,
+    ModelSize,
+    RowGroup,
+    SparseColumns,
+    SparseRows,
+    Variables,
+)
 from fastdvh._solvers.tiny import eased_rows, has_tiny
 
-Method: TypeAlias = Literal["simplex", "ipm", "ipm-no-crossover"]
-Places: TypeAlias = Variables | Rows | ArrayLike
+Method: TypeAlias = Literal["simplex", "ipm"]
+Places: TypeAlias = Variables | RowGroup | ArrayLike
 
 # The finished arrays, the solver's copy and its transpose. Solving takes more.
 COPIES_TO_LOAD = 3.5
@@ -34,7 +41,7 @@ def cold_method(size: ModelSize) -> Method:
 
 
 @dataclass(frozen=True)
-class Request:
+class Settings:
     """The settings of one solve, with the objective on the solver's scale."""
 
     seconds: float
@@ -59,7 +66,7 @@ class Solution:
     def __getitem__(self, variables: Variables) -> Floats:
         return _part(self.values, variables, self.status)
 
-    def dual(self, rows: Rows) -> Floats:
+    def dual(self, rows: RowGroup) -> Floats:
         """The duals of these rows, in their shape."""
         return _part(self.duals, rows, self.status)
 
@@ -122,10 +129,10 @@ class Solver(ABC):
             low, high = low - self._easing[0][at], high + self._easing[1][at]
         self._set_row_bounds(at, low, high)
 
-    def add_rows(self, constraint: Constraint, name: str = "added") -> Rows:
+    def add_rows(self, constraint: Constraint, name: str = "added") -> RowGroup:
         """Append rows."""
         check_constraint(name, constraint, self.size.columns)
-        added = Rows(name, self.size.rows, constraint.shape)
+        added = RowGroup(name, self.size.rows, constraint.shape)
         self._append(assemble_rows(constraint))
         return added
 
@@ -188,7 +195,7 @@ class Solver(ABC):
             return Solution("time_limit")
         scale, offset = self._scale, self._offset
         aim = None if target is None else (target - offset) * scale
-        found = self._solve(Request(seconds, gap * scale, method, stop, aim, relax))
+        found = self._solve(Settings(seconds, gap * scale, method, stop, aim, relax))
         return Solution(
             found.status,
             found.values,
@@ -255,7 +262,7 @@ class Solver(ABC):
     def _set_start(self, columns: Ints, values: Floats) -> None: ...
 
     @abstractmethod
-    def _solve(self, request: Request) -> Solution: ...
+    def _solve(self, request: Settings) -> Solution: ...
 
 
 def _same(one: SparseRows | SparseColumns | None, other: object) -> bool:
@@ -265,7 +272,9 @@ def _same(one: SparseRows | SparseColumns | None, other: object) -> bool:
 
 
 def _indices(places: Places) -> Ints:
-    return places.indices if isinstance(places, Variables | Rows) else np.asarray(places, np.int64)
+    return (
+        places.indices if isinstance(places, Variables | RowGroup) else np.asarray(places, np.int64)
+    )
 
 
 def _flat(places: Places, count: int, *arrays: ArrayLike) -> tuple[Ints, list[Floats]]:
@@ -284,7 +293,7 @@ def _finite(values: Floats) -> Floats:
     return values
 
 
-def _part(values: Floats | None, group: Variables | Rows, status: Status) -> Floats:
+def _part(values: Floats | None, group: Variables | RowGroup, status: Status) -> Floats:
     if values is None:
         raise SolverError(f"the solve ended as {status!r} with no values for {group.name}")
     return values[group.first : group.first + group.size].reshape(group.shape)

@@ -23,7 +23,7 @@ from fastdvh._core.jit import kernel
 from fastdvh._core.status import Status
 from fastdvh._model.builder import Model, assemble_by_columns
 from fastdvh._model.sparse_model import ColumnModel, SparseColumns, SparseRows
-from fastdvh._solvers.base import Request, Solution, Solver
+from fastdvh._solvers.base import Settings, Solution, Solver
 from fastdvh._solvers.tiny import eased_columns
 
 _STATUSES: dict[int, Status] = {
@@ -198,7 +198,7 @@ class GurobiSolver(Solver):
             matrix = sparse.hstack([matrix, slacks])
         return matrix.tocsc()
 
-    def _solve(self, request: Request) -> Solution:
+    def _solve(self, request: Settings) -> Solution:
         began = clock()
         self._flush()
         with self._translated():
@@ -233,7 +233,7 @@ class GurobiSolver(Solver):
         bound = objective if status == "optimal" else None
         return Solution(status, values, objective, bound, duals)
 
-    def _optimize(self, model: Any, request: Request, integer: bool) -> None:
+    def _optimize(self, model: Any, request: Settings, integer: bool) -> None:
         stop, never = request.stop, np.inf if self._maximise else -np.inf
 
         def poll(solving: Any, _where: int) -> None:
@@ -247,7 +247,6 @@ class GurobiSolver(Solver):
         settings.BestObjStop = never if request.target is None else request.target
         lp_method = _DUAL_SIMPLEX if request.method == "simplex" else _BARRIER
         settings.Method = _AUTOMATIC if integer else lp_method
-        settings.Crossover = 0 if request.method == "ipm-no-crossover" and not integer else -1
         model.optimize(None if stop is None else poll)
         count_work(model.Work)
         if model.Status == GRB.INF_OR_UNBD:

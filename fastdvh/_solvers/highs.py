@@ -13,7 +13,7 @@ from fastdvh._core.errors import SolverError
 from fastdvh._core.status import Status
 from fastdvh._model.builder import Model
 from fastdvh._model.sparse_model import SparseModel, SparseRows
-from fastdvh._solvers.base import Request, Solution, Solver
+from fastdvh._solvers.base import Settings, Solution, Solver
 from fastdvh._solvers.tiny import eased_rows
 
 _Code = highspy.HighsModelStatus
@@ -157,7 +157,7 @@ class HighsSolver(Solver):
     def _set_start(self, columns: Ints, values: Floats) -> None:
         self._highs.setSolution(columns.size, columns, values)  # It may refuse a start.
 
-    def _solve(self, request: Request) -> Solution:
+    def _solve(self, request: Settings) -> Solution:
         highs = self._highs
         if not self.size.columns:
             return self._without_columns()
@@ -174,7 +174,6 @@ class HighsSolver(Solver):
             objective_target=-np.inf if request.target is None else float(request.target),
             solve_relaxation=request.relax,
             solver="choose" if integer else "ipx" if interior else "simplex",
-            run_crossover="off" if request.method == "ipm-no-crossover" else "on",
         )
         code = self._run(request)
         if code == _Code.kUnboundedOrInfeasible or (code not in _STATUSES and not interior):
@@ -205,7 +204,7 @@ class HighsSolver(Solver):
             status, values, objective, objective if status == "optimal" else None, duals
         )
 
-    def _run(self, request: Request) -> Any:
+    def _run(self, request: Settings) -> Any:
         highs, stop, counts = self._highs, request.stop, is_metered()
         polled, end = counts or stop is not None, clock() + request.seconds
         if polled:

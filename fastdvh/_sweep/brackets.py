@@ -19,7 +19,7 @@ from fastdvh._proofs.plain_bounds import (
     rounded_down,
     within_reach,
 )
-from fastdvh._sweep.job import Bound, Findings, Job, Plan
+from fastdvh._sweep.job import Findings, GoalBound, Job, Plan
 
 Proof = Literal[
     "geometry-free", "dose-caps", "lagrangian", "probing", "solver", "neighbour", "none"
@@ -48,7 +48,7 @@ class Brackets:
         self.attained = np.full(count, -1.0)
         self.plans: list[Floats | None] = [None] * count
         if job.exact and (leaf := plain_refutation(problem.widened())) is not None:
-            self._add_bound(Bound(0, -1.0, Certificate((leaf,))))
+            self._add_bound(GoalBound(0, -1.0, Certificate((leaf,))))
         self._settle()
 
     def add(self, found: Findings) -> float:
@@ -139,7 +139,7 @@ class Brackets:
         for index in np.flatnonzero(volumes > self.attained):
             self.attained[index], self.plans[index] = volumes[index], plan.weights
 
-    def _add_bound(self, bound: Bound) -> None:
+    def _add_bound(self, bound: GoalBound) -> None:
         value = -1.0
         if not bound.value < 0:
             step = self._job.problem.blocks[self._job.goals.study(bound.at)[0]].volume_step
@@ -189,14 +189,14 @@ class Brackets:
             meet = self.proven - self.attained <= SAME_VOLUME / 10
             self.proven = np.where(meet, np.maximum(self.proven, self.attained), self.proven)
             self.attained = np.where(meet, self.proven, self.attained)
-        self._weigh_stakes()
+        self._weigh_criteria()
 
-    def _weigh_stakes(self) -> None:
+    def _weigh_criteria(self) -> None:
         """A hidden goal is wanted only while it can decide a criterion, and only so far."""
         shown = np.arange(self.proven.size) < self.proven.size - self._job.hidden
         self._wanted_plans, self._wanted_proofs = shown.copy(), shown.copy()
         self._breaking, self._keeping = np.where(shown, np.inf, 0.0), np.where(shown, -1.0, 1.0)
-        for point, proof, plan in self._job.stakes:
+        for point, proof, plan in self._job.criteria:
             if allows(point, self.proven[proof]) or not allows(point, self.attained[plan]):
                 continue
             edge = point.volume * (1 - 2 * SAME_SHARE if point.strict else 1 + 2 * SAME_SHARE)

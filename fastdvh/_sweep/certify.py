@@ -30,11 +30,11 @@ def certify(job: Job, brackets: Brackets) -> None:
     if brackets.infeasible:
         prove(0, -1e-9)
         return
-    kept = [stake for stake in job.stakes if allows(stake.point, brackets.proven[stake.proof_goal])]
+    kept = [one for one in job.criteria if allows(one.point, brackets.proven[one.proof_goal])]
     for point, at, _ in kept:
         prove(at, brackets.keeping(point, at))
     for group in job.goals.groups:
-        own = (stake for stake in job.stakes if stake.proof_goal in group.members)
+        own = (one for one in job.criteria if one.proof_goal in group.members)
         if all(
             allows(point, brackets.checkable[proof]) or not allows(point, brackets.attained[plan])
             for point, proof, plan in own

@@ -42,8 +42,8 @@ class Job:
     gap: float
     seconds: float
     seed: int
-    stakes: tuple[CriterionGoals, ...] = ()
-    hidden: int = 0  # the last goals, which matter only until their stakes are decided
+    criteria: tuple[CriterionGoals, ...] = ()
+    hidden: int = 0  # the last goals, which matter only until their criteria are decided
     counts_work: bool = False  # whether `seconds` are units of work, which no clock affects
     _spaces: "list[Space]" = field(default_factory=list, repr=False)
 
@@ -88,7 +88,7 @@ class Plan(NamedTuple):
     volumes: Floats
 
 
-class Bound(NamedTuple):
+class GoalBound(NamedTuple):
     """An upper bound at one goal. Without a certificate it is a solver's word."""
 
     at: int
@@ -103,7 +103,7 @@ class Findings:
     """The end of a task."""
 
     plans: list[Plan] = field(default_factory=list)
-    bounds: list[Bound] = field(default_factory=list)
+    bounds: list[GoalBound] = field(default_factory=list)
     spent: float = 0.0  # by the clock of the time limits
     floors: dict[int, list[tuple[float, Floor]]] = field(default_factory=dict)  # by block
     anchor: Floats | None = None  # a plan with room in every limit

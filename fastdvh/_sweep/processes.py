@@ -4,7 +4,6 @@ Each is a fresh interpreter that imports fastdvh and nothing of the caller's, so
 ``__main__`` guard, whatever its start method. All map one copy of the job's arrays.
 """
 
-import os
 import pickle
 import subprocess
 import sys
@@ -17,33 +16,24 @@ from threading import Lock, Thread
 
 import psutil
 
+from fastdvh._core.cpus import child_environment
 from fastdvh._core.phases import PhaseLog, PhaseNews
 from fastdvh._sweep.job import Job
 from fastdvh._sweep.pool import Answer, Unanswered, WorkerLostError, in_background
 from fastdvh._sweep.shared import SharedObject
 from fastdvh._sweep.worker import Task
 
-_THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-    "NUMBA_NUM_THREADS",
-)
 _GLANCE = 0.5
 _IDLE_WHEN_DUE, _IDLE_ANY_TIME = 5.0, 60.0  # The seconds without processor time that make a hang.
 
 
 class _Process:
     def __init__(self, shared: SharedObject, number: int) -> None:
-        environment = os.environ | dict.fromkeys(_THREAD_VARIABLES, "1")
-        environment["PYTHONPATH"] = os.pathsep.join(os.path.abspath(path) for path in sys.path)  # noqa: PTH100
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "fastdvh._sweep.worker_main"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=environment,
+            env=child_environment(),
             pass_fds=shared.descriptors,
             # Ctrl-C is the scheduler's to handle. Each system ignores the other's setting.
             start_new_session=True,

@@ -95,11 +95,20 @@ class Question:
         stated = self.record is not None and not self.record.others
         return 1 if stated and self.side == OVER and self.doses.size else 2
 
+    @property
+    def goals(self) -> Goals:
+        """Every threshold, in the user's unit."""
+        return self._all_goals[0]
+
+    @property
+    def criterion_goals(self) -> dict[int, CriterionGoals]:
+        """Those of each criterion that is a point of the DVH."""
+        return self._all_goals[1]
+
     @cached_property
-    def staked(self) -> tuple[Goals, dict[int, CriterionGoals]]:
-        """The goals, in the user's unit, and the stake of each criterion that is a DVH point."""
+    def _all_goals(self) -> tuple[Goals, dict[int, CriterionGoals]]:
         listed = [(0, self.side, dose) for dose in self.doses.tolist()]
-        stakes = {}
+        own = {}
         for number, (block, criterion) in enumerate(self.criteria):
             if (point := criterion.point) is not None and point.dose <= self.max_dose:
                 # A voxel counts from a tolerance below its threshold, and a cold one only below it.
@@ -110,9 +119,9 @@ class Question:
                     (block, point.side, max(point.dose + s * self.max_dose, 0.0)) for s in shifts
                 ]
                 listed += [goal for goal in pair if goal not in listed]
-                stakes[number] = CriterionGoals(point, *map(listed.index, pair))
+                own[number] = CriterionGoals(point, *map(listed.index, pair))
         blocks, sides, doses = np.array(listed or [(0, self.side, self.max_dose)]).T
-        return Goals(blocks.astype(np.int64), sides.astype(np.int64), doses.copy()), stakes
+        return Goals(blocks.astype(np.int64), sides.astype(np.int64), doses.copy()), own
 
 
 @dataclass(frozen=True)
@@ -127,7 +136,7 @@ def points_of(
     question: Question, job: Job, brackets: Brackets, *, interrupted: bool
 ) -> tuple[SweepPoint, ...]:
     """The brackets as the user sees them, at every goal."""
-    feasible, goals, points = not brackets.infeasible, question.staked[0], []
+    feasible, goals, points = not brackets.infeasible, question.goals, []
     volumes = [None] * goals.size
     if (reference := question.organ.reference) is not None and question.doses.size:
         volumes = reference.volume_at(goals.taus).tolist()

@@ -1,7 +1,7 @@
 import pytest
 
 from fastdvh import InputError, reference_from_points
-from fastdvh._cli.inputs import ReferenceOptions
+from fastdvh._cli.inputs import Reference
 from tests.io.known import FIXTURES
 
 
@@ -39,10 +39,10 @@ def test_errors_point_at_the_fault(text, cause):
 
 def test_the_options_take_one_reference():
     path = FIXTURES / "eclipse.txt"
-    options = ReferenceOptions(reference=path, reference_structure="Rectum", reference_plan="Sum")
-    assert options.read("Other").mean_dose == 30
-    assert ReferenceOptions(points="Dmax<=50Gy").read("Any").mean_dose == 25
+    options = Reference(reference=path, reference_structure="Rectum", plan="Sum", structure="Other")
+    assert options.read_reference(required=True).mean_dose == 30
+    assert Reference(points="Dmax<=50Gy").read_reference(required=True).mean_dose == 25
     with pytest.raises(InputError, match="no reference"):
-        ReferenceOptions().read(None)
+        Reference().read_reference(required=True)
     with pytest.raises(InputError, match="not both"):
-        ReferenceOptions(reference=path, points="Dmax<=50Gy").read(None)
+        Reference(reference=path, points="Dmax<=50Gy").read_reference(required=True)

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fastdvh import InputError
-from fastdvh._model import assembly, capacity
+from fastdvh._core import cpus
+from fastdvh._model import assembly
 from fastdvh._model.builder import Model, assemble_by_columns
 from fastdvh._model.sparse_model import element_names
 
@@ -152,8 +153,8 @@ def test_a_model_past_the_index_range_is_refused_before_allocation():
 
 
 def test_a_model_past_the_memory_is_refused_with_its_size(monkeypatch):
-    assert capacity.usable_memory() > 0
-    monkeypatch.setattr(capacity, "usable_memory", lambda: 10**9)
+    assert cpus.usable_memory() > 0
+    monkeypatch.setattr(cpus, "usable_memory", lambda: 10**9)
     model = Model()
     model.constrain("caps", model.variables("x", 10**8) <= 1)
     with pytest.raises(InputError, match=r"100,000,000 rows.*5\.7 GB of memory, but 1 GB is free"):

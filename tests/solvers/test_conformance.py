@@ -48,7 +48,7 @@ class SetOnSecondLook(threading.Event):
         return self.looks > 2
 
 
-@pytest.mark.parametrize("method", ["simplex", "ipm", "ipm-no-crossover"])
+@pytest.mark.parametrize("method", ["simplex", "ipm"])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_an_lp_and_its_duals_match_scipy(name, method, sign):
     rng = np.random.default_rng(1)

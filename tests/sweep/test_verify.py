@@ -11,7 +11,7 @@ import pytest
 
 import fastdvh
 from fastdvh._core.bundled import PAPER_REFERENCE, PAPER_TOY
-from fastdvh._sweep.saved import seal
+from fastdvh._store.saved import seal
 
 STORED = Path(__file__).parent / "stored"
 

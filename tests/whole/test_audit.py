@@ -10,7 +10,7 @@ import pytest
 
 import fastdvh
 from fastdvh._planning import planner
-from fastdvh._sweep.saved import seal
+from fastdvh._store.saved import seal
 from tests.whole import oracle
 
 

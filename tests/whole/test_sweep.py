@@ -22,7 +22,7 @@ from fastdvh._search.anchor import AnchorSearch
 from fastdvh._search.floors import prove_floors
 from fastdvh._search.ramps import Ramps
 from fastdvh._search.search import Search
-from fastdvh._sweep.proof_file import read_certificates, write_certificates
+from fastdvh._store.proof_file import read_certificates, write_certificates
 from tests.whole import oracle
 
 STORED = Path(__file__).parent / "stored"

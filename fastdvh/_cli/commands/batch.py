@@ -1,55 +1,32 @@
 """``fastdvh batch``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-from typer import Argument, Exit, Option
+import fastdvh
+from fastdvh._cli.command import Command
+from fastdvh._cli.flags import argument, flag
+from fastdvh._cli.options import OnCluster
 
-from fastdvh._cli.options import AsJson, print_json
-from fastdvh._cli.sweeping import SchedulerAddress
 
-
-def command(
-    study: Annotated[
-        Path, Argument(metavar="STUDY.toml", help="The patients, and what to ask of each.")
-    ],
-    out: Annotated[
-        Path | None,
-        Option(metavar="DIR", help="Where to save, and resume from. Default: STUDY-out."),
-    ] = None,
-    time_limit: Annotated[
-        float | None, Option(metavar="S", help="Wall time for each case. Default: the study's.")
-    ] = None,
-    workers: Annotated[
-        int | None,
-        Option(
-            metavar="K", help="Workers for each case. Default: the usable cores; 1 on a cluster."
-        ),
-    ] = None,
-    scheduler: SchedulerAddress = None,
-    as_json: AsJson = False,
-) -> None:
+class Batch(Command, OnCluster):
     """Audit a cohort, or sweep its structures, into one table and plot. A bad case exits 1.
 
     Example: fastdvh batch data/study.toml --out study-out
     """
-    from fastdvh._api.batch import batch
-    from fastdvh._report.batches.result import BatchInterrupted
 
-    try:
-        result = batch(
-            study,
-            out=out,
-            time_limit=time_limit,
-            workers=workers,
-            scheduler=scheduler,
-            progress=True,
-        )
-        status = int(any(case.status == "error" for case in result.cases))
-    except BatchInterrupted as interrupted:
-        result, status = interrupted.result, 130
-    if as_json:
-        print_json(result.to_dict())
-    else:
-        print(result.summary())
-    raise Exit(status)
+    study: Path = argument("STUDY.toml", "The patients, and what to ask of each.")
+    out: Path | None = flag("DIR", "Where to save, and resume from. Default: STUDY-out.")
+    time_limit: float | None = flag("S", "Wall time for each case. Default: the study's.")
+    workers: int | None = flag(
+        "K", "Workers for each case. Default: the usable cores; 1 on a cluster."
+    )
+
+    def run(self) -> Any:
+        return self.call(fastdvh.batch, progress=True)
+
+    def finish(self, result: Any) -> bool:
+        return any(case.status == "error" for case in result.cases)
+
+    def line(self, name: str) -> None:
+        """Each case's report has a script of its own."""

@@ -1,12 +1,12 @@
 """``fastdvh info``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-from typer import Argument, Option
-
-from fastdvh._cli.inputs import DVHFileOptions, MatrixOptions
-from fastdvh._cli.options import AsJson, print_json
+import fastdvh
+from fastdvh._cli.command import Command
+from fastdvh._cli.flags import argument, flag
+from fastdvh._cli.inputs import DVHFlags, MatrixFlags
 from fastdvh._core.text import printable
 
 if TYPE_CHECKING:
@@ -15,35 +15,25 @@ if TYPE_CHECKING:
 _MOST_BEAMS = 40
 
 
-def command(
-    file: Annotated[
-        Path, Argument(metavar="FILE", help="A DVH file, a matrix file or a case's folder.")
-    ],
-    matrix: MatrixOptions,
-    dvh: DVHFileOptions,
-    starter: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Write a new TOML protocol with the case's structures."),
-    ] = None,
-    as_json: AsJson = False,
-) -> None:
+class Info(Command, DVHFlags, MatrixFlags):
     """Show what a matrix or DVH file holds: its format, structures, units and sizes.
 
     Example: fastdvh info data/tg119_matrad.mat
     """
-    from fastdvh._api.info import info
 
-    keywords = matrix.file_keywords() | dvh.file_keywords()
-    found = info(file, structure=matrix.structure, starter=starter, **keywords)
-    if as_json:
-        print_json(found.to_dict())
-    else:
-        show(found)
-        if starter is not None:
-            print(f"Wrote a starter protocol to {printable(str(starter))}")
+    source: Path = argument("FILE", "A DVH file, a matrix file or a case's folder.")
+    starter: Path | None = flag("FILE", "Write a new TOML protocol with the case's structures.")
+
+    def run(self) -> "FileInfo":
+        return self.call(fastdvh.info, **self.values(DVHFlags))
+
+    def text(self, result: "FileInfo") -> None:
+        print_info(result)
+        if self.starter is not None:
+            print(f"Wrote a starter protocol to {printable(str(self.starter))}")
 
 
-def show(found: "FileInfo") -> None:
+def print_info(found: "FileInfo") -> None:
     """Print a description as plain text, in which no name can act as markup or be cut short."""
     from fastdvh._api.info import MatrixInfo
 

@@ -1,55 +1,41 @@
 """``fastdvh select``."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-from typer import Argument, Context, Option
-
-from fastdvh._cli.inputs import MatrixOptions, ReferenceOptions
-from fastdvh._cli.options import AsJson, MaxDose, OutFolder, parse_numbers, recorded, show
-from fastdvh._cli.sweeping import Gap, RunFlags, TargetOptions
+import fastdvh
+from fastdvh._cli.command import Saving
+from fastdvh._cli.flags import REQUIRED, argument, flag
+from fastdvh._cli.inputs import OneOrgan
+from fastdvh._cli.options import Cap, GapFlag, OnCluster, Seeded
+from fastdvh._cli.parsing import numbers
 from fastdvh._core.errors import InputError
-from fastdvh._core.run_options import RunOptions
 
 
-def command(
-    context: Context,
-    source: ReferenceOptions,
-    budget: Annotated[int, Option(metavar="K", help="How many limits, the mean among them.")],
-    matrices: MatrixOptions,
-    targets: TargetOptions,
-    running: RunFlags,
-    organ: Annotated[
-        Path | None,
-        Argument(metavar="[MATRIX]", help="A dose matrix on which to bracket the chosen limits."),
-    ] = None,
-    matrix: Annotated[Path | None, Option(metavar="FILE", help="The same as MATRIX.")] = None,
-    max_dose: MaxDose = None,
-    weight: Annotated[
-        list[str] | None,
-        Option(metavar="LO:HI:W", help="Count this dose range W times. Repeatable."),
-    ] = None,
-    reading: Annotated[str, Option(metavar="NAME", help="upper, relaxed or dominated.")] = "upper",
-    gap: Gap = RunOptions.gap,
-    as_json: AsJson = False,
-    out: OutFolder = None,
-) -> None:
+class Select(Saving, GapFlag, OnCluster, Seeded, Cap, OneOrgan):
     """Choose the K limits that keep the worst-case DVH closest to the reference.
 
     Example: fastdvh select --points "V20Gy<=35%, Dmax<=50Gy" --budget 4
     """
-    from fastdvh._api.select import select
-    from fastdvh._api.sources import as_source
 
-    if organ is not None and matrix is not None:
-        raise InputError("give either MATRIX or --matrix, not both")
-    keywords: dict[str, Any] = {"max_dose": max_dose, "reading": reading, "out": out}
-    keywords["weights"] = [parse_numbers(text, "--weight", ":") for text in weight or ()]
-    reference = source.read(matrices.structure)
-    if (file := organ or matrix) is not None:
-        keywords["matrix"] = as_source(file, matrices.structure, **matrices.file_keywords())
-        keywords |= targets.keywords(file, matrices) | running.keywords() | {"gap": gap}
-    elif targets != TargetOptions():
-        raise InputError("a target needs the organ's matrix too")
-    with recorded(context):
-        show(select(reference, budget, progress=True, **keywords), as_json=as_json)
+    budget: int = flag("K", "How many limits, the mean among them.", REQUIRED)
+    organ: Path | None = argument(
+        "[MATRIX]", "A dose matrix on which to bracket the chosen limits.", None
+    )
+    matrix: Path | None = flag("FILE", "The same as MATRIX.")
+    weights: list[str] | None = flag(
+        "LO:HI:W",
+        "Count this dose range W times. Repeatable.",
+        parse=lambda texts, name: [numbers(text, name, ":") for text in texts],
+    )
+    reading: str = flag("NAME", "upper, relaxed or dominated.", "upper")
+
+    def run(self) -> Any:
+        if self.organ is not None and self.matrix is not None:
+            raise InputError("give either MATRIX or --matrix, not both")
+        reference = self.read_reference(required=True)
+        read = self.matrices(self.organ or self.matrix)
+        return self.call(fastdvh.select, reference=reference, progress=True, **read)
+
+    def finish(self, result: Any) -> None:
+        """`select` has saved it."""

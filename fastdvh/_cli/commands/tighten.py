@@ -1,48 +1,23 @@
 """``fastdvh tighten``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-from typer import Context, Option
+import fastdvh
+from fastdvh._cli.command import Command
+from fastdvh._cli.flags import flag
+from fastdvh._cli.inputs import WholeCase
+from fastdvh._cli.options import Seeded, SolverName, time_limit_flag
 
-from fastdvh._cli.inputs import CaseArgument, MatrixFileOptions, Prescription, ProtocolFile
-from fastdvh._cli.model_options import SolverName
-from fastdvh._cli.options import AsJson, recorded, show
-from fastdvh._cli.sweeping import Seed, TimeLimit, Workers
 
-
-def command(
-    context: Context,
-    case: CaseArgument,
-    protocol: ProtocolFile,
-    matrices: MatrixFileOptions,
-    prescription: Prescription = None,
-    solver: SolverName = "highs",
-    time_limit: TimeLimit = 180.0,
-    workers: Workers = None,
-    seed: Seed = 0,
-    as_json: AsJson = False,
-    out: Annotated[
-        Path | None,
-        Option(metavar="DIR", help="Save the new protocol.toml, the plan and the report."),
-    ] = None,
-) -> None:
+class Tighten(Command, Seeded, SolverName, WholeCase):
     """Add limits that guarantee every criterion on this patient, and that still leave a plan.
 
     Example: fastdvh tighten data/tg119_matrad.mat --protocol data/tg119.toml --out tighter
     """
-    from fastdvh._api.tighten import tighten
 
-    with recorded(context):
-        result = tighten(
-            matrices.case(case),
-            protocol,
-            prescription=prescription,
-            solver=solver,
-            time_limit=time_limit,
-            workers=workers,
-            seed=seed,
-            out=out,
-            progress=True,
-        )
-    show(result, as_json=as_json)
+    time_limit: float = time_limit_flag(180.0)
+    out: Path | None = flag("DIR", "Save the new protocol.toml, the plan and the report.")
+
+    def run(self) -> Any:
+        return self.call(fastdvh.tighten, case=self.case_file(self.case), progress=True)

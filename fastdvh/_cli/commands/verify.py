@@ -1,37 +1,25 @@
 """``fastdvh verify``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-from typer import Argument, Exit, Option
+import fastdvh
+from fastdvh._cli.command import Command
+from fastdvh._cli.flags import argument, flag
 
-from fastdvh._cli.options import AsJson, print_json
 
-
-def command(
-    folder: Annotated[
-        Path, Argument(metavar="DIR", help="A folder that sweep or audit --out wrote.")
-    ],
-    matrix: Annotated[
-        Path | None,
-        Option(
-            "--matrix", metavar="MATRIX", help="The organ's matrix, or the case, if it has moved."
-        ),
-    ] = None,
-    target: Annotated[
-        Path | None, Option(metavar="MATRIX", help="The target's matrix, if it has moved.")
-    ] = None,
-    as_json: AsJson = False,
-) -> None:
+class Verify(Command):
     """Recheck a saved sweep's or audit's plans and proofs, with no solver. A failed check exits 1.
 
     Example: fastdvh verify demo-out
     """
-    from fastdvh._api.verify import verify
 
-    result = verify(folder, matrix=matrix, target=target)
-    if as_json:
-        print_json(result.to_dict())
-    else:
-        print(result.summary())
-    raise Exit(int(not result.passed))
+    folder: Path = argument("DIR", "A folder that sweep or audit --out wrote.")
+    matrix: Path | None = flag("MATRIX", "The organ's matrix, or the case, if it has moved.")
+    target: Path | None = flag("MATRIX", "The target's matrix, if it has moved.")
+
+    def run(self) -> Any:
+        return self.call(fastdvh.verify)
+
+    def finish(self, result: Any) -> bool:
+        return not result.passed

@@ -9,7 +9,7 @@ import numpy as np
 from fastdvh._core.arrays import Floats
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
-from fastdvh._io.dvh.export import Curve, DoseUnit, DVHChoices, DVHType, StatedDose, VolumeUnit
+from fastdvh._io.dvh.export import DoseUnit, DVHChoices, DVHType, RawCurve, StatedDose, VolumeUnit
 from fastdvh._io.guards import EmptyStructureError
 
 ROUNDING = 2e-3  # the largest rise, as a share of the volume, that is put down to rounding
@@ -34,7 +34,7 @@ class Finished(NamedTuple):
     notes: list[str]
 
 
-def finish(curve: Curve, name: str | None, choices: DVHChoices) -> Finished:
+def finish(curve: RawCurve, name: str | None, choices: DVHChoices) -> Finished:
     """Check, convert and repair one curve."""
     if not curve.dose.size or not curve.volume.any():
         raise EmptyStructureError("it has no volume at any dose")
@@ -77,7 +77,7 @@ def finish(curve: Curve, name: str | None, choices: DVHChoices) -> Finished:
     return Finished(dvh, dose_unit, volume_unit, given_as, notes)
 
 
-def _at(curve: Curve, point: int | np.integer) -> str:
+def _at(curve: RawCurve, point: int | np.integer) -> str:
     return f"{curve.line_word} {curve.lines[int(point)]}"
 
 
@@ -89,7 +89,7 @@ def _settle(
     return given or stated
 
 
-def _ascending(curve: Curve) -> Curve:
+def _ascending(curve: RawCurve) -> RawCurve:
     if curve.dose.min() < 0:
         raise InputError(f"{_at(curve, np.argmax(curve.dose < 0))}: the dose is negative")
     steps = np.sign(np.diff(curve.dose))
@@ -108,7 +108,7 @@ def _ascending(curve: Curve) -> Curve:
     return replace(curve, dose=curve.dose[order], volume=curve.volume[order], lines=lines)
 
 
-def _falling(curve: Curve) -> Floats:
+def _falling(curve: RawCurve) -> Floats:
     """The volumes, with rises and negative values that rounding explains taken out."""
     volume = curve.volume
     allowed = ROUNDING * volume.max()
@@ -132,7 +132,7 @@ def _falling(curve: Curve) -> Floats:
     return lowest
 
 
-def _volume_unit(curve: Curve, unit: VolumeUnit | None, choices: DVHChoices) -> VolumeUnit:
+def _volume_unit(curve: RawCurve, unit: VolumeUnit | None, choices: DVHChoices) -> VolumeUnit:
     first = curve.volume[0]
     ask = "Give `volume_unit` percent, fraction or cm3"
     if unit == "percent" and abs(first - 1) <= ROUNDING and choices.volume_unit is None:
@@ -149,7 +149,7 @@ def _volume_unit(curve: Curve, unit: VolumeUnit | None, choices: DVHChoices) -> 
     return "cm3"
 
 
-def _fractions(curve: Curve, volume: Floats, unit: VolumeUnit) -> Floats:
+def _fractions(curve: RawCurve, volume: Floats, unit: VolumeUnit) -> Floats:
     whole = {"percent": 100.0, "fraction": 1.0, "cm3": volume[0]}[unit]
     share = volume[0] / whole
     if not share <= 1 + ROUNDING:
@@ -178,7 +178,7 @@ def _could_be_differential(volume: Floats, unit: VolumeUnit) -> bool:
     return bool(volume[0] < (1 - 1e-4) * whole and abs(volume.sum() - whole) < 0.01 * whole)
 
 
-def _accumulated(curve: Curve, unit: VolumeUnit | None) -> tuple[Floats, Floats, float]:
+def _accumulated(curve: RawCurve, unit: VolumeUnit | None) -> tuple[Floats, Floats, float]:
     """Bin edges, the fraction of the volume above each, and the whole volume."""
     dose, steps = curve.dose, np.diff(curve.dose)
     if curve.volume.min() < -NOISE * curve.volume.max():
@@ -205,7 +205,7 @@ def _accumulated(curve: Curve, unit: VolumeUnit | None) -> tuple[Floats, Floats,
     return edges, above / above[0], 0.0 if curve.per_unit_dose else float(above[0])
 
 
-def _unstated_dose_unit(curve: Curve) -> DoseUnit | None:
+def _unstated_dose_unit(curve: RawCurve) -> DoseUnit | None:
     if curve.relative and not curve.unclear_unit and curve.dose[-1] > _HIGHEST_RATIO:
         return "percent"
     if (curve.unclear_unit or curve.relative) and curve.dose[-1] > 1:
@@ -214,7 +214,7 @@ def _unstated_dose_unit(curve: Curve) -> DoseUnit | None:
 
 
 def _in_gray(
-    dose: Floats, volume: Floats, unit: DoseUnit | None, curve: Curve, choices: DVHChoices
+    dose: Floats, volume: Floats, unit: DoseUnit | None, curve: RawCurve, choices: DVHChoices
 ) -> Floats:
     if unit == "cGy":
         return dose / 100
@@ -242,7 +242,7 @@ def _in_gray(
 
 
 def _stated_gray(
-    stated: StatedDose | None, unit: DoseUnit | None, curve: Curve, choices: DVHChoices
+    stated: StatedDose | None, unit: DoseUnit | None, curve: RawCurve, choices: DVHChoices
 ) -> float | None:
     """A statistic on the scale of the finished curve, whose doses were in `unit`."""
     if stated is None:
@@ -285,7 +285,7 @@ def _check_statistics(
             return
 
 
-def _total_volume(curve: Curve, whole: float, choices: DVHChoices) -> float | None:
+def _total_volume(curve: RawCurve, whole: float, choices: DVHChoices) -> float | None:
     """In cc. `whole` is where a curve of absolute volumes starts, or 0."""
     size = curve.cc_per_unit or (1.0 if choices.volume_unit == "cm3" else 0.0)
     found, stated = float(whole * size), curve.stated_volume
@@ -295,7 +295,7 @@ def _total_volume(curve: Curve, whole: float, choices: DVHChoices) -> float | No
 
 
 def _closed(
-    dose: Floats, volume: Floats, highest: float | None, curve: Curve
+    dose: Floats, volume: Floats, highest: float | None, curve: RawCurve
 ) -> tuple[Floats, Floats]:
     end = max(dose[-1], highest or 0.0)
     how = "a line to the file's stated maximum dose" if end > dose[-1] else "a drop at that dose"

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastdvh._core.errors import InputError
 from fastdvh._io.dvh.curves import NOISE
-from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export, StatedDose, VolumeUnit
+from fastdvh._io.dvh.export import DVHChoices, Export, LazyCurve, RawCurve, StatedDose, VolumeUnit
 from fastdvh._io.dvh.numbers import stated_number
 from fastdvh._io.guards import MAX_TEXT_BYTES, EmptyStructureError, reading
 from fastdvh._io.recognise import check_regular
@@ -54,7 +54,7 @@ def read_export(path: Path, choices: DVHChoices) -> Export:
             excluded = any(roi.get("DVHROIContributionType") == "EXCLUDED" for roi in rois)
             raw = item.get_item("DVHData").value if "DVHData" in item else None
             load = partial(_curve, raw, fields, excluded, normalisation, choices)
-            export.entries.append(Entry(name, None, load))
+            export.entries.append(LazyCurve(name, None, load))
     return export
 
 
@@ -125,7 +125,7 @@ def _curve(
     excluded: bool,
     normalisation: float | None,
     choices: DVHChoices,
-) -> Curve:
+) -> RawCurve:
     if excluded:
         raise EmptyStructureError("its DVH excludes an ROI, which is not supported")
     if fields["DVHType"] not in ("CUMULATIVE", "DIFFERENTIAL"):
@@ -150,7 +150,9 @@ def _curve(
         volume = np.cumsum(np.maximum(volume[::-1], 0.0))[::-1]
     # A cumulative volume belongs to its bin's lower edge, and the last bin holds what is left.
     edges, unit = np.r_[0.0, np.cumsum(widths)], _VOLUME_UNITS[fields["DVHVolumeUnits"]]
-    curve = Curve(edges, np.r_[volume, 0.0], range(1, edges.size + 1), "Gy", unit, line_word="bin")
+    curve = RawCurve(
+        edges, np.r_[volume, 0.0], range(1, edges.size + 1), "Gy", unit, line_word="bin"
+    )
     curve.dvh_type, curve.accumulated = "cumulative", fields["DVHType"] == "DIFFERENTIAL"
     curve.cc_per_unit = 1.0
     mean, highest = (stated_number(fields[key]) for key in ("DVHMeanDose", "DVHMaximumDose"))

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from fastdvh._core.errors import InputError
-from fastdvh._io.dvh.export import Curve, DVHChoices, DVHType, Entry, Export
-from fastdvh._io.dvh.numbers import Cells, stated_number
+from fastdvh._io.dvh.export import DVHChoices, DVHType, Export, LazyCurve, RawCurve
+from fastdvh._io.dvh.numbers import CurveCells, stated_number
 from fastdvh._io.dvh.statements import STATISTICS, Stated, meaning_of, read_statements, titled
 from fastdvh._io.dvh.titles import read_title
 from fastdvh._io.guards import MAX_STRUCTURES, EmptyStructureError, check_count
@@ -85,7 +85,7 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
         plan = own[0] if len(own) == 1 else _Block()
         label = f"{course}/{block.plan}" if courses[block.plan] > 1 else block.plan or plan.plan
         load = partial(_curve, lines, block, plan, kind, choices)
-        entries.append(Entry(block.fields["structure"], label, load))
+        entries.append(LazyCurve(block.fields["structure"], label, load))
     return Export("Eclipse", entries, patient)
 
 
@@ -129,7 +129,7 @@ def _blocks(lines: list[str]) -> tuple[_Block, list[_Block], list[_Block], list[
 
 def _curve(
     lines: list[str], block: _Block, plan: _Block, kind: DVHType, choices: DVHChoices
-) -> Curve:
+) -> RawCurve:
     if block.start == block.end:
         raise EmptyStructureError("its table is empty")
     titles = [read_title(title) for title in block.titles]
@@ -138,7 +138,7 @@ def _curve(
     if not doses or not volumes:
         raise InputError(f"line {block.start}: the titles name no dose or no volume column")
     dose_at = min(doses, key=lambda at: titles[at].dose_unit == "percent")
-    cells, volume = Cells(), titles[volumes[0]]
+    cells, volume = CurveCells(), titles[volumes[0]]
     for number in range(block.start + 1, block.end + 1):
         row = lines[number - 1].split()
         if len(row) == len(titles):
@@ -148,7 +148,7 @@ def _curve(
                 f"line {number}: it has {len(row)} values under {len(titles)} titles; the file is "
                 "truncated or damaged"
             )
-    curve = Curve(*cells.numbers(choices.decimal or cells.ungrouped_mark()), cells.lines)
+    curve = RawCurve(*cells.numbers(choices.decimal or cells.ungrouped_mark()), cells.lines)
     stated = (
         block.stated().own().over(Stated(dvh_type=kind, prescription=plan.stated().prescription))
     )

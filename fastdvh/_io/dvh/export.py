@@ -34,7 +34,7 @@ class StatedDose(NamedTuple):
 
 
 @dataclass
-class Curve:
+class RawCurve:
     """One structure's numbers, unchecked and in the file's units. None means "not stated"."""
 
     dose: Floats
@@ -60,12 +60,12 @@ class Curve:
 
 
 @dataclass(frozen=True)
-class Entry:
+class LazyCurve:
     """A curve that is parsed only on request, so that a fault in one does not block the rest."""
 
     name: str | None
     plan: str | None
-    load: Callable[[], Curve]
+    load: Callable[[], RawCurve]
 
 
 @dataclass
@@ -73,7 +73,7 @@ class Export:
     """A DVH file. `patient` holds the values of its patient fields, so that they can be hidden."""
 
     format: str
-    entries: list[Entry]
+    entries: list[LazyCurve]
     patient: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     caption: str | None = None  # It may name a lone curve, or the patient, so it is never shown.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import InputError
-from fastdvh._io.dvh.export import Curve, DVHChoices
+from fastdvh._io.dvh.export import DVHChoices, RawCurve
 from fastdvh._io.dvh.numbers import is_number, stated_number
 from fastdvh._io.dvh.titles import Role, Title, read_title
 from fastdvh._io.privacy import is_patient_key
@@ -27,7 +27,7 @@ class Series(NamedTuple):
     absolute: int | None = None  # a column with the same volumes in cc
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """A table's curves. `structure` and `plan` are the columns that label a long table's rows."""
 
     format: str
@@ -42,7 +42,7 @@ class Layout(NamedTuple):
 
 def find_layout(
     header: list[str] | None, above: list[str], first: list[str], choices: DVHChoices
-) -> Layout:
+) -> TableLayout:
     """The layout under `header`, given the row above it and the first row of data."""
     width = len(header or first)
     titles = [read_title(cell) for cell in header] if header else [Title("other")] * width
@@ -65,7 +65,7 @@ def find_layout(
 
     structure, plan = (next(iter(having(role)), None) for role in ("structure", "plan"))
     settings = tuple((at, header[at]) for at in having("setting") if header)
-    table = Layout("table", width, [], structure, plan, patient=patient, settings=settings)
+    table = TableLayout("table", width, [], structure, plan, patient=patient, settings=settings)
     if choices.columns is not None:
         if max(choices.columns) >= width:
             raise InputError(f"`columns`: the table has only {width} columns")
@@ -76,7 +76,7 @@ def find_layout(
         if len(used) != 2:
             raise InputError(f"no title says which of its {len(used)} columns is the dose. {_ASK}")
         used.sort(key=lambda at: at in volumes)
-        return Layout("table", width, [series(None, *used)], ordered=len(volumes) == 1)
+        return TableLayout("table", width, [series(None, *used)], ordered=len(volumes) == 1)
 
     if not volumes and sum(titles[at].name is None for at in doses) == 1:
         for at in doses:  # Beside the one plain dose, "PTV high dose" is a structure.
@@ -95,12 +95,12 @@ def find_layout(
         pairs = _pairs(titles, doses, volumes)
         names = _pair_names(header, titles, above, first, pairs)
         found = [series(name, *pair) for name, pair in zip(names, pairs, strict=True)]
-        return Layout(_format(header), width, found, patient=patient, settings=settings)
+        return TableLayout(_format(header), width, found, patient=patient, settings=settings)
 
     dose = min(doses, key=lambda at: _BEST_FIRST.index(titles[at].dose_unit))
     if _format(header) == "TomoTherapy" and volumes:
         name = _pair_names(header, titles, above, first, [(dose, volumes[0])])[0]
-        return Layout("TomoTherapy", width, [series(name, dose, volumes[0])])
+        return TableLayout("TomoTherapy", width, [series(name, dose, volumes[0])])
     if all(titles[at].name for at in volumes):
         volumes = sorted(volumes + [at for at in having("other") if not first[at][:1].isalpha()])
     if not volumes:
@@ -132,7 +132,7 @@ def _is_body(title: str, first: str) -> bool:
     return bool(re.fullmatch(r"(?i)patient\W*", title)) and stated_number(first) == 100
 
 
-def is_swapped(curve: Curve) -> bool:
+def is_swapped(curve: RawCurve) -> bool:
     """Whether untitled columns hold the volume first. It is the one that peaks at 1 or 100."""
     if curve.dose.size < 2:
         return False

@@ -9,8 +9,8 @@ import numpy as np
 from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import InputError
 from fastdvh._io.dvh.curves import EITHER_TYPE
-from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export
-from fastdvh._io.dvh.numbers import Cells, decimal_mark, is_number
+from fastdvh._io.dvh.export import DVHChoices, Export, LazyCurve, RawCurve
+from fastdvh._io.dvh.numbers import CurveCells, decimal_mark, is_number
 from fastdvh._io.dvh.statements import read_statements, titled
 from fastdvh._io.dvh.titles import Title, dose_unit_of, read_title
 from fastdvh._io.guards import MAX_STRUCTURES, check_count
@@ -35,14 +35,14 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
     titles = Title("dose"), Title("volume")
     pairs = (part.partition(":") for part in first.split("|"))
     fields = {key.strip(' "').lower(): value.strip(' "\t') for key, _, value in pairs}
-    curves: dict[str, Cells] = {}
+    curves: dict[str, CurveCells] = {}
     english = closed = False
     for number, line in filled:
         row = line.replace("|", " ").rsplit(None, 2)
         if len(row) == 3 and (row[0] in curves or all(map(is_number, row[1:]))) and not closed:
             if row[0] not in curves:
                 check_count(len(curves) + 1, MAX_STRUCTURES, "structures")
-                curves[row[0]] = Cells()
+                curves[row[0]] = CurveCells()
             curves[row[0]].add(row[1], row[2], number)
         elif not curves and not any(map(is_number, row[1:])):
             english |= line.strip().lower().startswith("english")
@@ -70,10 +70,10 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
                 continue  # It is reported if that structure is asked for.
         return False
 
-    def load(cells: Cells) -> Curve:
+    def load(cells: CurveCells) -> RawCurve:
         if dose_unit_of(fields.get("dose units", "")) is None and choices.dose_unit is None:
             raise InputError("its 'Dose Units' field is not clear; give the unit with `dose_unit`")
-        curve = titled(Curve(*cells.numbers(mark()), cells.lines), *titles, stated)
+        curve = titled(RawCurve(*cells.numbers(mark()), cells.lines), *titles, stated)
         volume_unit = curve.volume_unit
         if choices.dvh_type or curve.dvh_type:
             return curve
@@ -89,7 +89,9 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
         return curve
 
     plan = fields.get("plan name") or None
-    entries = [Entry(name.strip(), plan, partial(load, cells)) for name, cells in curves.items()]
+    entries = [
+        LazyCurve(name.strip(), plan, partial(load, cells)) for name, cells in curves.items()
+    ]
     patient = [value for key, value in fields.items() if "patient" in key] + patient_fields(words)
     notes = [] if closed else ["it lacks Monaco's closing timestamp, so it may be truncated"]
     return Export("Monaco", entries, patient, notes)

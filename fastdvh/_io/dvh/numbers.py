@@ -10,7 +10,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import InputError
-from fastdvh._io.dvh.export import Curve
+from fastdvh._io.dvh.export import RawCurve
 from fastdvh._io.dvh.titles import cc_per_unit, dose_unit_of, volume_unit_of
 
 BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-"})
@@ -27,7 +27,7 @@ _LONGEST = 400  # A double printed in full is shorter.
 
 
 @dataclass
-class Cells:
+class CurveCells:
     """The dose and volume cells of one curve, still as text."""
 
     doses: list[str] = field(default_factory=list)
@@ -48,11 +48,13 @@ class Cells:
             self._column(self.volumes, mark, "volume"),
         )
 
-    def curve(self, mark: str) -> Curve:
+    def curve(self, mark: str) -> RawCurve:
         """The numbers, with any units that follow them in their cells."""
         bare = replace(self, doses=self.doses[:], volumes=self.volumes[:])
         dose, volume = bare._take_unit(bare.doses), bare._take_unit(bare.volumes)
-        curve = Curve(*bare.numbers(mark), self.lines, dose_unit_of(dose), volume_unit_of(volume))
+        curve = RawCurve(
+            *bare.numbers(mark), self.lines, dose_unit_of(dose), volume_unit_of(volume)
+        )
         curve.cc_per_unit, curve.line_word = cc_per_unit(volume), self.line_word
         return curve
 
@@ -117,7 +119,7 @@ def stated_number(text: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def decimal_mark(curves: Sequence[Cells], likely: str | None) -> str:
+def decimal_mark(curves: Sequence[CurveCells], likely: str | None) -> str:
     """The decimal mark that the cells prove. Failing proof, `likely` if it is the mark they use."""
     doubtful: dict[str, tuple[int, str, str]] = {}
     for cells in curves:

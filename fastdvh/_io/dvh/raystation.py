@@ -4,8 +4,8 @@ import re
 from functools import partial
 
 from fastdvh._core.errors import InputError
-from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export
-from fastdvh._io.dvh.numbers import Cells, stated_number
+from fastdvh._io.dvh.export import DVHChoices, Export, LazyCurve, RawCurve
+from fastdvh._io.dvh.numbers import CurveCells, stated_number
 from fastdvh._io.dvh.statements import Stated, titled
 from fastdvh._io.dvh.titles import Title
 from fastdvh._io.guards import MAX_STRUCTURES, check_count
@@ -41,9 +41,9 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
                 plan, cells = value, None
             elif key == "roiname":
                 check_count(len(export.entries) + 1, MAX_STRUCTURES, "structures")
-                cells, fields = Cells(), []
+                cells, fields = CurveCells(), []
                 load = partial(_curve, cells, common, fields, choices)
-                export.entries.append(Entry(value, plan, load))
+                export.entries.append(LazyCurve(value, plan, load))
             else:
                 fields.append((key, value))
         elif line and cells is not None:
@@ -54,13 +54,13 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
     return export
 
 
-def _curve(cells: Cells, common: _Fields, own: _Fields, choices: DVHChoices) -> Curve:
+def _curve(cells: CurveCells, common: _Fields, own: _Fields, choices: DVHChoices) -> RawCurve:
     stated = _stated(own).over(_stated(common).shared())
     stated.volume_unit = stated.volume_unit or "percent"
     stated.dvh_type = stated.dvh_type or "cumulative"
     if stated.dose_unit is None and choices.dose_unit is None and cells.lines:
         raise InputError("it has no '#Dose unit' line; give the unit with `dose_unit`")
-    curve = Curve(*cells.numbers(choices.decimal or cells.ungrouped_mark()), cells.lines)
+    curve = RawCurve(*cells.numbers(choices.decimal or cells.ungrouped_mark()), cells.lines)
     if outside := stated_number(dict(own).get("roi volume fraction outside grid", "")):
         curve.notes.append(f"{outside:g}% of it lies outside the dose grid")
     return titled(curve, Title("dose"), Title("volume"), stated)

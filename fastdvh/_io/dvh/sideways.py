@@ -8,9 +8,9 @@ from itertools import chain, pairwise
 import numpy as np
 
 from fastdvh._core.errors import InputError
-from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export
+from fastdvh._io.dvh.export import DVHChoices, Export, LazyCurve, RawCurve
 from fastdvh._io.dvh.header import is_header
-from fastdvh._io.dvh.numbers import BLANKS, Cells, decimal_mark, is_number, stated_number
+from fastdvh._io.dvh.numbers import BLANKS, CurveCells, decimal_mark, is_number, stated_number
 from fastdvh._io.dvh.rows import Row, count_numbers, is_comment
 from fastdvh._io.dvh.statements import Stated, meaning_of, read_statements, titled
 from fastdvh._io.dvh.titles import Title, read_title
@@ -59,7 +59,7 @@ def read(
     """The curve in each of the `rows`. `above` holds the lines above the `header`."""
     first = next(rows)
     doses = _with_damaged(header.cells, first.cells)
-    curves: list[tuple[Row, Cells]] = []
+    curves: list[tuple[Row, CurveCells]] = []
     footer = []
     for row in chain([first], rows):
         cells = row.cells + [""] * (len(header.cells) - len(row.cells))
@@ -71,7 +71,7 @@ def read(
             check_count(len(curves) + 1, MAX_STRUCTURES, "structures")
             check_count((len(curves) + 1) * len(cells), MAX_TABLE_CELLS, "cells")
             volumes = [cells[at] for at in doses]
-            points = Cells([*doses.values()], volumes, [at + 1 for at in doses], "column")
+            points = CurveCells([*doses.values()], volumes, [at + 1 for at in doses], "column")
             curves.append((Row(row.line, cells), points.without_padding()))
     notes = []
     if len(curves) > 1 and curves[-1][0].cells[0].lower() in ("total", "totals"):
@@ -100,12 +100,12 @@ def read(
         name = (label.name if label.role in ("volume", "other") else text) or stated.structure
         name = name or (f"line {row.line}" if len(curves) > 1 else None)
         export.entries.append(
-            Entry(name, stated.plan, partial(_curve, points, mark, label, stated))
+            LazyCurve(name, stated.plan, partial(_curve, points, mark, label, stated))
         )
     return export
 
 
-def _curve(points: Cells, mark: Callable[[], str], label: Title, stated: Stated) -> Curve:
+def _curve(points: CurveCells, mark: Callable[[], str], label: Title, stated: Stated) -> RawCurve:
     return titled(points.curve(mark()), Title("dose"), label, stated)
 
 

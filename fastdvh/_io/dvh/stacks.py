@@ -8,7 +8,7 @@ from itertools import chain
 from fastdvh._core.errors import InputError
 from fastdvh._io.dvh.export import DVHChoices
 from fastdvh._io.dvh.header import find_header, is_header, sample_row
-from fastdvh._io.dvh.layout import Layout, find_layout
+from fastdvh._io.dvh.layout import TableLayout, find_layout
 from fastdvh._io.dvh.numbers import BLANKS, is_number
 from fastdvh._io.dvh.rows import LOOKAHEAD, Row, is_comment
 from fastdvh._io.dvh.statements import Stated, meaning_of, read_statements
@@ -17,10 +17,10 @@ from fastdvh._io.privacy import patient_fields
 
 
 @dataclass
-class Table:
+class DVHTable:
     """One table. `stated` is complete only once the whole file has been read."""
 
-    layout: Layout
+    layout: TableLayout
     header: list[str] | None
     stated: Stated
     title: str | None  # a line of plain words just above its header
@@ -43,7 +43,7 @@ class Stack:
 
     def __call__(
         self, head: list[Row], rest: Iterator[Row]
-    ) -> Iterator[tuple[Table, Iterator[Row]]]:
+    ) -> Iterator[tuple[DVHTable, Iterator[Row]]]:
         """Each table and its rows, from the first rows of the file and the others."""
         above, header, start = find_header(head)
         tables = [table := self._table(above, header, head[start:], None)]
@@ -66,14 +66,14 @@ class Stack:
         self._finish(tables)
 
     def _table(
-        self, above: list[Row], header: list[str] | None, rows: list[Row], previous: Table | None
-    ) -> Table:
+        self, above: list[Row], header: list[str] | None, rows: list[Row], previous: DVHTable | None
+    ) -> DVHTable:
         over = above[-1].cells if above else []
         layout = find_layout(header, over, sample_row(rows), self._choices)
         check_count(self._lines * layout.width, MAX_TABLE_CELLS, "cells")
         stated = self._stated(above).over(previous.stated.shared() if previous else Stated())
         self.words += map(self._as_written, above)
-        return Table(layout, header, stated, self._title(above))
+        return DVHTable(layout, header, stated, self._title(above))
 
     def _stated(self, rows: list[Row]) -> Stated:
         return read_statements(map(self._as_written, rows[-LOOKAHEAD:]))
@@ -84,7 +84,9 @@ class Stack:
             return None
         return cells[0].strip('#" ') or None
 
-    def _body(self, table: Table, rows: Iterator[Row], first: Row | None = None) -> Iterator[Row]:
+    def _body(
+        self, table: DVHTable, rows: Iterator[Row], first: Row | None = None
+    ) -> Iterator[Row]:
         layout, columns = table.layout, sorted({series.dose for series in table.layout.series})
         self._gap, self._next, previous, opening = [], None, "", None
         for row in chain([first] if first else [], rows):
@@ -111,7 +113,7 @@ class Stack:
                 opening = row.cells[columns[0] : columns[0] + 1]
             yield row
 
-    def _opens_table(self, table: Table, doses_start_again: bool) -> bool:
+    def _opens_table(self, table: DVHTable, doses_start_again: bool) -> bool:
         """A page break repeats the header, and perhaps the name, but not the doses."""
         stated = self._stated(self._gap)
         if stated.structure not in (None, table.stated.structure):
@@ -122,7 +124,7 @@ class Stack:
         lone = table.layout.structure is None and table.layout.plan is None
         return doses_start_again and lone and (has_header or stated.structure is not None)
 
-    def _absorb(self, table: Table) -> Stated:
+    def _absorb(self, table: DVHTable) -> Stated:
         """Take the lines in the gap as said of `table`."""
         said = [row for row in self._gap if row.cells != table.header]
         self.words += map(self._as_written, said)
@@ -130,7 +132,7 @@ class Stack:
         table.stated = table.stated.over(stated)
         return stated
 
-    def _finish(self, tables: list[Table]) -> None:
+    def _finish(self, tables: list[DVHTable]) -> None:
         last, below = tables[-1], self._gap
         # A name with no rows under it starts a table that was cut off.
         cut = next((k for k, row in enumerate(below) if self._stated([row]).structure), len(below))

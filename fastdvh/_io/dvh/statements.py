@@ -7,7 +7,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from fastdvh._io.dvh.export import Curve, DoseUnit, DVHType, StatedDose, VolumeUnit
+from fastdvh._io.dvh.export import DoseUnit, DVHType, RawCurve, StatedDose, VolumeUnit
 from fastdvh._io.dvh.numbers import stated_number
 from fastdvh._io.dvh.titles import (
     ABSOLUTE,
@@ -206,7 +206,7 @@ def read_statements(rows: Iterable[list[str]]) -> Stated:
     return stated
 
 
-def titled(curve: Curve, dose: Title, volume: Title, stated: Stated) -> Curve:
+def titled(curve: RawCurve, dose: Title, volume: Title, stated: Stated) -> RawCurve:
     """`curve` with what is said of it: in its cells, else in its titles, else around its table."""
     own_dose, own_volume = (
         curve.dose_unit or dose.dose_unit,

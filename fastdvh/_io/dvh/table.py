@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from fastdvh._core.errors import InputError
 from fastdvh._io.dvh import sideways
-from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export
-from fastdvh._io.dvh.layout import Layout, Series, is_swapped
-from fastdvh._io.dvh.numbers import Cells, decimal_mark, is_number
+from fastdvh._io.dvh.export import DVHChoices, Export, LazyCurve, RawCurve
+from fastdvh._io.dvh.layout import Series, TableLayout, is_swapped
+from fastdvh._io.dvh.numbers import CurveCells, decimal_mark, is_number
 from fastdvh._io.dvh.rows import LOOKAHEAD, Row, find_delimiter, split_rows
 from fastdvh._io.dvh.stacks import Stack
 from fastdvh._io.dvh.statements import Stated, read_statements, titled
@@ -29,8 +29,8 @@ _CAPTION = re.compile(
 
 
 class _Found(NamedTuple):
-    cells: Cells
-    in_cc: Cells  # from a second column of volumes, if there is one
+    cells: CurveCells
+    in_cc: CurveCells  # from a second column of volumes, if there is one
     first: list[str]  # its first row
 
 
@@ -63,7 +63,7 @@ def read(lines: list[str], choices: DVHChoices) -> Export:
                 _curve, found, layout.series[at], layout, own.over(around), mark, choices
             )
             label = name if layout.structure is not None else around.structure or name
-            export.entries.append(Entry(label, plan or around.plan, load))
+            export.entries.append(LazyCurve(label, plan or around.plan, load))
     export.caption = _caption(stack.words)
     if skipped := [row.line for row in stack.footer if any(map(is_number, row.cells))]:
         export.notes.append(f"line {skipped[0]} and below hold no doses, and were left out")
@@ -76,7 +76,7 @@ def _caption(words: list[list[str]]) -> str | None:
     return " ".join(each[1] or each[2] for each in found if each) or None
 
 
-def _gather(rows: Iterable[Row], layout: Layout) -> dict[_Key, _Found]:
+def _gather(rows: Iterable[Row], layout: TableLayout) -> dict[_Key, _Found]:
     """The cells of each curve."""
     curves: dict[_Key, _Found] = {}
     plan = structure = None
@@ -93,7 +93,7 @@ def _gather(rows: Iterable[Row], layout: Layout) -> dict[_Key, _Found]:
             key = (at, plan, structure or series.name)
             if key not in curves:
                 check_count(len(curves) + 1, MAX_STRUCTURES, "structures")
-                curves[key] = _Found(Cells(), Cells(), cells)
+                curves[key] = _Found(CurveCells(), CurveCells(), cells)
             if cells[series.dose] or cells[series.volume]:
                 curves[key].cells.add(cells[series.dose], cells[series.volume], line)
             if series.absolute is not None and cells[series.absolute]:
@@ -104,11 +104,11 @@ def _gather(rows: Iterable[Row], layout: Layout) -> dict[_Key, _Found]:
 def _curve(
     found: _Found,
     series: Series,
-    layout: Layout,
+    layout: TableLayout,
     stated: Stated,
     mark: Callable[[], str],
     choices: DVHChoices,
-) -> Curve:
+) -> RawCurve:
     cells = found.cells.without_padding()
     curve, titles = cells.curve(mark()), (series.dose_title, series.volume_title)
     kind = choices.dvh_type or ("differential" if titles[1].differential else stated.dvh_type)

@@ -12,7 +12,7 @@ from typing import Any
 import openpyxl
 
 from fastdvh._core.errors import InputError
-from fastdvh._io.dvh.export import Curve, DVHChoices, Entry, Export
+from fastdvh._io.dvh.export import DVHChoices, Export, LazyCurve, RawCurve
 from fastdvh._io.dvh.header import NoTableError
 from fastdvh._io.dvh.text import parse_lines
 from fastdvh._io.encoding import split_lines
@@ -35,7 +35,7 @@ def read_export(path: Path, choices: DVHChoices) -> Export:
             continue
         except InputError as fault:
             faults.append(fault)
-            found[title] = Export("table", [Entry(None, None, partial(_raise, fault))])
+            found[title] = Export("table", [LazyCurve(None, None, partial(_raise, fault))])
     if len(faults) == len(found):
         raise faults[0] if faults else InputError("no sheet holds a table of doses and volumes")
     for title, sheet in found.items():
@@ -52,11 +52,11 @@ def read_export(path: Path, choices: DVHChoices) -> Export:
     return export
 
 
-def _raise(fault: InputError) -> Curve:
+def _raise(fault: InputError) -> RawCurve:
     raise fault
 
 
-def _in_rows(load: Callable[[], Curve]) -> Curve:
+def _in_rows(load: Callable[[], RawCurve]) -> RawCurve:
     curve = load()
     return replace(curve, line_word="row") if curve.line_word == "line" else curve
 

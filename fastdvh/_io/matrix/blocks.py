@@ -16,7 +16,7 @@ from fastdvh._io.views import checked_view, csr_of, fits_single, union
 BLOCK_ENTRIES = 2**20
 
 
-class Block(NamedTuple):
+class Chunk(NamedTuple):
     """Some adjacent columns: the number of entries in each, then those entries."""
 
     counts: Ints
@@ -45,11 +45,11 @@ class RowFilter:
         """The new number of each row, or −1."""
         return self.table.take(rows, mode="clip")
 
-    def __call__(self, block: Block) -> Block:
+    def __call__(self, block: Chunk) -> Chunk:
         numbers = self.numbers(block.rows)
         kept = np.flatnonzero(numbers >= 0)
         counts = np.diff(np.searchsorted(kept, np.cumsum(block.counts)), prepend=0)
-        return Block(counts, numbers[kept], block.doses[kept])
+        return Chunk(counts, numbers[kept], block.doses[kept])
 
 
 class GridCase:
@@ -105,7 +105,7 @@ def _with_empty_rows(view: View, count: int) -> View:
     return View(whole, np.arange(whole.shape[0]), dtype, places)
 
 
-def assemble(blocks: Iterable[Block], height: int, factors: Floats | None = None) -> View:
+def assemble(blocks: Iterable[Chunk], height: int, factors: Floats | None = None) -> View:
     """The blocks side by side, in twice the memory of the result. `factors` multiply the rows."""
     rows: Any = np.empty(0, dtype=np.int32)
     doses: Any = np.empty(0, dtype=np.float32)
@@ -141,10 +141,10 @@ def assemble(blocks: Iterable[Block], height: int, factors: Floats | None = None
     return checked_view(csr, dtype, factors)
 
 
-def dense_block(columns: Any) -> Block:
+def dense_block(columns: Any) -> Chunk:
     """The non-zero entries of an array that has one row per column of the matrix."""
     present = columns != 0
-    return Block(present.sum(axis=1), np.nonzero(present)[1], columns[present])
+    return Chunk(present.sum(axis=1), np.nonzero(present)[1], columns[present])
 
 
 def indices(values: Any, size: int, what: str, first: int = 0) -> Ints:

@@ -9,7 +9,7 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import View
 from fastdvh._io.guards import MAX_VOXELS, reading
 from fastdvh._io.matrix.blocks import (
-    Block,
+    Chunk,
     GridCase,
     RowFilter,
     Voxels,
@@ -59,7 +59,7 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
     )
 
 
-def _blocks(path: Path, beams: list[str], keep: RowFilter, labels: list[str]) -> Iterator[Block]:
+def _blocks(path: Path, beams: list[str], keep: RowFilter, labels: list[str]) -> Iterator[Chunk]:
     """The kept rows, beam by beam. `labels` gains one entry per column."""
     height = None
     for beam in beams:

@@ -13,7 +13,7 @@ from fastdvh._core.matrix import View
 from fastdvh._io.guards import affordable, check_memory, check_shape
 from fastdvh._io.matrix.blocks import (
     BLOCK_ENTRIES,
-    Block,
+    Chunk,
     RowFilter,
     assemble,
     dense_block,
@@ -99,7 +99,7 @@ class Struct(Value):
 class Matrix(Value):
     """A numeric array, sparse or dense."""
 
-    def blocks(self, columns: Bools | None = None) -> Iterator[Block]:
+    def blocks(self, columns: Bools | None = None) -> Iterator[Chunk]:
         """The chosen columns, by default all, a few at a time."""
         raise NotImplementedError
 
@@ -139,7 +139,7 @@ class Dense(Matrix):
         """Character codes, as in a v7.3 file whose classes could not be read."""
         return "".join(map(chr, self.numbers()[:1000].astype(np.uint16))).strip("\0 ")
 
-    def blocks(self, columns: Bools | None = None) -> Iterator[Block]:
+    def blocks(self, columns: Bools | None = None) -> Iterator[Chunk]:
         runs, stored = self._runs(columns), self.transposed()
         step = max(BLOCK_ENTRIES // max(self.shape[0], 1), 1)
         if chunks := getattr(stored, "chunks", None):  # so that no chunk is inflated many times
@@ -197,7 +197,7 @@ class Compressed(Matrix):
         check_shape(self.shape[0], self.shape[1], starts[-1])
         return starts, rows, doses
 
-    def blocks(self, columns: Bools | None = None) -> Iterator[Block]:
+    def blocks(self, columns: Bools | None = None) -> Iterator[Chunk]:
         starts, rows, doses = self._checked_parts()
         for low, end in self._runs(columns):
             while low < end:
@@ -206,7 +206,7 @@ class Compressed(Matrix):
                 span = slice(int(starts[low]), int(starts[high]))
                 check_memory(32 * (span.stop - span.start))
                 own = indices(rows[span], self.shape[0], "the dose matrix")
-                yield Block(np.diff(starts[low : high + 1]), own, _native(doses[span]))
+                yield Chunk(np.diff(starts[low : high + 1]), own, _native(doses[span]))
                 low = high
 
 

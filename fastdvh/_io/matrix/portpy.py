@@ -30,7 +30,7 @@ from fastdvh._io.guards import (
 )
 from fastdvh._io.matrix.blocks import (
     BLOCK_ENTRIES,
-    Block,
+    Chunk,
     GridCase,
     RowFilter,
     Voxels,
@@ -98,7 +98,7 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
             _warn_of_cut(path, levels)
         height, labels = int(voxel_map().max()) + 1, list[str]()
 
-        def blocks() -> Iterator[Block]:
+        def blocks() -> Iterator[Chunk]:
             for beam, record in zip(beams, about, strict=True):
                 block = _beam_block(path / "Beams", beam, record, height, keep, choices.full_matrix)
                 labels.extend([beam] * block.counts.size)
@@ -241,7 +241,7 @@ def _warn_of_cut(path: Path, levels: list[Any]) -> None:
 
 def _beam_block(
     folder: Path, beam: str, about: dict[str, Any], height: int, keep: RowFilter, full: bool
-) -> Block:
+) -> Chunk:
     file = f"Beam_{beam}_Data.h5"
     beamlets = about.get("beamlets") or about.get("spots") or {}
     if "id" in beamlets:
@@ -255,10 +255,10 @@ def _beam_block(
     with _dataset(folder, pointer) as dataset:
         parts = list((_dense_entries if full else _triplets)(dataset, height, width, keep))
     if not parts:
-        return Block(np.zeros(width, dtype=np.int64), np.empty(0, dtype=np.int32), np.empty(0))
+        return Chunk(np.zeros(width, dtype=np.int64), np.empty(0, dtype=np.int32), np.empty(0))
     rows, columns, doses = map(np.concatenate, zip(*parts, strict=True))
     by_column = scipy.sparse.csc_array((doses, (rows, columns)), shape=(keep.rows.size, width))
-    return Block(np.diff(by_column.indptr), by_column.indices, by_column.data)
+    return Chunk(np.diff(by_column.indptr), by_column.indices, by_column.data)
 
 
 def _triplets(dataset: Any, height: int, width: int, keep: RowFilter) -> Iterator[Any]:

@@ -54,7 +54,7 @@ class Column(NamedTuple):
     title: str
 
 
-class Table(NamedTuple):
+class TitledRows(NamedTuple):
     """Every row of a sheet. The row at `header` is the first that has titles."""
 
     rows: list[Row]
@@ -62,7 +62,7 @@ class Table(NamedTuple):
     delimiter: str
 
 
-def find_table(lines: list[str], delimiters: str = "\t;,| ") -> Table | None:
+def find_table(lines: list[str], delimiters: str = "\t;,| ") -> TitledRows | None:
     """The rows, as split by the first delimiter that gives a row of titles."""
     lines = _with_whole_cells(lines)
     for delimiter in delimiters:
@@ -71,7 +71,7 @@ def find_table(lines: list[str], delimiters: str = "\t;,| ") -> Table | None:
         mark = "\t" if delimiter == " " else delimiter
         for at, row in enumerate(islice(split_rows(own, mark), LOOKAHEAD)):
             if columns_of(row.cells):
-                return Table(list(split_rows(own, mark)), at, delimiter)
+                return TitledRows(list(split_rows(own, mark)), at, delimiter)
     return None
 
 

@@ -18,7 +18,7 @@ from fastdvh._io.protocol.columns import (
     ROLES,
     SETTINGS,
     Column,
-    Table,
+    TitledRows,
     columns_of,
     meaning,
 )
@@ -34,7 +34,7 @@ _OF_A_DEMAND = ("role", "quantity", "operator", "unit")
 _ONE_EACH = ("structure", *_OF_A_DEMAND, "prescription", "volume")
 
 
-def from_sheets(sheets: Mapping[str, Table | None], path: Path) -> Written:
+def from_sheets(sheets: Mapping[str, TitledRows | None], path: Path) -> Written:
     """The one table among the sheets, or those of two sheets named Limits and Criteria."""
     found = [(at, *sheet) for at, sheet in enumerate(sheets.items(), 1)]
     tables = [(at, meaning(title, ROLES)[0], table) for at, title, table in found if table]
@@ -59,7 +59,7 @@ def from_sheets(sheets: Mapping[str, Table | None], path: Path) -> Written:
     )
 
 
-def _patient(table: Table) -> list[str]:
+def _patient(table: TitledRows) -> list[str]:
     columns = columns_of(table.rows[table.header].cells) or []
     own = [at for at, column in enumerate(columns) if column.holds == "patient"]
     below = table.rows[table.header + 1 :]
@@ -80,7 +80,7 @@ class _Reader:
         self._patients: dict[int, str] = {}
         self._left_out: set[int] = set()
 
-    def read(self, table: Table, source: str, role: str | None) -> None:
+    def read(self, table: TitledRows, source: str, role: str | None) -> None:
         self._columns = []
         for at, row in enumerate(table.rows):
             place = f"{source}, row {row.line}"

@@ -82,7 +82,7 @@ def _proven(
     state: RunState, block: int, checks: Sequence[Check]
 ) -> Iterator[tuple[int, float, float]]:
     """The side, the dose and the DVH value of each bound on one structure."""
-    goals = state.question.staked[0]
+    goals = state.question.goals
     for at, point in enumerate(state.points):
         if goals.blocks[at] == block and point.proven is not None:
             yield int(goals.sides[at]), point.tau, point.proven

@@ -6,16 +6,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fastdvh._core.documents import document, plain
 from fastdvh._core.forms import OVER
-from fastdvh._core.text import for_csv
 from fastdvh._planning.checks import Check
 from fastdvh._report.audits.bands import Band, bands_of
 from fastdvh._report.audits.text import audit_page, finding, illustrated
 from fastdvh._report.page import Page
 from fastdvh._report.repeat import Call
 from fastdvh._report.sweeps.run import RunResult, RunState
-from fastdvh._report.writers import write_figure, write_table
-from fastdvh._sweep.folder import save_sweep
+from fastdvh._report.writers import write_table
+from fastdvh._store.folder import save_sweep
 from fastdvh._sweep.record import Evidence, Question, SweepPoint
 
 if TYPE_CHECKING:
@@ -44,18 +44,9 @@ class AuditResult(RunResult):
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
         question = self._state.question
-        return {
-            "format_version": question.format_version,
-            "status": self.status,
-            "reading": question.reading,
-            "max_dose": question.max_dose,
-            "unit": question.unit,
-            "protocol": {name: list(limits) for name, limits in self.protocol.items()},
-            "conflict": list(self.conflict),
-            "seconds": dict(self.seconds),
-            "history": [moment._asdict() for moment in self._state.history],
-            "criteria": [check.to_dict() for check in self.criteria],
-        }
+        asked = ("format_version", "reading", "max_dose", "unit")
+        own = document(self, "points") | {"history": plain(self._state.history)}
+        return {name: getattr(question, name) for name in asked} | own
 
     def summary(self) -> str:
         """How many criteria have each answer."""
@@ -71,17 +62,14 @@ class AuditResult(RunResult):
         """Write ``audit.json``, ``.csv``, ``.png`` and ``.html``, and what `verify` needs."""
         folder, stored = Path(folder), self._stored()
         save_sweep(folder, *stored)
-        rows = (
-            row | {name: for_csv(row[name]) for name in _COLUMNS[:2]}
-            for row in stored[0]["criteria"]
+        write_table(
+            folder / "audit.csv", _COLUMNS, stored[0]["criteria"], stored[0]["format_version"]
         )
-        write_table(folder / "audit.csv", _COLUMNS, rows, stored[0]["format_version"])
-        write_figure(folder / "audit.png", self.plot())
         self._write_page(folder / "audit", self._call)
 
     def _stored(self) -> tuple[dict[str, Any], Question, Evidence]:
         question, evidence, means = self._state.question, self._state.evidence, self._state.means
-        goals, names = question.staked[0], [one.name for one in question.protocol.structures]
+        goals, names = question.goals, [one.name for one in question.protocol.structures]
         places = zip(self.points, goals.blocks.tolist(), goals.sides.tolist(), strict=True)
         points = [
             point.to_dict()

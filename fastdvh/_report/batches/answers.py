@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from fastdvh._core.text import for_csv, printable
+from fastdvh._core.text import printable
 from fastdvh._io.names import folded
 from fastdvh._report.batches.case import NO_PLAN, BatchCase
 from fastdvh._report.writers import write_table
@@ -63,9 +63,9 @@ class Answers(NamedTuple):
 
     def write(self, path: Path, version: int) -> None:
         """As CSV."""
-        titles = ["patient", "limit_set", "status", *map(for_csv, self.criteria)]
-        rows = (
-            [for_csv(case.patient), for_csv(case.limit_set), case.status, *row]
-            for case, row in zip(self.cases, self.cells, strict=True)
+        titles, pairs = (
+            ["patient", "limit_set", "status", *self.criteria],
+            zip(self.cases, self.cells, strict=True),
         )
+        rows = ([case.patient, case.limit_set, case.status, *row] for case, row in pairs)
         write_table(path, titles, (dict(zip(titles, row, strict=True)) for row in rows), version)

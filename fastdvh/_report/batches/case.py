@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from fastdvh._core.documents import document
 from fastdvh._core.text import printable
 from fastdvh._report.audits.result import AuditResult
 from fastdvh._report.sweeps.result import SweepResult
@@ -33,9 +34,7 @@ class BatchCase:
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON, with either its points or its criteria."""
-        own = {name: value for name, value in vars(self).items() if name not in _FINDINGS}
-        name = "points" if self.criteria is None else "criteria"
-        return own | {name: list(getattr(self, name))}
+        return document(self, "criteria" if self.criteria is None else "points")
 
     def summary(self) -> str:
         """Its labels and how it ended, on one line."""
@@ -51,9 +50,6 @@ class BatchCase:
             return ", ".join(f"{n} {answer.replace('_', ' ')}" for answer, n in answers.items())
         widest = max(point["proven"] - (point["attained"] or 0) for point in self.points)
         return f"done, widest gap {widest:.1%}"
-
-
-_FINDINGS = ("points", "criteria")
 
 
 def findings_of(result: SweepResult | AuditResult) -> dict[str, Any]:

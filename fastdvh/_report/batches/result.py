@@ -3,15 +3,14 @@
 import json
 import os
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fastdvh._core.files import atomic_path, write_text
-from fastdvh._core.text import for_csv, printable
+from fastdvh._core.files import write_text
+from fastdvh._core.text import printable
 from fastdvh._report.batches.answers import Answers
 from fastdvh._report.batches.case import OF_A_CHECK, OF_A_POINT, BatchCase
-from fastdvh._report.writers import write_figure, write_table
+from fastdvh._report.writers import arrow_table, write_figure, write_parquet, write_table
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -37,14 +36,10 @@ class BatchResult:
 
     def table(self) -> "pa.Table":
         """A row for each case and threshold or criterion. A case with no result has one."""
-        import pyarrow as pa
-
-        kinds = [
-            (name, pa.float64() if name in _NUMBERS else pa.string()) for name in self._columns
-        ]
-        schema = pa.schema([*kinds, ("format_version", pa.int64())])
-        rows = [row | {"format_version": self._version} for row in self._rows()]
-        return pa.Table.from_pylist(rows, schema=schema)
+        kinds: dict[str, type] = {
+            name: float if name in _NUMBERS else str for name in self._columns
+        }
+        return arrow_table(kinds, self._rows(), self._version)
 
     def summary(self) -> str:
         """Any table of answers, how many cases are done, and what went wrong with each bad one."""
@@ -52,14 +47,8 @@ class BatchResult:
         done = sum(case.status == "done" for case in self.cases)
         head = f"{done} of {len(self.cases)} cases are done. Saved in {printable(str(self.folder))}"
         answers = Answers.of(self.cases).text()
-        return "\n".join(
-            [
-                *([answers, ""] if answers else []),
-                head,
-                *([f"{len(bad)} failed:"] if bad else []),
-                *bad,
-            ]
-        )
+        failed = [f"{len(bad)} failed:", *bad] * bool(bad)
+        return "\n".join([*[answers, ""] * bool(answers), head, *failed])
 
     def plot(self) -> "Figure":
         """Every patient's answers, or their proven worst cases by structure and limit set."""
@@ -74,17 +63,9 @@ class BatchResult:
 
     def save_tables(self, folder: Path) -> None:
         """`save` without the plot."""
-        import pyarrow.parquet
-
         write_text(folder / "batch.json", json.dumps(self.to_dict(), allow_nan=False) + "\n")
-        with atomic_path(folder / "batch.parquet") as scratch:
-            pyarrow.parquet.write_table(self.table(), scratch)
-        safe = cache(for_csv)
-        cells = (
-            {name: safe(cell) if isinstance(cell, str) else cell for name, cell in row.items()}
-            for row in self._rows()
-        )
-        write_table(folder / "batch.csv", self._columns, cells, self._version)
+        write_parquet(folder / "batch.parquet", self.table())
+        write_table(folder / "batch.csv", self._columns, self._rows(), self._version)
         if self._audits:
             Answers.of(self.cases).write(folder / "answers.csv", self._version)
 

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastdvh._core.arrays import Floats
+from fastdvh._core.documents import document
 from fastdvh._core.dvh import DVH
 from fastdvh._moments.proof import Proof
-from fastdvh._moments.terms import Chebyshev, Hinge, Power, Term
+from fastdvh._moments.terms import Chebyshev, Monomial, PositivePart, Term
 from fastdvh._planning.checks import Check
 from fastdvh._report.bounds.budgets import Budget
 
@@ -35,9 +36,9 @@ class DualFunction:
         """Each term's kind (power, hinge, chebyshev or function), at, coefficient and budget."""
 
         def named(term: Term) -> dict[str, Any]:
-            if isinstance(term.shape, Power):
+            if isinstance(term.shape, Monomial):
                 return {"kind": "power", "at": term.shape.order}
-            if isinstance(term.shape, Hinge):
+            if isinstance(term.shape, PositivePart):
                 return {"kind": "hinge", "at": term.shape.at}
             if isinstance(term.shape, Chebyshev):
                 span = [term.shape.low, term.shape.high]
@@ -66,13 +67,7 @@ class BoundProof:
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON."""
-        lists = {name: getattr(self, name) for name in ("doses", "masses", "dominating")}
-        return {
-            name: None if values is None else list(values) for name, values in lists.items()
-        } | {
-            "dual": None if self.dual is None else self.dual.terms,
-            "gap": self.gap,
-        }
+        return document(self, "dual") | {"dual": self.dual and self.dual.terms}
 
 
 @dataclass(frozen=True)
@@ -88,9 +83,7 @@ class BoundPoint:
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON."""
-        proofs = {"lower_proof": self.lower_proof, "upper_proof": self.upper_proof}
-        values = {name: getattr(self, name) for name in ("tau", "reference", "lower", "upper")}
-        return values | {name: proof and proof.to_dict() for name, proof in proofs.items()}
+        return document(self)
 
 
 @dataclass(frozen=True)

@@ -17,14 +17,8 @@ from fastdvh._report.bounds.data import BeamData, BoundData
 from fastdvh._report.bounds.text import limit_text, limits_text
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
-RED, BLUE, GREEN, ORANGE, PINK, GREY = (
-    "#D55E00",
-    "#0072B2",
-    "#009E73",
-    "#E69F00",
-    "#CC79A7",
-    "#777777",
-)
+RED, BLUE, GREEN = "#D55E00", "#0072B2", "#009E73"
+ORANGE, PINK, GREY = "#E69F00", "#CC79A7", "#777777"
 ANSWER_COLOURS = {"guaranteed": GREEN, "can_be_violated": RED, "undecided": ORANGE}
 _MOST_MARKERS = 60
 
@@ -64,14 +58,8 @@ def mark_checks(axes: Axes, checks: Sequence[Check]) -> None:
             continue
         colour = (ANSWER_COLOURS | {"can_be_violated": PINK})[check.answer]  # Red is a bound here.
         label = for_plot(f"{check.criterion}: {check.answer.replace('_', ' ')}")
-        axes.plot(
-            check.tau,
-            check.volume,
-            "v" if check.side == "over" else "^",
-            color=colour,
-            markersize=8,
-            label=label,
-        )
+        shape = "v" if check.side == "over" else "^"
+        axes.plot(check.tau, check.volume, shape, color=colour, markersize=8, label=label)
 
 
 def column(points: Sequence[Any], name: str) -> Floats:

@@ -1,7 +1,7 @@
 """The results of the geometry-free bounds and of one and two beams, in the user's unit."""
 
 import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +9,7 @@ from fastdvh._report.bounds.data import BeamData, BoundData
 from fastdvh._report.bounds.text import beam_finding, bound_page
 from fastdvh._report.page import Page, Reported
 from fastdvh._report.repeat import Call
-from fastdvh._report.writers import FORMAT_VERSION, write_result
+from fastdvh._report.writers import versioned, write_figure, write_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,16 +23,8 @@ class BoundResult(BoundData, Reported):
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
-        return {
-            "format_version": FORMAT_VERSION,
-            "method": self.method,
-            "reading": self.reading,
-            "status": self.status,
-            "max_dose": self.max_dose,
-            "unit": self.unit,
-            "limits": [limit._asdict() for limit in self.limits],
-            "points": [point.to_dict() for point in self.points],
-        } | ({"checks": [check.to_dict() for check in self.checks]} if self.checks else {})
+        unused = ("reference",) if self.checks else ("reference", "checks")
+        return versioned(self, *unused) | {"status": self.status}
 
     def plot(self) -> "Figure":
         """The reference and the band between the bounds."""
@@ -43,7 +35,7 @@ class BoundResult(BoundData, Reported):
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write ``bound.json``, ``bound.csv``, ``bound.png`` and ``bound.html``."""
         columns = ("tau", "reference", "lower", "upper")
-        write_result(Path(folder) / "bound", self.to_dict(), columns, self.plot())
+        write_result(Path(folder) / "bound", self.to_dict(), columns)
         self._write_page(Path(folder) / "bound", self._call)
 
     def _page(self) -> Page:
@@ -56,15 +48,7 @@ class BeamResult(BeamData):
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON."""
-        return {
-            "format_version": FORMAT_VERSION,
-            "reading": self.reading,
-            "status": self.status,
-            "max_dose": self.max_dose,
-            "unit": self.unit,
-            "limits": [limit._asdict() for limit in self.limits],
-            "points": [asdict(p) | {"weights": p.weights and list(p.weights)} for p in self.points],
-        }
+        return versioned(self, "reference") | {"status": self.status}
 
     def summary(self) -> str:
         """Where these beams leave the most room, and how much, in one sentence."""
@@ -79,4 +63,5 @@ class BeamResult(BeamData):
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write ``beams.json``, ``beams.csv`` and ``beams.png``."""
         columns = ("tau", "reference", "moment_only", "attained")
-        write_result(Path(folder) / "beams", self.to_dict(), columns, self.plot())
+        write_result(Path(folder) / "beams", self.to_dict(), columns)
+        write_figure(Path(folder) / "beams.png", self.plot())

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from fastdvh._core.errors import InputError
 from fastdvh._report.bounds.result import BoundResult
 from fastdvh._report.paper.data import MODEL_NAMES, STAND_INS, PaperData, PaperPoint
-from fastdvh._report.writers import FORMAT_VERSION, write_figure, write_json, write_table
+from fastdvh._report.writers import FORMAT_VERSION, write_figure, write_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,8 +71,6 @@ class PaperResult(PaperData):
         """Write ``paper.json``, ``paper.csv`` and each figure, as ``figure_05.png``."""
         from fastdvh._report.paper.figures import FIGURES
 
-        document, columns = self.to_dict(), [column.name for column in fields(PaperPoint)]
-        write_json(Path(folder) / "paper.json", document)
-        write_table(Path(folder) / "paper.csv", columns, document["points"])
+        write_result(Path(folder, "paper"), self.to_dict(), [x.name for x in fields(PaperPoint)])
         for number in FIGURES:
             write_figure(Path(folder) / f"figure_{number:02}.png", self.plot(number))

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.status import Status
-from fastdvh._core.text import for_csv
 from fastdvh._planning.conflict import Conflict
 from fastdvh._planning.request import Outcome, Request
 from fastdvh._report.page import Page, Reported
@@ -19,7 +18,7 @@ from fastdvh._report.plans.structures import (
 )
 from fastdvh._report.repeat import Call
 from fastdvh._report.words import dose_text, titled
-from fastdvh._report.writers import FORMAT_VERSION, write_figure, write_json, write_table
+from fastdvh._report.writers import versioned, write_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,16 +63,7 @@ class PlanResult(Reported):
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
-        return {
-            "format_version": FORMAT_VERSION,
-            "reading": "upper",
-            **{name: value for name, value in vars(self).items() if name != "_call"},
-            "weights": None if self.weights is None else self.weights.tolist(),
-            "target_dose": self.target_dose and list(self.target_dose),
-            "organs": [organ.to_dict() for organ in self.organs],
-            "target": self.target and self.target.to_dict(),
-            "conflict": list(self.conflict),
-        }
+        return versioned(self) | {"reading": "upper"}
 
     def summary(self) -> str:
         """The finding, in one sentence."""
@@ -106,16 +96,10 @@ class PlanResult(Reported):
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write ``plan.json``, ``.csv``, ``.png`` and ``.html``."""
-        folder = Path(folder)
-        rows = [
-            {"structure": for_csv(one.name)} | point._asdict()
-            for one in self._structures
-            for point in one.points
-        ]
-        write_json(folder / "plan.json", self.to_dict())
-        write_table(folder / "plan.csv", ("structure", *PlanPoint._fields), rows)
-        write_figure(folder / "plan.png", self.plot())
-        self._write_page(folder / "plan", self._call)
+        stem, structures = Path(folder, "plan"), self._structures
+        rows = ({"structure": s.name} | point._asdict() for s in structures for point in s.points)
+        write_result(stem, self.to_dict(), ("structure", *PlanPoint._fields), rows)
+        self._write_page(stem, self._call)
 
     def _page(self) -> Page:
         limits, proofs = [], [_RECHECKED, _BOUNDS[self.proof]]

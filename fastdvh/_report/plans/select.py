@@ -11,7 +11,7 @@ from fastdvh._report.plans.select_data import SelectData, SelectPoint
 from fastdvh._report.repeat import Call
 from fastdvh._report.sweeps.text import sweep_page
 from fastdvh._report.words import dose_text, titled
-from fastdvh._report.writers import FORMAT_VERSION, write_result
+from fastdvh._report.writers import versioned, write_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,16 +39,7 @@ class SelectResult(SelectData, Reported):
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
-        return {
-            "format_version": FORMAT_VERSION,
-            **{
-                name: list(value) if isinstance(value, tuple) else value
-                for name, value in vars(self).items()
-                if name not in ("reference", "_call")
-            },
-            "points": [point._asdict() for point in self.points],
-            "sweep": self.sweep and self.sweep.to_dict(),
-        }
+        return versioned(self, "reference")
 
     def plot(self) -> "Figure":
         """The worst case under the chosen limits, and the area against the number of limits."""
@@ -59,7 +50,7 @@ class SelectResult(SelectData, Reported):
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write ``select.json``, ``.csv``, ``.png`` and ``.html``."""
         stem = Path(folder) / "select"
-        write_result(stem, self.to_dict(), SelectPoint._fields, self.plot())
+        write_result(stem, self.to_dict(), SelectPoint._fields)
         self._write_page(stem, self._call)
 
     def _page(self) -> Page:

@@ -9,6 +9,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.block import forms_of, most_beyond
+from fastdvh._core.documents import document
 from fastdvh._core.dvh import DVH
 from fastdvh._core.forms import OVER
 from fastdvh._core.judge import dvh_of
@@ -61,13 +62,7 @@ class PlannedStructure:
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON."""
-        return {
-            k: value for k, value in vars(self).items() if k not in ("reference", "_points")
-        } | {
-            "limits": [limit._asdict() for limit in self.limits],
-            "criteria": [criterion._asdict() for criterion in self.criteria],
-            "points": [point._asdict() for point in self.points],
-        }
+        return document(self, "reference")
 
 
 def planned_structures(

@@ -13,7 +13,7 @@ from fastdvh._planning.tightening import Tightened
 from fastdvh._report.page import Page, Reported, Table
 from fastdvh._report.plans.structures import PlannedStructure, plan_tables, planned_structures
 from fastdvh._report.repeat import Call
-from fastdvh._report.writers import FORMAT_VERSION, write_figure, write_json
+from fastdvh._report.writers import versioned, write_json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,15 +61,7 @@ class TightenResult(Reported):
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
-        return {
-            "format_version": FORMAT_VERSION,
-            "status": self.status,
-            "added": [added._asdict() for added in self.added],
-            "weights": None if self.weights is None else self.weights.tolist(),
-            "conflict": list(self.conflict),
-            "conflict_is_proven": self.conflict_is_proven,
-            "seconds": self.seconds,
-        }
+        return versioned(self, "structures")
 
     def summary(self) -> str:
         """The finding, in one sentence."""
@@ -99,7 +91,6 @@ class TightenResult(Reported):
                 if _REMARK in (folder / PROTOCOL_FILE).read_text(encoding="utf-8"):
                     (folder / PROTOCOL_FILE).replace(folder / "protocol-earlier.toml")
         write_json(folder / "tighten.json", self.to_dict())
-        write_figure(folder / "tighten.png", self.plot())
         self._write_page(folder / "tighten", self._call)
 
     def _page(self) -> Page:

@@ -15,6 +15,7 @@ MEASURES = {
     "peak_memory_mb": "Peak memory (MB)",
     "nodes": "Nodes",
 }
+PHASES = ("assemble_seconds", "load_seconds", "solve_seconds")
 _FINISHED = ("optimal", "gap_reached", "infeasible")
 
 

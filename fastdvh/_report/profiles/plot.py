@@ -1,5 +1,7 @@
 """The plot of formulations side by side."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -41,15 +43,8 @@ def plot_profile(result: ProfileData) -> Figure:
             axes.set_xlim(left=0)
         axes.set_title(title, fontsize="medium")
         axes.grid(alpha=0.3)
-        axes.legend(
-            loc="upper center",
-            bbox_to_anchor=(0.5, 0),
-            borderaxespad=2,
-            ncols=3,
-            frameon=False,
-            handletextpad=0,
-            columnspacing=0.6,
-        )
+        tight: dict[str, Any] = {"frameon": False, "handletextpad": 0, "columnspacing": 0.6}
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=2, ncols=3, **tight)
     names = [f"{for_plot(result.name_of(row))}\n{row.status.replace('_', ' ')}" for row in rows]
     panels[0].set_yticks(range(len(rows)), names)
     panels[0].set_ylim(len(rows) - 0.4, -0.6)

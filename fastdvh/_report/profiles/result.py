@@ -1,7 +1,5 @@
 """The rows that `profile` and `scale` measure, and their files."""
 
-import csv
-import io
 import os
 from collections import Counter
 from dataclasses import asdict, dataclass, fields
@@ -9,15 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, get_args
 
 from fastdvh._core.errors import InputError
-from fastdvh._core.files import atomic_path, write_text
-from fastdvh._core.text import for_csv
+from fastdvh._report import writers
 from fastdvh._report.profiles.data import ProfileData, ProfileRow
-from fastdvh._report.writers import write_figure, write_json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -28,7 +22,10 @@ class ProfileResult(ProfileData):
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON."""
-        return {"format_version": FORMAT_VERSION, "runs": [asdict(row) for row in self.rows]}
+        return {
+            "format_version": writers.FORMAT_VERSION,
+            "runs": [asdict(row) for row in self.rows],
+        }
 
     def summary(self) -> str:
         """How the runs ended, in one sentence."""
@@ -45,32 +42,19 @@ class ProfileResult(ProfileData):
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the result as JSON, its rows as CSV and its plot into a folder."""
         stem = Path(folder, self._stem)
-        write_json(stem.with_suffix(".json"), self.to_dict())
+        writers.write_json(stem.with_suffix(".json"), self.to_dict())
         self.write_rows(stem.with_suffix(".csv"))
-        write_figure(stem.with_suffix(".png"), self.plot())
+        writers.write_figure(stem.with_suffix(".png"), self.plot())
 
     def write_rows(self, path: str | os.PathLike[str]) -> None:
         """Write the rows to a ``.parquet`` or ``.csv`` file."""
         path = Path(path)
         check_rows_path(path)
         kinds = {f.name: (get_args(f.type) or (f.type,))[0] for f in fields(ProfileRow)}
-        kinds["format_version"] = int
-        records = [asdict(row) | {"format_version": FORMAT_VERSION} for row in self.rows]
         if path.suffix.lower() == ".csv":
-            text = io.StringIO()
-            writer = csv.writer(text, lineterminator="\n")
-            writer.writerow(kinds)
-            for record in records:
-                writer.writerow(for_csv(v) if isinstance(v, str) else v for v in record.values())
-            write_text(path, text.getvalue())
-            return
-        import pyarrow
-        import pyarrow.parquet
-
-        types = {str: pyarrow.string(), int: pyarrow.int64(), float: pyarrow.float64()}
-        schema = pyarrow.schema([(name, types[kind]) for name, kind in kinds.items()])
-        with atomic_path(path) as scratch:
-            pyarrow.parquet.write_table(pyarrow.Table.from_pylist(records, schema), scratch)
+            writers.write_table(path, list(kinds), map(asdict, self.rows))
+        else:
+            writers.write_parquet(path, writers.arrow_table(kinds, map(asdict, self.rows)))
 
 
 def check_rows_path(path: Path) -> None:

@@ -7,16 +7,9 @@ from matplotlib.figure import Figure
 
 from fastdvh._core.text import for_plot
 from fastdvh._report.bounds.plot import BLUE, GREEN, GREY, ORANGE, PINK, RED
-from fastdvh._report.profiles.data import MEASURES, ScaleData, fit, is_cut_short
+from fastdvh._report.profiles.data import MEASURES, PHASES, ScaleData, fit, is_cut_short
 
-_PLOTTED = (
-    "nonzeros",
-    "binaries",
-    "peak_memory_mb",
-    "assemble_seconds",
-    "load_seconds",
-    "solve_seconds",
-)
+_PLOTTED = ("nonzeros", "binaries", "peak_memory_mb", *PHASES)
 _STYLES = list(product("osD^v", (BLUE, RED, GREEN, ORANGE, PINK, GREY)))
 
 

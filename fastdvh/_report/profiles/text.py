@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from fastdvh._core.text import printable
-from fastdvh._report.profiles.data import MEASURES, ProfileData, ProfileRow, ScaleData
+from fastdvh._report.profiles.data import MEASURES, PHASES, ProfileData, ProfileRow, ScaleData
 
 _Columns = dict[str, tuple[str, Callable[[Any], str]]]
 _count, _seconds, _percent = "{:,}".format, "{:,.4f}".format, "{:.1%}".format
@@ -35,9 +35,9 @@ _SEARCH: _Columns = {
 _ROOM_FOR_ONE_TABLE = 160
 
 
-def print_rows(result: ProfileData, console: Console) -> None:
+def print_rows(result: ProfileData) -> None:
     """The rows, split over three tables on a narrow terminal, and then any fitted exponents."""
-    parts = [_MODEL, _COST, _SEARCH]
+    console, parts = Console(), [_MODEL, _COST, _SEARCH]
     if console.width >= _ROOM_FOR_ONE_TABLE:
         parts = [_MODEL | _COST | _SEARCH]
     scaled = isinstance(result, ScaleData)
@@ -69,7 +69,7 @@ def progress_line(row: ProfileRow) -> str:
 
 
 def _print_exponents(result: ScaleData, console: Console) -> None:
-    shown = ("nonzeros", "assemble_seconds", "load_seconds", "solve_seconds", "peak_memory_mb")
+    shown = ("nonzeros", *PHASES, "peak_memory_mb")
     table = _table("k in voxels^k", [MEASURES[measure].partition(" (")[0] for measure in shown])
     for name, exponents in result.exponents.items():
         cells = (_cell(exponents[measure], "{:.2f}".format) for measure in shown)

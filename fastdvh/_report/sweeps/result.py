@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fastdvh._core.documents import document
 from fastdvh._core.forms import OVER
 from fastdvh._report.bounds.budgets import budgets_of, typed_budgets
 from fastdvh._report.page import Page
@@ -12,8 +13,8 @@ from fastdvh._report.repeat import Call
 from fastdvh._report.sweeps.data import SweepData
 from fastdvh._report.sweeps.run import RunResult, RunState
 from fastdvh._report.sweeps.text import finding, sweep_page
-from fastdvh._report.writers import write_figure, write_table
-from fastdvh._sweep.folder import save_sweep
+from fastdvh._report.writers import write_table
+from fastdvh._store.folder import save_sweep
 from fastdvh._sweep.record import Evidence, Question
 
 if TYPE_CHECKING:
@@ -36,25 +37,9 @@ class SweepResult(SweepData, RunResult):
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
-        whole = {
-            "protocol": {name: list(own) for name, own in self.protocol.items()},
-            "conflict": list(self.conflict),
-        }
-        return {
-            "format_version": self._state.question.format_version,
-            "formulation": self.formulation,
-            "reading": self.reading,
-            "side": self.side,
-            "max_dose": self.max_dose,
-            "unit": self.unit,
-            "structure": self.structure,
-            "limits": [limit._asdict() for limit in self.limits],
-            **(whole if self.protocol or self.conflict else {}),
-            "target_dose": None if self.target_dose is None else list(self.target_dose),
-            "seconds": dict(self.seconds),
-            "history": [moment._asdict() for moment in self.history],
-            "points": [point.to_dict() for point in self.points],
-        } | ({"checks": [check.to_dict() for check in self.checks]} if self.checks else {})
+        unused = ["reference", *["checks"] * (not self.checks)]
+        unused += [] if self.protocol or self.conflict else ["protocol", "conflict"]
+        return {"format_version": self._state.question.format_version} | document(self, *unused)
 
     def summary(self) -> str:
         """Where the limits leave the most room, and how much, in one sentence."""
@@ -70,9 +55,9 @@ class SweepResult(SweepData, RunResult):
         """Write ``sweep.json``, ``.csv``, ``.png`` and ``.html``, and what `verify` needs."""
         folder, stored = Path(folder), self._stored()
         save_sweep(folder, *stored)
-        document = stored[0]
-        write_table(folder / "sweep.csv", _COLUMNS, document["points"], document["format_version"])
-        write_figure(folder / "sweep.png", self.plot())
+        write_table(
+            folder / "sweep.csv", _COLUMNS, stored[0]["points"], stored[0]["format_version"]
+        )
         self._write_page(folder / "sweep", self._call)
 
     def _stored(self) -> tuple[dict[str, Any], Question, Evidence]:

@@ -1,10 +1,11 @@
 """The outcome of rechecking a saved sweep."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
+from fastdvh._core.documents import plain
 from fastdvh._report.words import dose_text
-from fastdvh._sweep.recheck import PointCheck
+from fastdvh._store.recheck import PointCheck
 
 
 @dataclass(frozen=True)
@@ -41,13 +42,8 @@ class Verification:
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
-        return {
-            "passed": self.passed,
-            "faults": list(self.faults),
-            "solver_only": list(self.solver_only),
-            "notes": list(self.notes),
-            "points": [asdict(point) | {"faults": list(point.faults)} for point in self.points],
-        }
+        names = ("passed", "faults", "solver_only", "notes", "points")
+        return {name: plain(getattr(self, name)) for name in names}
 
     def summary(self) -> str:
         """The outcome in words."""

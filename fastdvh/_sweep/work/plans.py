@@ -6,7 +6,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._proofs.certificate import Certificate
-from fastdvh._sweep.job import SEATS, Bound, Findings, Job, Plan
+from fastdvh._sweep.job import SEATS, Findings, GoalBound, Job, Plan
 from fastdvh._sweep.work.base import NO_PLAN, Work
 from fastdvh._sweep.worker import Task, Worker
 
@@ -39,7 +39,7 @@ class Anchoring(Work):
         expired, search = worker.timer(task), worker.tool(_anchor_search)
         search.advance(expired)
         if search.refutation is not None:
-            proof = Bound(0, NO_PLAN, Certificate((search.refutation,)))
+            proof = GoalBound(0, NO_PLAN, Certificate((search.refutation,)))
             return Findings(bounds=[proof], loads=search.loads())
         plans = [] if search.plan is None else worker.job.judged(search.plan)
         return Findings(plans, anchor=search.plan if search.done else None)

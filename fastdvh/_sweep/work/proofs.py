@@ -9,7 +9,7 @@ from fastdvh._core.forms import OVER, Pivot
 from fastdvh._core.sizes import LANES, LARGEST_CLUSTERED, LARGEST_PROOF
 from fastdvh._proofs.certificate import floors_of
 from fastdvh._sweep.brackets import Brackets
-from fastdvh._sweep.job import Bound, Findings, Job
+from fastdvh._sweep.job import Findings, GoalBound, Job
 from fastdvh._sweep.work.base import WORTHWHILE, Work
 from fastdvh._sweep.worker import Task, Worker
 
@@ -51,7 +51,7 @@ class Clustering(Work):
         expired, goals, at = worker.timer(task), worker.job.goals, task.goal
         prover = worker.tool(_prover, *goals.study(at))
         proof = prover.lagrangian(float(goals.taus[at]), clusters, enough, expired)
-        return Findings(bounds=[Bound(at, *proof)])
+        return Findings(bounds=[GoalBound(at, *proof)])
 
     def ended(self, task: Task, found: Findings, gain: float) -> None:
         super().ended(task, found, gain)
@@ -108,7 +108,7 @@ class Ramping(Work):
         doses = {block: own[1] for block, own in floors.items()}
         for goal, proof in worker.tool(_ramps).advance(enough, start, expired, doses).items():
             count, _ = floors.get(worker.job.goals.study(goal)[0], (0, None))
-            found.bounds.append(Bound(goal, *proof, floors=count))
+            found.bounds.append(GoalBound(goal, *proof, floors=count))
         return found
 
 
@@ -188,7 +188,7 @@ class Probing(Work):
     def run(worker: Worker, task: Task, below: float) -> Findings:
         expired, goals, at = worker.timer(task), worker.job.goals, task.goal
         proof = worker.tool(_prover, *goals.study(at)).probe(float(goals.taus[at]), below, expired)
-        return Findings(bounds=[] if proof is None else [Bound(at, *proof)])
+        return Findings(bounds=[] if proof is None else [GoalBound(at, *proof)])
 
 
 def _prover(worker: Worker, block: int, side: int) -> "Prover":

@@ -8,7 +8,7 @@ from fastdvh._core.sizes import LARGEST_AIDING_MODEL
 from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.polish import PolishLP
 from fastdvh._sweep.brackets import Brackets
-from fastdvh._sweep.job import Bound, Findings, Job
+from fastdvh._sweep.job import Findings, GoalBound, Job
 from fastdvh._sweep.work.base import NO_PLAN, Work
 from fastdvh._sweep.worker import Task, Worker
 
@@ -63,7 +63,9 @@ class Solving(Work):
         plans = [plan for candidate in outcome.plans for plan in job.judged(candidate)]
         value = NO_PLAN if outcome.status == "infeasible" else outcome.bound
         solved = outcome.status == "optimal"
-        return Findings(plans, [] if value is None else [Bound(task.goal, value, solved=solved)])
+        return Findings(
+            plans, [] if value is None else [GoalBound(task.goal, value, solved=solved)]
+        )
 
     def ended(self, task: Task, found: Findings, gain: float) -> None:
         self.misses = 0 if gain > 0 else min(self.misses + 1, 2)
@@ -121,7 +123,7 @@ class Polishing(Work):
         polish = worker.tool(_polish, *worker.job.goals.study(0))
         plan = polish.first_plan(seconds=task.seconds, stop=worker.stop)
         if isinstance(plan, str):
-            return Findings(bounds=[Bound(0, NO_PLAN)])
+            return Findings(bounds=[GoalBound(0, NO_PLAN)])
         return Findings([] if plan is None else worker.job.judged(plan))
 
 

@@ -9,8 +9,8 @@ from fastdvh._core.judge import beyond
 from fastdvh._core.problem import Problem
 from fastdvh._proofs.certificate import certified_bounds
 from fastdvh._proofs.plain_bounds import SAME_VOLUME, geometry_free, rounded_down, within_reach
+from fastdvh._store.saved import SavedSweep
 from fastdvh._sweep.record import SweepPoint, mirrored
-from fastdvh._sweep.saved import SavedSweep
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,7 @@ from fastdvh._core.case import Source
 from fastdvh._core.errors import InputError
 from fastdvh._core.files import locked, relative, remove_partial_files, write_text
 from fastdvh._proofs.certificate import Certificate
-from fastdvh._sweep.record import Evidence, Question
-from fastdvh._sweep.saved import (
+from fastdvh._store.saved import (
     CERTIFICATES,
     RESULTS,
     SavedSweep,
@@ -25,7 +24,8 @@ from fastdvh._sweep.saved import (
     outline,
     seal_of_outline,
 )
-from fastdvh._sweep.stored_question import problem_record, roles
+from fastdvh._store.stored_question import problem_record, roles
+from fastdvh._sweep.record import Evidence, Question
 
 _PACKAGES = ("fastdvh", "numpy", "scipy", "numba", "highspy", "gurobipy")
 _OWN_CERTIFICATES = f"{'[0-9a-f]' * 16}.arrow"
@@ -76,7 +76,7 @@ class SweepFolder:
             if certificate is not None and self._filed.get(index, [None])[0] is not certificate
         }
         if new:
-            from fastdvh._sweep.proof_file import write_certificates
+            from fastdvh._store.proof_file import write_certificates
 
             name = f"{uuid.uuid4().hex[:16]}.arrow"
             write_certificates(self.path / CERTIFICATES / name, new)

@@ -17,8 +17,8 @@ from fastdvh._core.forms import OVER
 from fastdvh._core.goals import Goals
 from fastdvh._core.problem import SIDES
 from fastdvh._proofs.certificate import Certificate
+from fastdvh._store.stored_question import LISTS, StoredProtocol, problem_record, roles
 from fastdvh._sweep.record import Evidence, Question, SweepPoint
-from fastdvh._sweep.stored_question import LISTS, StoredProtocol, problem_record, roles
 
 NEWEST_VERSION = 2
 RESULTS = ("sweep.json", "audit.json")
@@ -71,7 +71,7 @@ def load_sweep(folder: Path, *, salvage: bool = False) -> SavedSweep:
 def differences(saved: SavedSweep, question: Question) -> list[str]:
     """What makes the saved sweep's problem another one than this, if anything does."""
     document, asked = saved.document, problem_record(question)
-    doses = question.doses if question.doses.size else question.staked[0].taus
+    doses = question.doses if question.doses.size else question.goals.taus
     options = document.get("options")
     options = options if isinstance(options, dict) else {}
 
@@ -180,7 +180,7 @@ def _certificates(
     files: dict[str | None, dict[int, Certificate]] = {}
     errors = []
     for name in filter(None, dict.fromkeys(names)):
-        from fastdvh._sweep.proof_file import read_certificates
+        from fastdvh._store.proof_file import read_certificates
 
         try:
             files[name] = read_certificates(folder / Path(name).name)

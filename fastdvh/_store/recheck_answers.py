@@ -10,8 +10,8 @@ from fastdvh._core.problem import Problem
 from fastdvh._core.protocol import Protocol
 from fastdvh._planning.checks import MeanBracket, breaks, check_plans
 from fastdvh._planning.means import open_means, proven_mean
+from fastdvh._store.saved import SavedSweep
 from fastdvh._sweep.record import Question
-from fastdvh._sweep.saved import SavedSweep
 
 _SAME = 1e-9
 
@@ -20,7 +20,7 @@ def answer_faults(saved: SavedSweep, protocol: Protocol, problem: Problem) -> li
     """Each stored answer that the points, which `recheck` vouches for, do not bear out."""
     criteria = tuple(protocol.criteria)
     question = Question(protocol, (), saved.max_dose, "Gy", np.zeros(0), criteria=criteria)
-    goals, stored = question.staked[0], saved.document.get("criteria")
+    goals, stored = question.goals, saved.document.get("criteria")
     same = goals.size == saved.goals.size and np.allclose(
         [goals.blocks, goals.sides, goals.taus / saved.max_dose],
         [saved.goals.blocks, saved.goals.sides, saved.goals.taus],

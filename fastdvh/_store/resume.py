@@ -8,8 +8,8 @@ import numpy as np
 from fastdvh._core.errors import FastDVHWarning
 from fastdvh._core.forms import UNDER
 from fastdvh._proofs.certificate import Floor, certified_bounds, floor_value
-from fastdvh._sweep.job import Bound, Findings, Job, Plan
-from fastdvh._sweep.saved import SavedSweep
+from fastdvh._store.saved import SavedSweep
+from fastdvh._sweep.job import Findings, GoalBound, Job, Plan
 
 
 def findings_in(saved: SavedSweep, job: Job) -> Findings:
@@ -20,7 +20,7 @@ def findings_in(saved: SavedSweep, job: Job) -> Findings:
         solved = [not job.exact and point.status == "optimal" for point in saved.points]
         for index, value in enumerate(saved.evidence.solver_bounds):
             if value is not None:
-                bounds.append(Bound(index, value, solved=solved[index]))
+                bounds.append(GoalBound(index, value, solved=solved[index]))
     else:
         faults.append(f"the result in {saved.folder} was changed after it was saved")
     if faults:
@@ -29,7 +29,7 @@ def findings_in(saved: SavedSweep, job: Job) -> Findings:
     return Findings(plans, bounds, floors=_floors(bounds, job))
 
 
-def _floors(bounds: list[Bound], job: Job) -> dict[int, list[tuple[float, Floor]]]:
+def _floors(bounds: list[GoalBound], job: Job) -> dict[int, list[tuple[float, Floor]]]:
     """For each block, the floors of the certificate that has most."""
     most: dict[int, tuple[Floor, ...]] = {}
     for bound in bounds:
@@ -53,8 +53,8 @@ def _plans(saved: SavedSweep, job: Job) -> Iterator[Plan]:
                 yield Plan(plan, job.goals.volumes(problem, plan))
 
 
-def _certified(saved: SavedSweep, job: Job) -> Iterator[Bound]:
+def _certified(saved: SavedSweep, job: Job) -> Iterator[GoalBound]:
     certificates = saved.evidence.certificates[: len(saved.points)] + [None] * job.hidden
     for index, value in enumerate(certified_bounds(job.problem, job.goals, certificates)):
         if value < np.inf:
-            yield Bound(index, float(value), certificates[index])
+            yield GoalBound(index, float(value), certificates[index])

@@ -1,0 +1,1 @@
+"""Saved runs: their files, resuming from them, and rechecking them."""
