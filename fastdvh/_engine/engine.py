@@ -91,7 +91,8 @@ class Engine:
         self._weights, self._weight_offsets, self._weight_image, self._lifts = (
             lane_array(problem.columns.size, lanes) for _ in range(4)
         )
-        self._presses = np.zeros((lanes, self.working.rows.size), np.float32)
+        self._presses, self._mean_presses = np.zeros((2, lanes, self.working.rows.size), np.float32)
+        self._mean_state = self._state.copy()
         self._dose_offsets = lane_array(self.working.rows.size, lanes)
         self._starts: dict[int, tuple[int, Floats | None]] = {}  # that the next round takes up
         self._surveyed = False
@@ -145,6 +146,7 @@ class Engine:
     ) -> None:
         """Start a lane afresh from these weights, and perhaps another dose in one block."""
         self._weights[:, lane], self._weight_offsets[:, lane] = weights, 0
+        self._mean_presses[lane] = 0
         self._dose_offsets[:, lane], self._starts[lane] = 0, (block, dose)
         self._state[lane, MULTIPLIERS], self._state[lane, KINKS] = 0, self.table.limits[:, KINK]
 
@@ -167,7 +169,7 @@ class Engine:
     def prices(self, lane: int) -> Singles:
         """A lane's multiplier on each row's dose."""
         prices = np.zeros_like(self.space.row_weights)
-        prices[self.working.rows] = self._presses[lane]
+        prices[self.working.rows] = self._mean_presses[lane]
         return prices * self.space.row_weights
 
     def multipliers(self, lane: int, scale: float = 1.0) -> Multipliers:
@@ -179,10 +181,10 @@ class Engine:
         prices, limits, cuts = self.prices(lane) / np.float32(scale), [], []
         for number in order:
             for limit in range(*self.table.limit_starts[number : number + 2]):
-                used = self._state[lane, USED_MULTIPLIERS, limit] * self.space.stiffness[number]
+                used = self._mean_state[lane, USED_MULTIPLIERS, limit] * self.space.stiffness[number]
                 pivoted = self.table.limits[limit, SHAPE] == PIVOT
                 limits.append(0.0 if pivoted else used / scale)
-                cuts += [used / scale, self._state[lane, USED_KINKS, limit]] * int(pivoted)
+                cuts += [used / scale, self._mean_state[lane, USED_KINKS, limit]] * int(pivoted)
         own, *others = (prices[self.rows(number)] for number in order)
         own = own / self.space.shares[self.rows(block)].astype(np.float32)
         others = [own[:0], *others]
@@ -200,7 +202,7 @@ class Engine:
         image = self._dose_image = lane_array(rows.size, self.lanes)
         weights = self._weights, self._weight_offsets, self._weight_image, self._lifts, self._most
         doses = self._iterate(table.row_starts), self._presses, self._dose_offsets, image
-        by_lane = *doses[:2], self._spans, self._state, self._demands, self._pulls, self._forces
+        by_lane = *doses[:2], self._mean_presses, self._spans, self._state, self._demands, self._pulls, self._forces
         threads = max(min(self._threads, rows.size * self.lanes // _ROWS_PER_THREAD), 1)
         own_voxels = zip(even_parts(self.lanes, threads), self._voxels, strict=False)
         press: Callable[..., None] = splitting.press
@@ -214,6 +216,7 @@ class Engine:
             splitting.reflect(*weights, *doses[1:], width)
             self.space.project(matrix, row_weights, self._weight_image, image)
             splitting.move(*weights, *doses, self._relaxation, not self.space.wide, width)
+            self._mean_state += splitting.FORGETTING * (self._state - self._mean_state)
             count_work(work)
             if expired():
                 break
@@ -240,7 +243,9 @@ class Engine:
             _, old, new = np.intersect1d(before, rows, assume_unique=True, return_indices=True)
             self._dose_offsets = lane_array(rows.size, self.lanes)
             self._dose_offsets[new] = offsets[old]
-            self._presses = np.zeros((self.lanes, rows.size), dtype=np.float32)
+            means = self._mean_presses
+            self._presses, self._mean_presses = np.zeros((2, self.lanes, rows.size), np.float32)
+            self._mean_presses[:, new] = means[:, old]
 
     def _iterate(self, row_starts: Ints) -> Singles:
         """The doses of x, by lane: those of a point with d = A w, and their offsets from it."""

@@ -14,6 +14,7 @@ from fastdvh._engine.simd import Width
 
 # The columns of a lane's demands and of its pull. A volume of 0 is no demand.
 BLOCK, SIDE, AIM, VOLUME = range(4)
+FORGETTING = 0.1  # Multipliers circle round their limit, so a moving mean proves more than the last.
 _NEGLIGIBLE = 1e-5
 _SWEEPS, _SWEEPS_WITH_PIVOT = 2, 6
 
@@ -22,6 +23,7 @@ _SWEEPS, _SWEEPS_WITH_PIVOT = 2, 6
 def press(
     doses: Singles,
     presses: Singles,
+    means: Singles,
     spans: Floats,
     state: Floats,
     demands: Floats,
@@ -80,6 +82,10 @@ def press(
             for voxel in range(size):  # Summing the pieces leaves a rounding error, and no press.
                 gap = point[voxel] - dose[voxel]
                 pressed[voxel] = gap if abs(gap) > np.float32(3e-7) else np.float32(0)
+        mean, pressed = means[lane], presses[lane]
+        for row in range(mean.size):
+            moved = mean[row] + np.float32(FORGETTING) * (pressed[row] - mean[row])
+            mean[row] = moved if abs(moved) > np.float32(1e-7) else np.float32(0)
 
 
 @fast_kernel

@@ -27,7 +27,7 @@ _LANES = {
     FEW_LANES: ((0.4, 0.0), (0.15, 0.0), (0.12, 0.001), (0.06, 0.004)),
     LANES: tuple(product((0.03, 0.08, 0.2, 1.0), (0.0, 0.0004, 0.0012, 0.004))),
 }
-_LIFT = 0.001
+_MOST_LIFT, _LIFT_PER_GAP = 0.001, 0.15  # A lift costs the bound a little, so it falls with the gap.
 _NARROWER = 0.6  # A lane that has got inside the limits keeps this share of its margin.
 _RETREATS = (1.0, 0.99, 0.96, 0.85, 0.6)  # shares of the way, where a blend misses a point
 _PATIENCE = 8, 60  # looks, the more the cheaper they are
@@ -64,7 +64,7 @@ class Descent:
         self._blend: tuple[Floats, Floats] | None = None  # the ends of one not yet judged
         self._margins, self._objectives = [], []
         for lane, (reward, margin) in enumerate(_LANES[engine.lanes]):
-            scale, lift = reward / self._studied.shares.mean(), _LIFT * reward * (not margin)
+            scale, lift = reward / self._studied.shares.mean(), reward * (not margin)
             self._objectives.append(Objective(*study, slopes, scale, lift=lift))
             self._margins.append(margin)
             engine.restart(lane, anchor)
@@ -98,7 +98,9 @@ class Descent:
         engine, points = self._engine, self._points
         for lane, margin in enumerate(self._margins):
             demands = demands_for(self._problem, points, margin)
-            engine.pose(lane, self._objectives[lane], margin=margin, demands=demands)
+            aim = self._objectives[lane]
+            aim = aim._replace(lift=aim.lift * min(_MOST_LIFT, _LIFT_PER_GAP * self.gap))
+            engine.pose(lane, aim, margin=margin, demands=demands)
         engine.advance(expired, _ROUNDS)
         plans, doses = engine.plans()
         for lane, margin in enumerate(self._margins):

@@ -14,9 +14,7 @@ from fastdvh._engine.engine import Engine, Objective
 from fastdvh._engine.space import Space
 from fastdvh._proofs.certificate import Floor, floor_value
 
-_ROUNDS = 10
-_REWARD = 30.0
-_LIFT = 0.006
+_ROUNDS, _REWARD, _LIFT = 8, 100.0, 0.003
 
 
 def prove_floors(
