@@ -16,7 +16,7 @@ from fastdvh._report.sweeps.result import SweepResult
 from fastdvh._report.sweeps.run import SweepInterrupted
 
 DEMO_SECONDS = 25.0
-_SWEEP_SHARE, _AUDIT_SHARE = 0.7, 0.4  # The audit ends early unless the machine is slow.
+_SWEEP_SHARE, _AUDIT_SHARE = 0.65, 0.35  # The audit ends early unless the machine is slow.
 
 
 def demo(
@@ -34,7 +34,7 @@ def demo(
     arguments are `sweep`'s.
 
     Args:
-        time_limit: Seconds to share out. The sweep gets 70% of them, and the audit up to 40%.
+        time_limit: Seconds to share out. The sweep gets 65% of them, and the audit the rest.
     """
     running = {"workers": workers, "seed": seed, "progress": progress}
     swept = demo_sweep(time_limit, out, **running)

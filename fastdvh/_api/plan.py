@@ -19,7 +19,7 @@ from fastdvh._core.grammar import Texts, parse_limits
 from fastdvh._core.limits import PLAN_TOLERANCE, Limit
 from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.quantities.dose_volume import VolumeAt
-from fastdvh._core.run_options import RunOptions
+from fastdvh._core.run_options import RunOptions, working_seconds
 from fastdvh._core.text import quoted
 from fastdvh._core.words import Units
 from fastdvh._io.protocol.reading import ProtocolLike
@@ -123,7 +123,10 @@ def plan(
     else:
         request = Request(_with_target(subject, ends), ends[1])
         unit = getattr(request.protocol.structures[0].reference, "unit", "Gy")
-    deadline = Deadline(began + time_limit)
+    reports = call.command_line is not None  # The command saves its report within the limit.
+    deadline = Deadline(
+        began + working_seconds(time_limit, request.protocol.entries, reports=reports)
+    )
     work = partial(_solve, request, solver, deadline, (gap or 0.0) / request.max_dose, ends)
     with using_cores(workers):
         outcome, conflict = interruptible(work, deadline.stop)

@@ -20,10 +20,10 @@ import numpy as np
 from fastdvh._api.checkpoints import Checkpoints
 from fastdvh._api.inputs import PathLike
 from fastdvh._core.clock import OutOfTimeError, clock, metered
-from fastdvh._core.cpus import usable_cores, using_cores
+from fastdvh._core.cpus import require_memory, usable_cores, using_cores
 from fastdvh._core.errors import InputError
 from fastdvh._core.normalising import normalise
-from fastdvh._core.run_options import MOST_WORKERS, RunOptions
+from fastdvh._core.run_options import MOST_WORKERS, RunOptions, working_seconds
 from fastdvh._formulations.base import Formulation
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import BUILT_IN, resolve
@@ -44,6 +44,7 @@ from fastdvh._sweep.paced import PacedScheduler
 from fastdvh._sweep.pool import Pool, ThreadPool
 from fastdvh._sweep.record import Question
 from fastdvh._sweep.scheduler import Progress, Scheduler
+from fastdvh._sweep.sizing import shared_bytes, worker_bytes, workers_that_fit
 
 ProgressLike: TypeAlias = bool | Callable[[Progress], None]
 Result = TypeVar("Result", bound=RunResult)
@@ -87,7 +88,12 @@ def run_question(
         question = replace(question, options=recorded | {"runs": _runs_so_far(saved) + 1})
         # More threads would sum in another order, and a run that counts work must repeat.
         stack.enter_context(using_cores(running.workers if running.work_limit is None else 1))
+        if running.work_limit is None:
+            left = working_seconds(running.budget, question.protocol.entries, reports=bool(folder))
+            running = replace(running, time_limit=left)
         job = _job(question, options, model, running)
+        if cluster is None:
+            require_memory(shared_bytes(job) + worker_bytes(job), "this case")
         if job.exact and not job.is_tiny:
             compile_kernels()
         with watching(progress, job) as watch:
@@ -104,8 +110,7 @@ def run_question(
             _work(sweeping, open_pool, folder, lambda: result_of(state()))
         final = state()
         try:
-            if not final.interrupted and job.exact:
-                certify(job, sweeping.brackets)
+            if not final.interrupted and job.exact and certify(job, sweeping.brackets):
                 final = state()
             if not final.interrupted:
                 final = _finished(final, job, sweeping.brackets, running, began)
@@ -161,7 +166,7 @@ def _finished(
             expired = (Deadline(seconds) if job.counts_work else deadline).expired
             means = mean_brackets(question, job.problem, job.space(expired), expired)
             state = replace(state, means=means)
-    advising = Deadline(clock() + _SECONDS_FOR_ADVICE)
+    advising = Deadline(min(clock() + _SECONDS_FOR_ADVICE, deadline.at + running.budget / 20))
     checks = answers(question, state.points, state.means, advising)
     return replace(state, checks=checks, seconds=state.seconds | {"total": clock() - began})
 
@@ -206,7 +211,6 @@ def _open_pool(job: Job, workers: int | None, cluster: Cluster | None) -> Pool:
     if job.is_tiny:
         return ThreadPool(job, workers)
     from fastdvh._sweep.processes import ProcessPool
-    from fastdvh._sweep.sizing import workers_that_fit
 
     try:
         return ProcessPool(job, workers_that_fit(job, workers))

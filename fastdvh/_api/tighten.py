@@ -11,7 +11,7 @@ from fastdvh._api.running import ProgressLike, run_question
 from fastdvh._core.clock import clock
 from fastdvh._core.cpus import using_cores
 from fastdvh._core.errors import InputError
-from fastdvh._core.run_options import RunOptions
+from fastdvh._core.run_options import RunOptions, working_seconds
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._io.protocol.reading import ProtocolLike
 from fastdvh._planning.planner import interruptible
@@ -67,7 +67,8 @@ def tighten(
     )
     answered = zip(question.criteria, audited.criteria, strict=True)
     needed = [pair for pair, c in answered if c.answer != "guaranteed"]
-    deadline = Deadline(began + time_limit)
+    entries = patient.protocol.entries
+    deadline = Deadline(began + working_seconds(time_limit, entries, reports=out is not None))
     found = Tightened("conflict", patient.protocol, conflict_is_proven=True)
     if audited.status != "infeasible":
         search = partial(tighten_protocol, patient.protocol, needed, solver, deadline)

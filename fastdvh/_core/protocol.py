@@ -1,8 +1,8 @@
 """Limits and criteria by structure, in the user's unit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -13,6 +13,11 @@ from fastdvh._core.limits import Limit
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.quantities.extremes import Maximum, Minimum
 from fastdvh._core.text import quoted
+
+if TYPE_CHECKING:
+    from fastdvh._core.overlap import Overlap
+
+_RECENT_PLANS = 32  # Answers, checkpoints and plots all ask for the doses of the same few.
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,7 @@ class Protocol:
 
     structures: tuple[Structure, ...]
     max_weight: float | None = None
+    _recent: dict[bytes, list[Floats]] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         first = self.structures[0]
@@ -76,6 +82,11 @@ class Protocol:
         return [(at, one) for at, owner in enumerate(self.structures) for one in owner.criteria]
 
     @property
+    def entries(self) -> int:
+        """The non-zeros of all structures together."""
+        return sum(owner.matrix._rows.entries for owner in self.structures)
+
+    @property
     def highest_dose(self) -> float:
         """The highest dose that it names. Tolerances are shares of this."""
         doses = (one.dose for owner in self.structures for one in owner.limits + owner.criteria)
@@ -83,9 +94,17 @@ class Protocol:
 
     def doses(self, weights: Floats) -> list[Floats]:
         """Each structure's dose. A voxel that structures share is multiplied once."""
+        if (key := weights.tobytes()) not in self._recent:
+            if len(self._recent) >= _RECENT_PLANS:
+                del self._recent[next(iter(self._recent))]
+            self._recent[key] = self._overlap.times(weights)
+        return self._recent[key]
+
+    @cached_property
+    def _overlap(self) -> "Overlap":
         from fastdvh._core.overlap import Overlap  # Reading a protocol needs no Numba.
 
-        return Overlap([owner.matrix._rows for owner in self.structures]).times(weights)
+        return Overlap([owner.matrix._rows for owner in self.structures])
 
     def texts(self) -> dict[str, tuple[str, ...]]:
         """The limits as typed, by structure, and any cap on the weights."""

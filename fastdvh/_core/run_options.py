@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from fastdvh._core.errors import InputError
 
 MOST_WORKERS = 1024
+_OVERRUN, _MOST_FOR_CLOSING = 0.04, 0.5  # shares of a time limit
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,12 @@ class RunOptions:
         record = {"time_limit": float(self.time_limit), "gap": float(self.gap)}
         work = {} if self.work_limit is None else {"work_limit": float(self.work_limit)}
         return {**record, "workers": self.workers, "seed": int(self.seed), **work}
+
+
+def working_seconds(limit: float, entries: int, *, reports: bool) -> float:
+    """A time limit, less what must follow the work: judging its plans, and drawing any report."""
+    closing = (2.4 + 4e-8 * entries) if reports else (0.3 + 1e-8 * entries)
+    return limit - min(max(closing - _OVERRUN * limit, 0.0), _MOST_FOR_CLOSING * limit)
 
 
 def check_seconds(

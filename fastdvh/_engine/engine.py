@@ -181,7 +181,9 @@ class Engine:
         prices, limits, cuts = self.prices(lane) / np.float32(scale), [], []
         for number in order:
             for limit in range(*self.table.limit_starts[number : number + 2]):
-                used = self._mean_state[lane, USED_MULTIPLIERS, limit] * self.space.stiffness[number]
+                used = (
+                    self._mean_state[lane, USED_MULTIPLIERS, limit] * self.space.stiffness[number]
+                )
                 pivoted = self.table.limits[limit, SHAPE] == PIVOT
                 limits.append(0.0 if pivoted else used / scale)
                 cuts += [used / scale, self._mean_state[lane, USED_KINKS, limit]] * int(pivoted)
@@ -202,7 +204,15 @@ class Engine:
         image = self._dose_image = lane_array(rows.size, self.lanes)
         weights = self._weights, self._weight_offsets, self._weight_image, self._lifts, self._most
         doses = self._iterate(table.row_starts), self._presses, self._dose_offsets, image
-        by_lane = *doses[:2], self._mean_presses, self._spans, self._state, self._demands, self._pulls, self._forces
+        by_lane = (
+            *doses[:2],
+            self._mean_presses,
+            self._spans,
+            self._state,
+            self._demands,
+            self._pulls,
+            self._forces,
+        )
         threads = max(min(self._threads, rows.size * self.lanes // _ROWS_PER_THREAD), 1)
         own_voxels = zip(even_parts(self.lanes, threads), self._voxels, strict=False)
         press: Callable[..., None] = splitting.press

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from fastdvh._core.arrays import Floats, Reals, Singles
 from fastdvh._core.clock import OutOfTimeError
+from fastdvh._core.cpus import require_memory
 from fastdvh._core.problem import Problem
 from fastdvh._core.rows import Rows
 from fastdvh._engine.normal import banding_order, gram, strong_entries
@@ -16,10 +17,12 @@ from fastdvh._engine.products import LaneMatrix
 from fastdvh._engine.skyline import Skyline
 from fastdvh._engine.tiles import Tiles, tiled
 
-_COLUMN_NORM = float(__import__("os").environ.get("NORM", 1.0))
-_STUDIED = float(__import__("os").environ.get("STUD", 3.0))
+_STUDIED = (
+    3.0  # The most by which the first block's rows weigh more, where the rest outnumber them.
+)
 _OUTNUMBERED = 6
-_HEAVY_VOXELS = float(__import__("os").environ.get("HEAVY", 3000))
+_HEAVY_VOXELS = 3000  # A larger block's rows weigh less each, or it would drown the small ones.
+_PER_ENTRY, _PER_PAIR = 4, 4  # bytes at the peak, for a non-zero and for a pair of beamlets
 _FAINT = 0.01
 _CHEAP_FACTOR = 1_000_000
 
@@ -38,6 +41,8 @@ class Space:
             if expired():
                 raise OutOfTimeError
 
+        side = min(problem.rows, problem.columns.size)
+        require_memory(_PER_ENTRY * problem.entries + _PER_PAIR * side**2, "this case")
         self.blocks = _in_single_precision([block.rows for block in problem.blocks])
         self.shares: Floats = np.concatenate([block.shares for block in problem.blocks])
         sizes = np.array([block.shares.size for block in problem.blocks])
@@ -58,7 +63,7 @@ class Space:
         go_on()
         strong, squares = strong_entries(every, weights, 0.0 if self.exact else _FAINT)
         # With many rows to a beamlet, the doses should weigh more against the weights.
-        norm = _COLUMN_NORM * float(np.clip(rows / max(columns, 1), 1, 256)) ** 0.25
+        norm = float(np.clip(rows / max(columns, 1), 1, 256)) ** 0.25
         freedom = norm**2 / np.maximum(squares, 1e-12)
         self._freedom: Singles = freedom.astype(np.float32)[:, None]
         strong.data *= np.sqrt(self._freedom[:, 0])[strong.indices]

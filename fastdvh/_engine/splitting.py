@@ -14,7 +14,9 @@ from fastdvh._engine.simd import Width
 
 # The columns of a lane's demands and of its pull. A volume of 0 is no demand.
 BLOCK, SIDE, AIM, VOLUME = range(4)
-FORGETTING = 0.1  # Multipliers circle round their limit, so a moving mean proves more than the last.
+FORGETTING = (
+    0.1  # Multipliers circle round their limit, so a moving mean proves more than the last.
+)
 _NEGLIGIBLE = 1e-5
 _SWEEPS, _SWEEPS_WITH_PIVOT = 2, 6
 

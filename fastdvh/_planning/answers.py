@@ -67,7 +67,7 @@ def _has_plan(question: Question, block: int, advice: Tightening, until: Deadlin
     tighter = question.protocol.changed(block, replace(owner, limits=(*owner.limits, *added)))
     if all(limit.side == OVER for one in tighter.structures for limit in one.limits):
         return None  # No dose at all obeys it, and what a target needs is not known here.
-    if sum(one.matrix._rows.entries for one in tighter.structures) > _MOST_ENTRIES_TRIED:
+    if tighter.entries > _MOST_ENTRIES_TRIED:
         return None
     try:
         solver = question.options.get("solver", "highs")

@@ -6,7 +6,6 @@ plan obeys the true limits.
 """
 
 from collections.abc import Sequence
-from threading import Event
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +24,6 @@ from fastdvh._model.sparse_model import Variables
 LARGE_ORGAN = 3000
 _ROW_SCALE = 100.0  # Rows that average over voxels, so that small shares stay well above zero.
 _HOTTEST_AT_ONCE = 300
-_FEW_TERMS = 200
-_ROUND_A_GUESS = (1 - 4e-4, 1 + 4e-4)
 _CURVED_MARGIN = 20  # Tangents close in slowly, so a curve keeps more room than a linear limit.
 
 
@@ -82,26 +79,6 @@ class Programme:
             if self._passes((number, at), dose) and form is not None:
                 rows.append(self._cut(block, form, dose))
         return rows
-
-    def guessed_cuts(self, values: Floats, seconds: float, stop: Event) -> list[Constraint]:
-        """Tangents on both sides of a guess at the optimum, if a gEUD of many voxels is passed."""
-        if sum(curved.dose.size for curved in self._passed(values)) <= _FEW_TERMS:
-            return []
-        from fastdvh._planning.conic_guess import conic_guess
-
-        powers = []
-        for _, lines, dose, terms in self._curves:
-            if isinstance(curve := lines.curve, Power):
-                units = curve.unit * lines.terms(curve.unit) ** (-1 / curve.order)
-                powers.append((terms.indices, dose.indices, units, curve.order))
-        if (guess := conic_guess(self.model.assemble(), powers, seconds, stop)) is None:
-            return []
-        return [
-            row
-            for curved in self._curves
-            for side in _ROUND_A_GUESS
-            for row in _refined(curved, side * np.abs(guess[curved.dose.indices]))
-        ]
 
     def _passed(self, values: Floats) -> list[Curved]:
         doses = ((c, np.maximum(values[c.dose.indices], 0.0)) for c in self._curves)

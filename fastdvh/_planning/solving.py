@@ -44,7 +44,6 @@ class _Attempt:
         )
         self._method: Method = cold_method(self._solver.size)
         self._best: Solution | None = None
-        self._guessed = False
 
     def solve(self, gap: float) -> Outcome:
         relaxed = self._convex()
@@ -72,11 +71,6 @@ class _Attempt:
     def _add_cuts(self, found: Solution) -> bool:
         assert found.values is not None
         cuts = self._programme.cuts(found.values)
-        if cuts and not self._guessed:
-            seconds, stop = self._deadline.seconds / 2, self._deadline.stop
-            if guessed := self._programme.guessed_cuts(found.values, seconds, stop):
-                cuts += guessed
-                self._guessed, self._method = True, cold_method(self._solver.size)
         for cut in cuts:
             self._solver.add_rows(cut)
         return bool(cuts)

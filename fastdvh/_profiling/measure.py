@@ -19,6 +19,7 @@ from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._profiling.memory import PeakMemory
 
+_FOR_ROOT = 0.1  # The root bound gets what the solve has left of the time, or this share more.
 _NEXT = 0.05  # The step to the next threshold, as in a sweep of twenty.
 _WARM_UP_SECONDS = 60.0  # Enough to compile. The solve itself takes milliseconds.
 
@@ -67,7 +68,8 @@ def measure(run: Run) -> Iterator[dict[str, Any]]:
     }
     # Last and on a fresh model, so that neither solve helps the other.
     del model
-    root = LoadedModel(run.problem, run.options).root_bound(run.tau, seconds=run.seconds)
+    left = max(run.seconds - sum(outcome.seconds.values()), _FOR_ROOT * run.seconds)
+    root = LoadedModel(run.problem, run.options).root_bound(run.tau, seconds=left)
     yield {"root_bound": root}
 
 

@@ -27,7 +27,10 @@ _LANES = {
     FEW_LANES: ((0.4, 0.0), (0.15, 0.0), (0.12, 0.001), (0.06, 0.004)),
     LANES: tuple(product((0.03, 0.08, 0.2, 1.0), (0.0, 0.0004, 0.0012, 0.004))),
 }
-_MOST_LIFT, _LIFT_PER_GAP = 0.001, 0.15  # A lift costs the bound a little, so it falls with the gap.
+_MOST_LIFT, _LIFT_PER_GAP = (
+    0.001,
+    0.15,
+)  # A lift costs the bound a little, so it falls with the gap.
 _NARROWER = 0.6  # A lane that has got inside the limits keeps this share of its margin.
 _RETREATS = (1.0, 0.99, 0.96, 0.85, 0.6)  # shares of the way, where a blend misses a point
 _PATIENCE = 8, 60  # looks, the more the cheaper they are

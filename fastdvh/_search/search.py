@@ -14,19 +14,19 @@ from fastdvh._core.limits import TOLERANCE, Limit
 from fastdvh._core.problem import Problem
 from fastdvh._core.quantities.extremes import Maximum
 from fastdvh._core.sizes import LANES
-from fastdvh._engine.engine import Demand, Engine
+from fastdvh._engine.engine import Demand, Engine, Objective
 from fastdvh._engine.scoring import last_share
 from fastdvh._engine.space import Space
 from fastdvh._proofs.plain_bounds import geometry_free
 from fastdvh._search.pinning import pinned_plan
-from fastdvh._search.starts import Starts
+from fastdvh._search.starts import Starts, highest
 
 _ROUNDS = (12, 100)  # The least and most in a typical run.
 _GENERATIONS = 10  # Runs are shortened so that each lane has time for this many.
 _MARGINS = ((0.001, 0.0001), (0.004, 0.0003), (0.02, 0.0004))  # beyond τ, at a run's two ends
-_WHOLE_CASE_MARGINS = ((0.006, 0.001), (0.01, 0.001), (0.015, 0.002))
-_SHORTEST_WHOLE_RUN = 40  # rounds, once the first runs have given every goal a plan
-_LONGEST_LEAP = 0.1  # Among many structures, a goal too far out loses every plan in the blend.
+# With an anchor to blend with, a run pays its worst voxels, and so stays near the limits.
+_FORCES = (0.04, 0.07, 0.12)  # with which a paid voxel is drawn, in dose
+_PAID_MARGINS, _PAID_ROUNDS, _ROUNDS_PER_CHOICE = (0.004, 0.0007), 45, 3
 _MARGIN_GRID = np.geomspace(5e-5, 0.03, 40)
 _NEARLY = 0.997  # A threshold that leaves no margin is scored at this share, and then pinned.
 _CLIFF = 0.02  # The geometry-free bound falls by this just above such a threshold.
@@ -39,6 +39,10 @@ class _Trial:
     rounds: int
     margins: tuple[float, float]
     reach: float  # the largest volume that it tries for
+    force: (
+        float  # If it has one, it pays the worst voxels that fill its reach, and demands nothing.
+    )
+    badness: Floats  # by which it chooses them
     age: int = 0
     volume: float = -1.0
     plan: Floats | None = None
@@ -53,7 +57,6 @@ class Search:
         self._problem, self._goals = problem, goals
         self._anchor: Floats | None = None
         self._inside = problem.needs_dose  # whether the lanes must aim inside the limits
-        self._whole_case = self._inside and len(problem.blocks) > 2
         self._unit = _unit(problem, goals)
         problem = _in_unit(problem, self._unit)
         self._levels = replace(goals, taus=goals.taus / self._unit)
@@ -65,9 +68,7 @@ class Search:
         self._pinned = tight & (goals.sides == OVER)
         self._scored = replace(goals, taus=np.where(self._pinned, _NEARLY * taus, taus))
         self._random = np.random.default_rng(seed)
-        self._engine = Engine(
-            space, problem, demands=1, relaxation=1.5 if self._whole_case else 1.0
-        )
+        self._engine = Engine(space, problem, demands=1, relaxation=1.5 if self._inside else 1.0)
         self._starts = Starts(space, problem, self._scored, self._random)
         self._runs: list[_Trial | None] = [None] * LANES
         self._attained, self._rounds_done = np.full(taus.size, -1.0), 0
@@ -96,8 +97,10 @@ class Search:
         while (self._attained < enough).any():
             runs = [self._steer(lane, proven, enough, seconds, found) for lane in range(LANES)]
             self._engine.advance(expired)
-            for run, plan, dose in zip(runs, *self._engine.plans(), strict=True):
+            for lane, (run, plan, dose) in enumerate(zip(runs, *self._engine.plans(), strict=True)):
                 self._score(run, plan, dose)
+                if run.force and not run.age % _ROUNDS_PER_CHOICE:
+                    self._choose_again(lane, run, dose)
             self._rounds_done += 1
             if expired():
                 break
@@ -128,14 +131,19 @@ class Search:
         margin = run.margins[0] ** (1 - progress) * run.margins[1] ** progress
         aim, room = self._levels.taus[run.goal] - TOLERANCE, 1.0
         if not self._pinned[run.goal]:
-            aim += side * margin * (1 + self._whole_case)
+            aim += side * margin * (1 + bool(run.force))
             room = self._room(run.goal)[_MARGIN_GRID.searchsorted(margin)]
+        run.age += 1
+        if run.force:
+            paid = highest(self._problem.blocks[block], run.badness, run.reach).astype(float)
+            scale = run.force * self._engine.space.stiffness[block]
+            self._engine.pose(lane, Objective(block, side, paid, scale, aim), margin=margin)
+            return run
         best = max(run.volume, 0.0)
         volume = best + (1 - progress) * (min(room, run.reach, proven[run.goal]) - best)
         volume = max(volume, best + self._problem.blocks[block].shares.min() / 2)
         demand = Demand(block, side, aim, min(volume, proven[run.goal] - 1e-6))
         self._engine.pose(lane, margin=margin * self._inside, demands=[demand])
-        run.age += 1
         return run
 
     def _begin(self, lane: int, proven: Floats, enough: Floats, seconds: float) -> _Trial:
@@ -144,24 +152,37 @@ class Search:
         busy = np.bincount([run.goal for run in self._runs if run], minlength=gaps.size)
         chances = gaps / (1 + busy)
         goal = int(random.choice(gaps.size, p=chances / chances.sum()))
-        leap = min(gaps[goal], _LONGEST_LEAP) if self._whole_case else gaps[goal]
-        if self._whole_case and self._rounds_done > _SHORTEST_WHOLE_RUN / 2:
-            leap = min(leap, 0.3 * best[goal] + 0.002)
-        reach = best[goal] + random.choice([0.3, 1.0, 1.0]) * leap
-        if gaps[goal] > best[goal] and not self._whole_case:
+        (block, side), pays = (
+            self._goals.study(goal),
+            self._anchor is not None and not self._pinned[goal],
+        )
+        reach = best[goal] + random.choice([0.3, 1.0, 1.0]) * gaps[goal]
+        if gaps[goal] > best[goal] and not pays:
             reach = proven[goal]
-        anchor = self._anchor if self._whole_case else None
+        anchor = self._anchor if pays else None
         weights, dose = self._starts.draw(goal, (best[goal] + reach) / 2, anchor)
-        self._engine.restart(lane, weights, self._goals.study(goal)[0], dose)
+        self._engine.restart(lane, weights, block, None if pays else dose)
         # Early runs are short, so that every goal soon has a fair plan.
         typical = np.clip(
             min(seconds / self._engine.round_work / _GENERATIONS, self._rounds_done), *_ROUNDS
         )
-        margins = _WHOLE_CASE_MARGINS if self._whole_case else _MARGINS
-        if self._whole_case and self._rounds_done:
-            typical = max(typical, _SHORTEST_WHOLE_RUN)
+        margins, force = _MARGINS[random.integers(len(_MARGINS))], 0.0
+        if pays:
+            typical, margins, force = _PAID_ROUNDS, _PAID_MARGINS, random.choice(_FORCES)
         rounds = int(typical * random.uniform(0.5, 1.5))
-        return _Trial(goal, rounds, margins[random.integers(len(margins))], reach)
+        return _Trial(goal, rounds, margins, reach, force, side * dose)
+
+    def _choose_again(self, lane: int, run: _Trial, dose: Floats) -> None:
+        """Pay for little more than was reached, and first drop the voxels that cost most."""
+        (number, side), tau = self._goals.study(run.goal), self._levels.taus[run.goal]
+        block, rows = self._problem.blocks[number], self._engine.rows(number)
+        beyond, costs = (
+            side * (dose[rows] - tau),
+            np.maximum(-side * self._engine.prices(lane)[rows], 0),
+        )
+        reached = block.shares @ (beyond > -0.002) + 3 * block.shares.mean()
+        run.reach += (reached - run.reach) / 4
+        run.badness = np.minimum(beyond, 0.003) - 0.01 * costs / (costs.max() + 1e-30)
 
     def _score(self, run: _Trial, plan: Floats, dose: Floats) -> None:
         """Keep a lane's plan if it is the run's best, once scaled or blended into the limits."""

@@ -74,7 +74,7 @@ class Starts:
             field = self._field(number)
             if random.random() < 0.25:
                 field = -np.abs(field)
-            bad = _highest(block, field, volume)
+            bad = highest(block, field, volume)
             dose = np.where(bad == (side > 0), tau, _COLD_START * tau) + 0.01 * side * field
             return np.zeros(self._problem.columns.size), dose
         weights = self._pick(source)
@@ -115,11 +115,11 @@ class Starts:
         centre = int(random.choice(dose.size, p=block.shares))
         near = block.dose(block.rows[centre : centre + 1].transpose_times(np.ones(1)))
         return np.where(
-            _highest(block, near, volume), tau + side * 0.05 * near / (near.max() or 1), dose
+            highest(block, near, volume), tau + side * 0.05 * near / (near.max() or 1), dose
         )
 
 
-def _highest(block: Block, field: Floats, volume: float) -> Bools:
+def highest(block: Block, field: Floats, volume: float) -> Bools:
     """The voxels with the highest values that make up a volume, of those that a beamlet reaches."""
     field = np.where(block.reached, field, field.min() - 1)
     return np.asarray(field >= tail_start(field, block.shares, volume, OVER))

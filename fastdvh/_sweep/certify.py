@@ -12,10 +12,10 @@ from fastdvh._sweep.worker import Worker
 _SECONDS = 0.5  # for each try
 
 
-def certify(job: Job, brackets: Brackets) -> None:
-    """Try to prove again that there is no plan, or each guarantee that only a solver gave."""
+def certify(job: Job, brackets: Brackets) -> bool:
+    """Try to prove again what only a solver gave: a guarantee, or no plan. Say if there was any."""
     if not (np.isfinite(brackets.solver_bounds).any() and job.problem.columns.size):
-        return
+        return False
     worker, rows = Worker(job), job.problem.rows
 
     def prove(at: int, below: float) -> None:
@@ -29,7 +29,7 @@ def certify(job: Job, brackets: Brackets) -> None:
 
     if brackets.infeasible:
         prove(0, -1e-9)
-        return
+        return True
     kept = [one for one in job.criteria if allows(one.point, brackets.proven[one.proof_goal])]
     for point, at, _ in kept:
         prove(at, brackets.keeping(point, at))
@@ -40,3 +40,4 @@ def certify(job: Job, brackets: Brackets) -> None:
             for point, proof, plan in own
         ):
             brackets.forget_solver(group.members[group.members >= job.goals.size - job.hidden])
+    return True

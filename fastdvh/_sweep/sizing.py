@@ -44,13 +44,11 @@ def worker_bytes(job: Job) -> int:
 
 def workers_that_fit(job: Job, wanted: int) -> int:
     """As many of the wanted workers as the free memory holds, and at least one. It warns."""
-    each, free = worker_bytes(job), usable_memory()
-    fitting = min(max(free // each, 1), wanted)
-    if fitting < wanted or each > free:
-        action = f"running {fitting} of {wanted} workers" if fitting < wanted else "trying anyway"
+    each, free = worker_bytes(job), usable_memory() - shared_bytes(job)
+    if (fitting := min(max(free // each, 1), wanted)) < wanted:
         message = (
             f"each worker needs about {each / 1e9:.2g} GB of memory and {free / 1e9:.2g} GB is "
-            f"free; {action}"
+            f"free; running {fitting} of {wanted} workers"
         )
         warnings.warn(message, FastDVHWarning, stacklevel=2)
     return fitting

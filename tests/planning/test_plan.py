@@ -38,11 +38,10 @@ def test_the_mip_equals_brute_force(seed):
         assert shares @ (organ @ result.weights >= low) <= 0.43
 
 
-@pytest.mark.parametrize("route", ["tangents", "conic guess", "cuts"])
+@pytest.mark.parametrize("route", ["tangents", "cuts"])
 @pytest.mark.parametrize("kind", ["gEUD(6)", "CVaR(0.8)", "tail(5Gy)", "Dmax"])
 def test_convex_limits_match_a_second_solver(kind, route, monkeypatch):
     monkeypatch.setattr(programme, "LARGE_ORGAN", 0 if route == "cuts" else 100)
-    monkeypatch.setattr(programme, "_FEW_TERMS", 0 if route == "conic guess" else 100)
     (organ, target), other = case(1), case(2, 10)[0]
     quantity = {
         "gEUD(6)": lambda dose: np.mean(dose**6) ** (1 / 6),
