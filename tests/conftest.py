@@ -8,10 +8,12 @@ import pytest
 import scipy.sparse
 from hypothesis import settings
 
+import fastdvh
 from benchmarks.make_data import data_folder
 from fastdvh import DVH, DoseMatrix
 from fastdvh._cli.app import main
 from fastdvh._core import bundled
+from tests.sweep.support import TOY
 
 ROOT = Path(__file__).parent.parent
 
@@ -86,3 +88,32 @@ def ctrl_c_is_heard():
     """A shell's background job ignores SIGINT, and so would every process that a test starts."""
     if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(scope="session")
+def organ(tmp_path_factory):
+    """The file of an organ that needs worker processes, and whose gaps stay open for long."""
+    path = tmp_path_factory.mktemp("organ") / "organ.npz"
+    scipy.sparse.save_npz(path, scipy.sparse.csr_array(np.random.default_rng(0).random((2500, 12))))
+    return path
+
+
+@pytest.fixture(scope="session")
+def toy_optima():
+    result = fastdvh.sweep(*TOY, gap=0)
+    assert {point.status for point in result.points} == {"optimal"}
+    return [point.proven for point in result.points]
+
+
+@pytest.fixture
+def stop_after():
+    """Make a `progress` function that presses Ctrl-C once a condition holds."""
+
+    def make(condition):
+        def watch(now):
+            if condition(now):
+                raise KeyboardInterrupt
+
+        return watch
+
+    return make

@@ -26,7 +26,7 @@ def blocks_of(page):
 def help_examples():
     """Each command's example."""
     return {
-        command.name: " ".join(command.callback.__doc__.partition("Example:")[2].split())
+        command.name: " ".join(command.help.partition("Example:")[2].split())
         for command in build_app().registered_commands
     }
 

@@ -11,11 +11,7 @@ from numpy.typing import ArrayLike
 from fastdvh._api.inputs import ReferenceLike, as_reference
 from fastdvh._core.arrays import Floats, finite_vector
 from fastdvh._core.block import forms_of, most_beyond
-from fastdvh._core.budgets import (
-    normalised,
-    resolve_max_dose,
-    resolve_thresholds,
-)
+from fastdvh._core.budgets import normalised, resolve_max_dose, resolve_thresholds
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import FastDVHWarning, InputError
 from fastdvh._core.forms import OVER, UNDER

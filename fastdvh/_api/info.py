@@ -108,7 +108,15 @@ def info(
     for_dvh = dvh_choices(**reading)
     if starter is not None:
         check_starter(as_path(starter))
-    found = _described(source, structure, plan, for_matrix, for_dvh)
+    if isinstance(source, DVH):
+        curve = DVHInfo(*_summary(source), total_volume=source.total_volume)
+        found = FileInfo("dvh", "DVH", (curve,))
+    elif not isinstance(source, str | os.PathLike):
+        found = FileInfo("matrix", "array", (describe(as_matrix(source)),))
+    elif recognise(path := as_path(source)).kind == "matrix":
+        found = _matrix_file(path, structure, for_matrix)
+    else:
+        found = _dvh_file(path, structure, plan, for_dvh)
     if starter is not None:
         write_starter(as_path(starter), _volumes(found))
     return found
@@ -120,25 +128,6 @@ def _volumes(found: FileInfo) -> dict[str, float | None]:
     if not matrices:
         raise InputError("`starter` needs a case whose structures have names and dose matrices")
     return {str(each.name): each.volume if found.volume_unit else None for each in matrices}
-
-
-def _described(
-    source: PathLike | DVH | MatrixLike,
-    structure: str | None,
-    plan: str | None,
-    for_matrix: MatrixChoices,
-    for_dvh: DVHChoices,
-) -> FileInfo:
-    if isinstance(source, DVH):
-        return FileInfo(
-            "dvh", "DVH", (DVHInfo(*_summary(source), total_volume=source.total_volume),)
-        )
-    if not isinstance(source, str | os.PathLike):
-        return FileInfo("matrix", "array", (describe(as_matrix(source)),))
-    path = as_path(source)
-    if recognise(path).kind == "matrix":
-        return _matrix_file(path, structure, for_matrix)
-    return _dvh_file(path, structure, plan, for_dvh)
 
 
 def describe(matrix: DoseMatrix) -> MatrixInfo:

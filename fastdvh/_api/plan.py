@@ -124,9 +124,7 @@ def plan(
         request = Request(_with_target(subject, ends), ends[1])
         unit = getattr(request.protocol.structures[0].reference, "unit", "Gy")
     reports = call.command_line is not None  # The command saves its report within the limit.
-    deadline = Deadline(
-        began + working_seconds(time_limit, request.protocol.entries, reports=reports)
-    )
+    deadline = Deadline(began + working_seconds(time_limit, request.protocol.entries, reports))
     work = partial(_solve, request, solver, deadline, (gap or 0.0) / request.max_dose, ends)
     with using_cores(workers):
         outcome, conflict = interruptible(work, deadline.stop)

@@ -89,7 +89,8 @@ def run_question(
         # More threads would sum in another order, and a run that counts work must repeat.
         stack.enter_context(using_cores(running.workers if running.work_limit is None else 1))
         if running.work_limit is None:
-            left = working_seconds(running.budget, question.protocol.entries, reports=bool(folder))
+            pictures = (1 + len(question.protocol.criteria)) * bool(folder)
+            left = working_seconds(running.budget, question.protocol.entries, pictures)
             running = replace(running, time_limit=left)
         job = _job(question, options, model, running)
         if cluster is None:

@@ -68,7 +68,7 @@ def tighten(
     answered = zip(question.criteria, audited.criteria, strict=True)
     needed = [pair for pair, c in answered if c.answer != "guaranteed"]
     entries = patient.protocol.entries
-    deadline = Deadline(began + working_seconds(time_limit, entries, reports=out is not None))
+    deadline = Deadline(began + working_seconds(time_limit, entries, out is not None))
     found = Tightened("conflict", patient.protocol, conflict_is_proven=True)
     if audited.status != "infeasible":
         search = partial(tighten_protocol, patient.protocol, needed, solver, deadline)

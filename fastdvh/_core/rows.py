@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -13,10 +13,12 @@ from fastdvh._core.arrays import Floats, Ints, Reals, Sparse
 from fastdvh._core.jit import kernel
 from fastdvh._core.threads import run_jobs, threads_for
 
+Csr: TypeAlias = tuple[Ints, Ints, Reals]  # row starts, columns and values
+Chosen: TypeAlias = tuple[Ints, Ints, Reals, Ints]  # and the numbers of some rows
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
-def parts(matrix: Sparse) -> tuple[Ints, Ints, Reals]:
+def parts(matrix: Sparse) -> Csr:
     """Row starts, columns and values as read-only views, so a mapped file needs no recompile."""
     starts = matrix.indptr.astype(np.int64)
     columns = matrix.indices.astype(np.int32, copy=False).view()
@@ -45,6 +47,11 @@ class Rows:
 
     def __getitem__(self, chosen: Ints | slice) -> Self:
         return replace(self, numbers=np.ascontiguousarray(self.numbers[chosen]))
+
+    @property
+    def arrays(self) -> Chosen:
+        """As kernels take them."""
+        return *parts(self.whole), self.numbers
 
     @cached_property
     def lengths(self) -> Ints:
@@ -77,7 +84,7 @@ class Rows:
         renumbered[kept] = np.arange(kept.size)
         starts = np.zeros(self.numbers.size + 1, dtype=np.int64)
         indices, values = (np.empty(self.entries, kind) for kind in (np.int32, precision))
-        _copy(*parts(self.whole), self.numbers, renumbered, self.factors, starts, indices, values)
+        _copy(self.arrays, renumbered, self.factors, (starts, indices, values))
         used = int(starts[-1])
         pointers = starts.astype(np.int32) if used < 2**31 else starts
         return scipy.sparse.csr_array(
@@ -113,11 +120,11 @@ class Rows:
 
     def equal_sets(self) -> tuple[Ints, Ints]:
         """The place of the first of each set of equal rows, and for every row its set's number."""
-        count, (starts, columns, values) = self.numbers.size, parts(self.whole)
+        count, values = self.numbers.size, parts(self.whole)[2]
         slots = np.full(1 << (2 * count).bit_length(), -1, dtype=np.int64)
         firsts, sets = np.empty(count, dtype=np.int64), np.empty(count, dtype=np.int64)
         bits = values.view(f"u{values.itemsize}")
-        found = _group(starts, columns, values, bits, self.numbers, slots, firsts, sets)
+        found = _group(self.arrays, bits, slots, firsts, sets)
         return firsts[:found], sets
 
     def _kept(self, by_column: Floats) -> Floats:
@@ -162,7 +169,8 @@ def _column_maxima(starts: Ints, columns: Ints, values: Reals, rows: Ints, maxim
 
 
 @kernel
-def _same_row(starts: Ints, columns: Ints, values: Reals, one: int, other: int) -> bool:
+def _same_row(chosen: Chosen, one: int, other: int) -> bool:
+    starts, columns, values, _ = chosen
     left, right = starts[one], starts[other]
     while True:
         while left < starts[one + 1] and values[left] == 0:
@@ -178,17 +186,9 @@ def _same_row(starts: Ints, columns: Ints, values: Reals, one: int, other: int) 
 
 
 @kernel
-def _group(
-    starts: Ints,
-    columns: Ints,
-    values: Reals,
-    bits: Ints,
-    rows: Ints,
-    slots: Ints,
-    firsts: Ints,
-    sets: Ints,
-) -> int:
+def _group(chosen: Chosen, bits: Ints, slots: Ints, firsts: Ints, sets: Ints) -> int:
     """Group by an open-addressed hash table. Rows are compared in full, so no hash is trusted."""
+    starts, columns, values, rows = chosen
     mask = slots.size - 1
     count = 0
     for at, row in enumerate(rows):
@@ -198,9 +198,7 @@ def _group(
             digest += (mixed ^ (mixed >> np.uint64(29))) * np.uint64(values[entry] != 0)
         digest = (digest ^ (digest >> np.uint64(32))) * _MIX
         slot = np.int64(digest >> np.uint64(24)) & mask
-        while slots[slot] >= 0 and not _same_row(
-            starts, columns, values, rows[firsts[slots[slot]]], row
-        ):
+        while slots[slot] >= 0 and not _same_row(chosen, rows[firsts[slots[slot]]], row):
             slot = (slot + 1) & mask
         if slots[slot] < 0:
             slots[slot], firsts[count] = count, at
@@ -210,17 +208,9 @@ def _group(
 
 
 @kernel
-def _copy(
-    starts: Ints,
-    columns: Ints,
-    values: Reals,
-    rows: Ints,
-    renumbered: Ints,
-    factors: Floats,
-    new_starts: Ints,
-    new_columns: Ints,
-    new_values: Reals,
-) -> None:
+def _copy(chosen: Chosen, renumbered: Ints, factors: Floats, new: Csr) -> None:
+    starts, columns, values, rows = chosen
+    new_starts, new_columns, new_values = new
     used = 0
     for position in range(rows.size):
         row = rows[position]

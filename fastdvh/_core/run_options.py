@@ -47,9 +47,9 @@ class RunOptions:
         return {**record, "workers": self.workers, "seed": int(self.seed), **work}
 
 
-def working_seconds(limit: float, entries: int, *, reports: bool) -> float:
-    """A time limit, less what must follow the work: judging its plans, and drawing any report."""
-    closing = (2.4 + 4e-8 * entries) if reports else (0.3 + 1e-8 * entries)
+def working_seconds(limit: float, entries: int, pictures: int) -> float:
+    """A time limit, less what must follow the work: judging its plans, and drawing a report."""
+    closing = 0.3 + 1e-8 * entries + (1.2 + 0.35 * min(pictures, 14)) * bool(pictures)
     return limit - min(max(closing - _OVERRUN * limit, 0.0), _MOST_FOR_CLOSING * limit)
 
 

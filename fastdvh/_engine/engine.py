@@ -12,27 +12,9 @@ from fastdvh._core.problem import Problem
 from fastdvh._core.sizes import FEW_LANES, LANES, STEPS_PER_ROUND, round_work
 from fastdvh._core.threads import even_parts, run_jobs, threads_for
 from fastdvh._engine import splitting
-from fastdvh._engine.limit_table import (
-    BUDGET,
-    HIGH,
-    HIGH_SIZE,
-    KINK,
-    LOW,
-    LOW_SIZE,
-    PIVOT,
-    SHAPE,
-    SIZE,
-    limit_table,
-)
+from fastdvh._engine.limit_table import PIVOT, limit_table
 from fastdvh._engine.products import lane_array
-from fastdvh._engine.projection import (
-    ALLOWED,
-    DOSES,
-    KINKS,
-    MULTIPLIERS,
-    USED_KINKS,
-    USED_MULTIPLIERS,
-)
+from fastdvh._engine.projection import ALLOWED, DOSES, KINKS, MULTIPLIERS, USED, USED_KINKS
 from fastdvh._engine.space import Space
 from fastdvh._engine.working_set import WorkingSet
 from fastdvh._proofs.lagrangian import Multipliers
@@ -84,9 +66,9 @@ class Engine:
         self._objectives: list[Objective | None] = [None] * lanes
         self._demands = np.zeros((lanes, demands, 4))
         self._pulls, self._forces = np.zeros((lanes, 3)), np.zeros((lanes, 0), dtype=np.float32)
-        self._spans = np.tile(self.table.spans[:, :2], (lanes, 1, 1))
+        self._spans = np.zeros((lanes, len(problem.blocks), 2))
         self._state = np.zeros((lanes, USED_KINKS + 1, len(self.table.limits)))
-        self._state[:, ALLOWED], self._state[:, KINKS] = self.table.limits[:, [BUDGET, KINK]].T
+        self._state[:, KINKS] = self.table.limits["kink"]
         self._most = problem.weight_limits.astype(np.float32)
         self._weights, self._weight_offsets, self._weight_image, self._lifts = (
             lane_array(problem.columns.size, lanes) for _ in range(4)
@@ -98,6 +80,8 @@ class Engine:
         self._surveyed = False
         largest = np.diff(self.table.row_starts).max()
         self._voxels = np.zeros((threads, DOSES + 1, largest), np.float32)
+        for lane in range(lanes):
+            self.pose(lane)
 
     @property
     def round_work(self) -> float:
@@ -123,9 +107,9 @@ class Engine:
     ) -> None:
         """Say what a lane solves from now on. It keeps `margin` in every limit."""
         spans, limits = self.table.spans, self.table.limits
-        self._spans[lane, :, 0] = spans[:, LOW] + margin * spans[:, LOW_SIZE]
-        self._spans[lane, :, 1] = spans[:, HIGH] - margin * spans[:, HIGH_SIZE]
-        self._state[lane, ALLOWED] = limits[:, BUDGET] - margin * limits[:, SIZE]
+        self._spans[lane, :, 0] = spans["low"] + margin * spans["low_give"]
+        self._spans[lane, :, 1] = spans["high"] - margin * spans["high_give"]
+        self._state[lane, ALLOWED] = limits["budget"] - margin * limits["give"]
         self._objectives[lane] = objective
         self._demands[lane] = self._pulls[lane] = self._lifts[:, lane] = 0
         self._demands[lane, : len(demands)] = np.reshape(demands, (-1, 4))
@@ -148,7 +132,7 @@ class Engine:
         self._weights[:, lane], self._weight_offsets[:, lane] = weights, 0
         self._mean_presses[lane] = 0
         self._dose_offsets[:, lane], self._starts[lane] = 0, (block, dose)
-        self._state[lane, MULTIPLIERS], self._state[lane, KINKS] = 0, self.table.limits[:, KINK]
+        self._state[lane, MULTIPLIERS], self._state[lane, KINKS] = 0, self.table.limits["kink"]
 
     def advance(self, expired: Callable[[], bool], rounds: int = 1) -> None:
         """Take so many rounds of steps, or fewer if the time runs out."""
@@ -181,10 +165,8 @@ class Engine:
         prices, limits, cuts = self.prices(lane) / np.float32(scale), [], []
         for number in order:
             for limit in range(*self.table.limit_starts[number : number + 2]):
-                used = (
-                    self._mean_state[lane, USED_MULTIPLIERS, limit] * self.space.stiffness[number]
-                )
-                pivoted = self.table.limits[limit, SHAPE] == PIVOT
+                used = self._mean_state[lane, USED, limit] * self.space.stiffness[number]
+                pivoted = self.table.limits[limit]["kind"] == PIVOT
                 limits.append(0.0 if pivoted else used / scale)
                 cuts += [used / scale, self._mean_state[lane, USED_KINKS, limit]] * int(pivoted)
         own, *others = (prices[self.rows(number)] for number in order)
@@ -223,9 +205,9 @@ class Engine:
         work = self.round_work / STEPS_PER_ROUND
         for _ in range(STEPS_PER_ROUND):
             run_jobs(presses, threads)
-            splitting.reflect(*weights, *doses[1:], width)
+            splitting.reflect(weights, doses, width)
             self.space.project(matrix, row_weights, self._weight_image, image)
-            splitting.move(*weights, *doses, self._relaxation, not self.space.wide, width)
+            splitting.move(weights, doses, self._relaxation, not self.space.wide, width)
             self._mean_state += splitting.FORGETTING * (self._state - self._mean_state)
             count_work(work)
             if expired():

@@ -1,8 +1,9 @@
 """Every block's limits as arrays that kernels can read, and the charges that they stand for."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastdvh._core.arrays import Floats, Ints
 from fastdvh._core.block import Block
@@ -11,26 +12,23 @@ from fastdvh._core.jit import fast_kernel
 from fastdvh._core.problem import Problem
 
 LINEAR, HINGE, PIVOT, CURVE = range(4)
-# The columns of `limits`. A curve is tabulated from FIRST, in steps of STEP.
-SHAPE, SIDE, KINK, SHARE, BUDGET, SIZE, RAISED_TO, FIRST, STEP = range(9)
-# The columns of `spans`.
-LOW, HIGH, LOW_SIZE, HIGH_SIZE = range(4)
+Records: TypeAlias = NDArray[Any]
+# A curve is tabulated from `first`, in steps. A margin m takes m × give from a budget or an end.
+_LIMIT = ["kind", "side", "kink", "share", "budget", "give", "raised_to", "first", "step"]
+_SPAN = ["low", "high", "low_give", "high_give"]
 WIDEST_MARGIN = 0.04
 _MEAN_SIZE = 0.2  # A limit on a mean is met more closely than one on each voxel.
 _CURVE_POINTS = 1025
 
 
 class LimitTable(NamedTuple):
-    """The rows, limits and knots of block b run from entry b of their starts to the next.
-
-    A margin m takes m × SIZE from a budget, or from an end of a block's span.
-    """
+    """The rows, limits and knots of block b run from entry b of their starts to the next."""
 
     row_starts: Ints
     limit_starts: Ints
     knot_starts: Ints
-    spans: Floats
-    limits: Floats
+    spans: Records
+    limits: Records
     curves: Floats  # for each limit, its values and its slopes
     knots: Floats
 
@@ -50,7 +48,7 @@ def limit_table(problem: Problem) -> LimitTable:
             raised_to = block.raised_to * limit.quantity.binds_dominating_dose
             limits.append((*_columns(form, block), raised_to, low, doses[1] - low))
             curves.append(np.zeros((2, _CURVE_POINTS)))
-            if limits[-1][SHAPE] == CURVE and isinstance(form, Charge):
+            if limits[-1][0] == CURVE and isinstance(form, Charge):
                 curves[-1][:] = form.value(doses), form.slope(doses)
                 own.append(form.knots(low, high)[1:-1])
         knots.append(np.unique(np.concatenate(own)))
@@ -60,15 +58,15 @@ def limit_table(problem: Problem) -> LimitTable:
         np.cumsum(rows),
         limit_ends,
         np.cumsum(knot_counts),
-        np.array(spans),
-        np.array(limits, dtype=np.float64).reshape(-1, STEP + 1),
+        np.array(spans, [(name, float) for name in _SPAN]),
+        np.array(limits, [(name, float) for name in _LIMIT]),
         np.array(curves).reshape(-1, 2, _CURVE_POINTS),
         np.concatenate(knots),
     )
 
 
 def _columns(form: Form, block: Block) -> tuple[float, ...]:
-    """SHAPE to SIZE. A pivot g leaves its hinge BUDGET − SHARE × SIDE × g."""
+    """From kind to give. A pivot g leaves its hinge budget − share × side × g."""
     if isinstance(form, Pivot):
         size = form.share * min(_MEAN_SIZE, form.dose / (4 * WIDEST_MARGIN))
         return PIVOT, form.side, form.dose, form.share, form.share * form.side * form.dose, size
@@ -92,10 +90,10 @@ def _mean_width(block: Block) -> float:
 
 
 @fast_kernel
-def tabulated(limits: Floats, curves: Floats, limit: int, dose: float) -> tuple[float, float]:
+def tabulated(limits: Records, curves: Floats, limit: int, dose: float) -> tuple[float, float]:
     """A curve's value and slope. They are exact for a parabola."""
-    step = limits[limit, STEP]
-    place = (dose - limits[limit, FIRST]) / step
+    step = limits[limit].step
+    place = (dose - limits[limit].first) / step
     at = min(max(int(place), 0), _CURVE_POINTS - 2)
     past = (place - at) * step
     first = curves[limit, 1, at]
@@ -105,19 +103,19 @@ def tabulated(limits: Floats, curves: Floats, limit: int, dose: float) -> tuple[
 
 @fast_kernel
 def charge(
-    limits: Floats, curves: Floats, limit: int, kink: float, inside: float, dose: float
+    limits: Records, curves: Floats, limit: int, kink: float, inside: float, dose: float
 ) -> tuple[float, float]:
     """What a dose uses of a limit, and the slope there, on the piece that holds `inside`.
 
     A raised curve charges its height over the tangent at `kink`, the dominating level.
     """
-    shape, side = limits[limit, SHAPE], limits[limit, SIDE]
+    shape, side = limits[limit].kind, limits[limit].side
     if shape == LINEAR:
         return side * dose, side
     if shape != CURVE:
         return (side * (dose - kink), side) if side * (inside - kink) > 0 else (0.0, 0.0)
     value, slope = tabulated(limits, curves, limit, dose)
-    if not limits[limit, RAISED_TO]:
+    if not limits[limit].raised_to:
         return value, slope
     if inside < kink:
         return 0.0, 0.0

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import ArpackError, eigsh
 
 from fastdvh._core.arrays import Floats, Ints, Singles, Sparse
 from fastdvh._core.jit import fast_kernel
-from fastdvh._core.rows import Rows, parts
+from fastdvh._core.rows import Chosen, Csr, Rows, parts
 from fastdvh._core.threads import run_jobs, threads_for
 
 _AT_ONCE = 128  # columns of the product
@@ -28,11 +28,11 @@ def strong_entries(rows: Rows, weights: Floats, faint: float) -> tuple[Sparse, F
     assert rows.scales is not None
     least = np.full(rows.whole.shape[1], np.inf, dtype=np.float32)
     least[rows.columns] = faint and faint * rows.column_maxima() / rows.scales
-    source = (*parts(rows.whole), rows.numbers, np.sqrt(weights).astype(np.float32), least)
+    source = (rows.arrays, np.sqrt(weights).astype(np.float32), least)
     starts, squares = np.zeros(rows.numbers.size + 1, dtype=np.int64), np.zeros(least.size)
     # Pages that are never written take no memory.
     columns, values = np.empty(rows.entries + 1, np.int32), np.empty(rows.entries + 1, np.float32)
-    _sift(*source, starts, columns, values, squares)
+    _sift(*source, (starts, columns, values), squares)
     held = (values[: starts[-1]], columns[: starts[-1]], starts.astype(np.int32))
     strong = scipy.sparse.csr_array(held, shape=(rows.numbers.size, least.size))
     scaled = Rows(strong, np.arange(rows.numbers.size), rows.columns, rows.scales).csr
@@ -48,7 +48,7 @@ def gram(matrix: Sparse, go_on: Callable[[], None]) -> Sparse:
         go_on()
         end = min(first + _AT_ONCE, size)
         dense = np.zeros((end - first, size), dtype=np.float32)
-        _below_diagonal(*by_row, *by_column, first, dense)
+        _below_diagonal(by_row, by_column, first, dense)
         places = np.flatnonzero(dense != 0)
         starts = places.searchsorted(size * np.arange(end - first + 1)).astype(np.int32)
         held = dense.ravel()[places], (places % size).astype(np.int32), starts
@@ -72,18 +72,9 @@ def banding_order(products: Sparse) -> Ints:
 
 
 @fast_kernel
-def _sift(
-    row_starts: Ints,
-    row_columns: Ints,
-    row_values: Singles,
-    rows: Ints,
-    scales: Singles,
-    least: Singles,
-    starts: Ints,
-    columns: Ints,
-    values: Singles,
-    squares: Floats,
-) -> None:
+def _sift(chosen: Chosen, scales: Singles, least: Singles, strong: Csr, squares: Floats) -> None:
+    row_starts, row_columns, row_values, rows = chosen
+    starts, columns, values = strong
     used = np.uint64(0)
     for place, row in enumerate(rows):
         scale = scales[place]
@@ -96,16 +87,9 @@ def _sift(
 
 
 @fast_kernel
-def _below_diagonal(
-    starts: Ints,
-    columns: Ints,
-    values: Singles,
-    column_starts: Ints,
-    rows: Ints,
-    column_values: Singles,
-    first: int,
-    out: Singles,
-) -> None:
+def _below_diagonal(by_row: Csr, by_column: Csr, first: int, out: Singles) -> None:
+    starts, columns, values = by_row
+    column_starts, rows, column_values = by_column
     for own in range(first, first + out.shape[0]):
         sums = out[own - first]
         for entry in range(column_starts[own], column_starts[own + 1]):

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdvh._core.arrays import Ints, Singles
+from fastdvh._core.arrays import Singles
 from fastdvh._core.jit import fast_kernel
-from fastdvh._core.rows import Rows, parts
+from fastdvh._core.rows import Chosen, Rows, parts
 from fastdvh._core.threads import run_jobs
 from fastdvh._engine import tiles
 from fastdvh._engine.simd import Width, add_scaled, load, store, zeros
@@ -58,10 +58,12 @@ class LaneMatrix:
             for pieces, (low, high) in zip(self._pieces, bands, strict=True):
                 own = slice(tiles.HEIGHT * low, min(tiles.HEIGHT * high, count))
                 if tiled is None:
-                    kernels = [partial(k, *arrays, rows.numbers[own]) for k in (_gather, _scatter)]
+                    kernels = [
+                        partial(k, (*arrays, rows.numbers[own])) for k in (_gather, _scatter)
+                    ]
                 else:
-                    held = tiled.starts[low : high + 1], tiled.columns, tiled.values
-                    kernels = [partial(k, *held) for k in (tiles.gather, tiles.scatter)]
+                    held = tiled._replace(starts=tiled.starts[low : high + 1])
+                    kernels = [partial(k, held) for k in (tiles.gather, tiles.scatter)]
                 if own.stop > own.start:
                     gather, scatter = kernels
                     pieces.append(_Piece(gather, scatter, slice(top + own.start, top + own.stop)))
@@ -97,15 +99,8 @@ class LaneMatrix:
 
 
 @fast_kernel
-def _gather(
-    starts: Ints,
-    columns: Ints,
-    values: Singles,
-    rows: Ints,
-    weights: Singles,
-    out: Singles,
-    width: Width,
-) -> None:
+def _gather(chosen: Chosen, weights: Singles, out: Singles, width: Width) -> None:
+    starts, columns, values, rows = chosen
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     for place, row in enumerate(rows):
         # Four running sums hide the latency of each multiply-add.
@@ -124,15 +119,8 @@ def _gather(
 
 
 @fast_kernel
-def _scatter(
-    starts: Ints,
-    columns: Ints,
-    values: Singles,
-    rows: Ints,
-    doses: Singles,
-    out: Singles,
-    width: Width,
-) -> None:
+def _scatter(chosen: Chosen, doses: Singles, out: Singles, width: Width) -> None:
+    starts, columns, values, rows = chosen
     for place, row in enumerate(rows):
         if all_zero(doses, place, place + 1, width):
             continue

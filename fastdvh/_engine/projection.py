@@ -9,20 +9,10 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats, Singles
 from fastdvh._core.jit import fast_kernel
-from fastdvh._engine.limit_table import (
-    BUDGET,
-    CURVE,
-    PIVOT,
-    RAISED_TO,
-    SHAPE,
-    SHARE,
-    SIDE,
-    charge,
-    tabulated,
-)
+from fastdvh._engine.limit_table import CURVE, PIVOT, Records, charge, tabulated
 
 # The rows of a lane's `state`, which has a column for each limit.
-ALLOWED, MULTIPLIERS, KINKS, USED_MULTIPLIERS, USED_KINKS = range(5)
+ALLOWED, MULTIPLIERS, KINKS, USED, USED_KINKS = range(5)
 # The rows of `voxels`, which has a column for each voxel.
 FLOORS, CEILINGS, PULLS, DOSES = range(4)
 _CUT_BISECTIONS = 16
@@ -60,7 +50,7 @@ def project(
     shares: Singles,
     voxels: Singles,
     pull: tuple[float, float],
-    limits: Floats,
+    limits: Records,
     curves: Floats,
     fixed_knots: Floats,
     state: Floats,
@@ -72,16 +62,16 @@ def project(
     each voxel short of that dose is drawn towards it by its entry of PULLS.
     """
     count, size = limits.shape[0], point.size
-    floors, ceilings = voxels[FLOORS, :size], voxels[CEILINGS, :size]
-    pulls, dose = voxels[PULLS, :size], voxels[DOSES, :size]
+    dose = voxels[DOSES, :size]
+    rows = voxels[FLOORS, :size], voxels[CEILINGS, :size], voxels[PULLS, :size], dose
     knots = np.empty(fixed_knots.size + count)
     work = np.empty((count + 3, count))
     hessian, excess, left, chords = work[:count], work[-1], work[-2], work[-3]
     for _ in range(sweeps):
         for limit in range(count):
-            if limits[limit, SHAPE] == PIVOT:
+            if limits[limit].kind == PIVOT:
                 _move_pivot(point, shares, voxels, pull, limits, curves, fixed_knots, state, limit)
-            state[USED_MULTIPLIERS, limit] = state[MULTIPLIERS, limit]
+            state[USED, limit] = state[MULTIPLIERS, limit]
             state[USED_KINKS, limit] = state[KINKS, limit]
         _sort_knots(fixed_knots, state[KINKS], knots)
         work[:] = 0
@@ -104,9 +94,7 @@ def project(
                 leaves += state[MULTIPLIERS, limit] * right
             rate = width / max(leaves - enters, width)
             drawn = pull[0] if pull[0] * (middle - pull[1]) < 0 else 0.0
-            first, second, free = _add_piece(
-                point, shares, floors, ceilings, pulls, dose, (enters, rate, low, width, drawn)
-            )
+            first, second, free = _add_piece(point, shares, rows, (enters, rate, low, width, drawn))
             for limit in range(count):
                 excess[limit] += (
                     left[limit] * first + (chords[limit] - left[limit]) * second / width
@@ -132,15 +120,10 @@ def _sort_knots(fixed: Floats, kinks: Floats, knots: Floats) -> None:
 
 @fast_kernel
 def _add_piece(
-    point: Singles,
-    shares: Singles,
-    floors: Singles,
-    ceilings: Singles,
-    pulls: Singles,
-    dose: Singles,
-    piece: tuple[float, float, float, float, float],
+    point: Singles, shares: Singles, rows: tuple[Singles, ...], piece: tuple[float, ...]
 ) -> tuple[float, float, float]:
     """Add each voxel's dose within one piece. Return its mean, mean square and free volume."""
+    floors, ceilings, pulls, dose = rows
     start, slope, base = np.float32(piece[0]), np.float32(piece[1]), np.float32(piece[2])
     full, drawn = np.float32(piece[3]), np.float32(piece[4])
     zero = first = second = free = np.float32(0)
@@ -158,7 +141,7 @@ def _add_piece(
 
 @fast_kernel
 def _newton_step(
-    limits: Floats,
+    limits: Records,
     curves: Floats,
     state: Floats,
     aim: float,
@@ -169,26 +152,26 @@ def _newton_step(
     """Move the multipliers towards where no limit is passed, and say how far they went."""
     count, moved = limits.shape[0], 0.0
     for limit in range(count):
-        kink, room, share = state[KINKS, limit], state[ALLOWED, limit], limits[limit, SHARE]
-        if limits[limit, SHAPE] == PIVOT:
-            room -= share * limits[limit, SIDE] * kink
+        kink, room, share = state[KINKS, limit], state[ALLOWED, limit], limits[limit].share
+        if limits[limit].kind == PIVOT:
+            room -= share * limits[limit].side * kink
             # The voxels that sit on the pivot move with it.
             hessian[limit, limit] = max(hessian[limit, limit], 0.75 * share)
-        elif limits[limit, RAISED_TO]:
+        elif limits[limit].raised_to:
             base, tilt = tabulated(limits, curves, limit, kink)
-            room -= base + tilt * (limits[limit, RAISED_TO] - kink)
+            room -= base + tilt * (limits[limit].raised_to - kink)
         excess[limit] -= room
         step[limit] = 0
     for _ in range(4):
         for limit in range(count):
             unit = 1.0
-            if limits[limit, SHAPE] == CURVE and aim > 0 and limits[limit, BUDGET] > 0:
+            if limits[limit].kind == CURVE and aim > 0 and limits[limit].budget > 0:
                 unit = max(abs(tabulated(limits, curves, limit, aim)[1]), 1.0)
             remaining = excess[limit]
             for other in range(count):
                 if other != limit:
                     remaining -= hessian[limit, other] * step[other]
-            damping = _DAMPING * limits[limit, SHARE] * unit * unit
+            damping = _DAMPING * limits[limit].share * unit * unit
             change = remaining / (hessian[limit, limit] + damping)
             change = min(max(change, -_LONGEST_STEP / unit), _LONGEST_STEP / unit)
             step[limit] = max(change, -state[MULTIPLIERS, limit])
@@ -204,7 +187,7 @@ def _move_pivot(
     shares: Singles,
     voxels: Singles,
     pull: tuple[float, float],
-    limits: Floats,
+    limits: Records,
     curves: Floats,
     fixed_knots: Floats,
     state: Floats,
@@ -214,7 +197,7 @@ def _move_pivot(
 
     A voxel that sits on the pivot counts by the part of the multiplier that it has used.
     """
-    side, wanted = limits[limit, SIDE], limits[limit, SHARE] * (1 + _PIVOT_SLACK)
+    side, wanted = limits[limit].side, limits[limit].share * (1 + _PIVOT_SLACK)
     reach = max(state[MULTIPLIERS, limit], 1e-4)
     near, far = min(side * fixed_knots[0], side * fixed_knots[1]), side * fixed_knots[int(side > 0)]
     at = min(max(side * state[KINKS, limit], near), far)
@@ -236,7 +219,7 @@ def _move_pivot(
             most = np.float32(sign * barred[voxel] > edge)
             held += shares[voxel] * min(max(used, least), most)
             sitting += shares[voxel] * np.float32((used > least) & (used < most))
-        if abs(held - wanted) <= _PIVOT_SLACK * limits[limit, SHARE] or far - near < 1e-6:
+        if abs(held - wanted) <= _PIVOT_SLACK * limits[limit].share or far - near < 1e-6:
             break
         near, far = (at, far) if held > wanted else (near, at)
         at += (held - wanted) * reach / max(sitting, zero + 1e-9)
@@ -246,12 +229,12 @@ def _move_pivot(
 
 
 @fast_kernel
-def _move_level(dose: Singles, shares: Singles, limits: Floats, state: Floats) -> None:
+def _move_level(dose: Singles, shares: Singles, limits: Records, state: Floats) -> None:
     """One step of the dominating level towards where it gives the mean."""
     mean, edge = 0.0, np.float32(0)
     for limit in range(limits.shape[0]):
-        if limits[limit, RAISED_TO] > 0:
-            mean, edge = limits[limit, RAISED_TO], np.float32(state[KINKS, limit])
+        if limits[limit].raised_to > 0:
+            mean, edge = limits[limit].raised_to, np.float32(state[KINKS, limit])
     if mean == 0:
         return
     excess = above = np.float32(0)
@@ -263,5 +246,5 @@ def _move_level(dose: Singles, shares: Singles, limits: Floats, state: Floats) -
         max(float(edge) + float(mean - edge - excess) / max(1 - float(above), 0.1), 0.0), mean
     )
     for limit in range(limits.shape[0]):
-        if limits[limit, RAISED_TO] > 0:
+        if limits[limit].raised_to > 0:
             state[KINKS, limit] = level

@@ -4,24 +4,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.jit import fast_kernel
-from fastdvh._engine.limit_table import (
-    BUDGET,
-    CURVE,
-    HIGH,
-    HIGH_SIZE,
-    HINGE,
-    KINK,
-    LINEAR,
-    LOW,
-    LOW_SIZE,
-    RAISED_TO,
-    SHAPE,
-    SHARE,
-    SIDE,
-    SIZE,
-    LimitTable,
-    tabulated,
-)
+from fastdvh._engine.limit_table import CURVE, HINGE, LINEAR, LimitTable, Records, tabulated
 
 _NEWTON_STEPS = 60
 _PRECISION = 1e-6
@@ -40,7 +23,7 @@ def last_share(
         for block in range(starts.size - 1):
             rows = slice(starts[block], starts[block + 1])
             own, start, end = shares[rows], origin[rows], dose[rows]
-            low, high = table.spans[block, LOW], table.spans[block, HIGH]
+            low, high = table.spans[block].low, table.spans[block].high
             if not final:
                 share = _last_in_span(start, end, low, high, share)
             elif low > 0 and _extremes(start, end, share)[0] < low * (1 - 1e-9):
@@ -48,7 +31,7 @@ def last_share(
             for limit in range(
                 table.limit_starts[block + 1] - 1, table.limit_starts[block] - 1, -1
             ):
-                if final and table.limits[limit, SIDE] > 0:
+                if final and table.limits[limit].side > 0:
                     continue
                 for _ in range(_NEWTON_STEPS):
                     excess, slope = _excess(
@@ -74,14 +57,14 @@ def depth(dose: Floats, shares: Floats, table: LimitTable) -> float:
         rows = slice(starts[block], starts[block + 1])
         own, span = dose[rows], table.spans[block]
         coldest, hottest = _extremes(own, own, 1.0)
-        if span[LOW_SIZE]:
-            least = min(least, (coldest - span[LOW]) / span[LOW_SIZE])
-        if span[HIGH_SIZE]:
-            least = min(least, (span[HIGH] - hottest) / span[HIGH_SIZE])
+        if span.low_give:
+            least = min(least, (coldest - span.low) / span.low_give)
+        if span.high_give:
+            least = min(least, (span.high - hottest) / span.high_give)
         for limit in range(table.limit_starts[block], table.limit_starts[block + 1]):
             excess = _excess(own, own, shares[rows], table.limits, table.curves, limit, 1.0)[0]
-            if table.limits[limit, SIZE] or excess > 0:
-                least = min(least, -excess / max(table.limits[limit, SIZE], 1e-9))
+            if table.limits[limit].give or excess > 0:
+                least = min(least, -excess / max(table.limits[limit].give, 1e-9))
     return least
 
 
@@ -109,23 +92,23 @@ def _excess(
     start: Floats,
     end: Floats,
     shares: Floats,
-    limits: Floats,
+    limits: Records,
     curves: Floats,
     limit: int,
     at: float,
 ) -> tuple[float, float]:
     """By how much a limit is passed at this share of the way, and how fast that grows."""
-    shape, side, budget = limits[limit, SHAPE], limits[limit, SIDE], limits[limit, BUDGET]
+    shape, side, budget = limits[limit].kind, limits[limit].side, limits[limit].budget
     if shape == LINEAR:
         beyond, _, slope = _beyond(start, end, shares, at, 1.0, -1.0)
         return side * (beyond - 1) - budget, side * slope
     if shape == HINGE:
-        beyond, _, slope = _beyond(start, end, shares, at, side, limits[limit, KINK])
+        beyond, _, slope = _beyond(start, end, shares, at, side, limits[limit].kink)
         return beyond - budget, slope
     if shape == CURVE:
         level, floor = -1.0, 0.0
-        if limits[limit, RAISED_TO]:
-            level = _level(start, end, shares, at, limits[limit, RAISED_TO])
+        if limits[limit].raised_to:
+            level = _level(start, end, shares, at, limits[limit].raised_to)
             floor = tabulated(limits, curves, limit, level)[1] if level > 0 else 0.0
         total = slope = 0.0
         for voxel in range(end.size):
@@ -134,7 +117,7 @@ def _excess(
             total += shares[voxel] * value
             slope += shares[voxel] * rise * (tilt - floor)
         return total - budget, slope
-    share = limits[limit, SHARE]
+    share = limits[limit].share
     near, far = _extremes(start, end, at)
     if side < 0:
         near, far = far, near

@@ -4,14 +4,18 @@ The iterate x is kept with its offset u from a point that has d = A w. A step pr
 which are zero in every row that presses on no limit, so the product with Aᵀ skips those rows.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 
 from fastdvh._core.arrays import Floats, Singles
 from fastdvh._core.jit import fast_kernel
-from fastdvh._engine.limit_table import PIVOT, SHAPE, LimitTable
+from fastdvh._engine.limit_table import PIVOT, LimitTable
 from fastdvh._engine.projection import CEILINGS, DOSES, FLOORS, PULLS, demand, project
 from fastdvh._engine.simd import Width
 
+ByColumn: TypeAlias = tuple[Singles, Singles, Singles, Singles, Singles]
+ByRow: TypeAlias = tuple[Singles, Singles, Singles, Singles]
 # The columns of a lane's demands and of its pull. A volume of 0 is no demand.
 BLOCK, SIDE, AIM, VOLUME = range(4)
 FORGETTING = (
@@ -68,7 +72,7 @@ def press(
                 knots[count], count = table.knots[at], count + 1
             sweeps = _SWEEPS
             for limit in range(limits.start, limits.stop):
-                sweeps = _SWEEPS_WITH_PIVOT if table.limits[limit, SHAPE] == PIVOT else sweeps
+                sweeps = _SWEEPS_WITH_PIVOT if table.limits[limit].kind == PIVOT else sweeps
             project(
                 point,
                 own,
@@ -96,17 +100,9 @@ def _weight_press(weight: np.float32, lift: np.float32, most: np.float32) -> np.
 
 
 @fast_kernel
-def reflect(
-    weights: Singles,
-    weight_offsets: Singles,
-    weight_image: Singles,
-    lifts: Singles,
-    most: Singles,
-    presses: Singles,
-    dose_offsets: Singles,
-    dose_image: Singles,
-    width: Width,
-) -> None:
+def reflect(by_column: ByColumn, by_row: ByRow, width: Width) -> None:
+    _, presses, dose_offsets, dose_image = by_row
+    weights, weight_offsets, weight_image, lifts, most = by_column
     two = np.float32(2)
     for column in range(weights.shape[0]):
         for lane in range(len(width)):
@@ -118,21 +114,10 @@ def reflect(
 
 
 @fast_kernel
-def move(
-    weights: Singles,
-    weight_offsets: Singles,
-    weight_image: Singles,
-    lifts: Singles,
-    most: Singles,
-    doses: Singles,
-    presses: Singles,
-    dose_offsets: Singles,
-    dose_image: Singles,
-    relaxation: float,
-    rebase: bool,
-    width: Width,
-) -> None:
+def move(by_column: ByColumn, by_row: ByRow, relaxation: float, rebase: bool, width: Width) -> None:
     """With `rebase`, the graph's new point is taken off the offsets."""
+    doses, presses, dose_offsets, dose_image = by_row
+    weights, weight_offsets, weight_image, lifts, most = by_column
     zero, rate, kept = np.float32(0), np.float32(relaxation), np.float32(not rebase)
     for column in range(weights.shape[0]):
         for lane in range(len(width)):

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Ints, Singles
 from fastdvh._core.jit import fast_kernel
-from fastdvh._core.rows import Rows, parts
+from fastdvh._core.rows import Chosen, Rows
 from fastdvh._engine.simd import Width, add_scaled, load, store, zeros
 
 HEIGHT = 4
@@ -30,30 +30,23 @@ def tiled(rows: Rows) -> Tiles | None:
     """A copy of float32 rows as tiles, unless it would be too large or hold too many zeros."""
     if rows.entries > MOST_ENTRIES:
         return None
-    source, bands = (*parts(rows.whole), rows.numbers), -(-rows.numbers.size // HEIGHT)
+    source, bands = rows.arrays, -(-rows.numbers.size // HEIGHT)
     starts, places = np.zeros(bands + 1, np.int64), np.empty(rows.whole.shape[1], np.int64)
     nothing = Tiles(starts, np.zeros(0, dtype=np.uint32), np.zeros((0, HEIGHT), dtype=np.float32))
-    _fill(*source, places, *nothing)
+    _fill(source, places, nothing)
     if HEIGHT * starts[-1] > _FULLEST * rows.entries:
         return None
     count = int(starts[-1])
     tiles = Tiles(starts, np.empty(count, dtype=np.uint32), np.zeros((count, HEIGHT), np.float32))
-    _fill(*source, places, *tiles)
+    _fill(source, places, tiles)
     return tiles
 
 
 @fast_kernel
-def _fill(
-    row_starts: Ints,
-    row_columns: Ints,
-    row_values: Singles,
-    rows: Ints,
-    places: Ints,
-    starts: Ints,
-    columns: Ints,
-    values: Singles,
-) -> None:
+def _fill(chosen: Chosen, places: Ints, tiles: Tiles) -> None:
     """Count each band's tiles, and write them too if there is room."""
+    row_starts, row_columns, row_values, rows = chosen
+    starts, columns, values = tiles
     places[:] = -1
     count = 0
     for row, number in enumerate(rows):
@@ -70,10 +63,9 @@ def _fill(
 
 
 @fast_kernel
-def gather(
-    starts: Ints, columns: Ints, values: Singles, weights: Singles, out: Singles, width: Width
-) -> None:
+def gather(tiles: Tiles, weights: Singles, out: Singles, width: Width) -> None:
     """out = tiles @ weights."""
+    starts, columns, values = tiles
     last = out.shape[0] - 1
     for band in range(starts.size - 1):
         a, b, c, d = zeros(width), zeros(width), zeros(width), zeros(width)
@@ -91,10 +83,9 @@ def gather(
 
 
 @fast_kernel
-def scatter(
-    starts: Ints, columns: Ints, values: Singles, doses: Singles, out: Singles, width: Width
-) -> None:
+def scatter(tiles: Tiles, doses: Singles, out: Singles, width: Width) -> None:
     """out += tilesᵀ @ doses."""
+    starts, columns, values = tiles
     last = doses.shape[0] - 1
     for band in range(starts.size - 1):
         row = HEIGHT * band

@@ -9,7 +9,7 @@ from collections.abc import Collection
 import numpy as np
 
 from fastdvh._core.arrays import Bools, Ints, Singles
-from fastdvh._engine.limit_table import HIGH, LOW, LOW_SIZE, LimitTable
+from fastdvh._engine.limit_table import LimitTable
 from fastdvh._engine.products import LaneMatrix, lane_array
 from fastdvh._engine.space import Space
 
@@ -50,8 +50,8 @@ class WorkingSet:
         Return the rows as they were, if they have changed.
         """
         spans = self._table.spans
-        lows = np.repeat(np.where(spans[:, LOW_SIZE], spans[:, LOW], -np.inf), self._sizes)
-        highs = np.repeat(spans[:, HIGH], self._sizes)
+        lows = np.repeat(np.where(spans["low_give"], spans["low"], -np.inf), self._sizes)
+        highs = np.repeat(spans["high"], self._sizes)
         room = np.minimum(self.doses.min(axis=0) - lows, highs - self.doses.max(axis=0))
         chosen = room < _JOINS
         chosen[self.rows] = pressing | (room[self.rows] < _LEAVES)
@@ -65,11 +65,11 @@ class WorkingSet:
     def _redundant(self) -> Bools:
         """The rows that have only a cap, and whose voxel another block caps at least as tightly."""
         blocks, spans = self._space.blocks, self._table.spans
-        optional = ~self._whole & (spans[:, LOW_SIZE] == 0)
+        optional = ~self._whole & (spans["low_give"] == 0)
         caps, redundant = np.full(blocks[0].whole.shape[0], np.inf), {}
-        for at in np.lexsort((self._sizes, spans[:, HIGH], optional)):
-            redundant[at] = optional[at] & (caps[blocks[at].numbers] <= spans[at, HIGH])
-            np.minimum.at(caps, blocks[at].numbers, spans[at, HIGH])
+        for at in np.lexsort((self._sizes, spans["high"], optional)):
+            redundant[at] = optional[at] & (caps[blocks[at].numbers] <= spans[at]["high"])
+            np.minimum.at(caps, blocks[at].numbers, spans[at]["high"])
         return np.concatenate([redundant[at] for at in range(len(blocks))])
 
     def _matrix(self, rows: Ints) -> LaneMatrix:

@@ -22,6 +22,7 @@ from fastdvh._model.assembly import (
 from fastdvh._model.by_columns import assemble_columns
 from fastdvh._model.capacity import check_capacity
 from fastdvh._model.expressions import Constraint, Expression, may_meet
+from fastdvh._model.kernels import Shape
 from fastdvh._model.sparse_model import (
     ColumnModel,
     Frame,
@@ -31,7 +32,6 @@ from fastdvh._model.sparse_model import (
     SparseModel,
     Variables,
 )
-from fastdvh._model.terms import Shape
 
 
 class _Domain(NamedTuple):

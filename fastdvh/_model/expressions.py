@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from fastdvh._core.arrays import Floats, Ints, Sparse
 from fastdvh._core.errors import InputError
-from fastdvh._model.terms import Listed, Shape, Strided, Term
+from fastdvh._model.kernels import Shape
+from fastdvh._model.terms import Listed, Strided, Term
 
 
 class Expression:

@@ -4,10 +4,17 @@
 Subscripts are unsigned, which spares Numba's test for a negative one.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 
 from fastdvh._core.arrays import Floats, Ints, Reals
 from fastdvh._core.jit import kernel
+
+Shape: TypeAlias = tuple[int, ...]
+# A regular term's first column and its steps, its coefficients and their steps, and its shape.
+StridedArrays: TypeAlias = tuple[int, Shape, Floats, Shape, Shape]
+ListedArrays: TypeAlias = tuple[Ints, Ints, Reals, int, float]  # CSR, a column offset and a scale
 
 
 @kernel
@@ -32,17 +39,10 @@ def place(cursor: Ints, position: int, starts: Ints) -> int:
 
 @kernel
 def fill_strided(
-    column: int,
-    steps: tuple[int, ...],
-    coefficients: Floats,
-    coefficient_steps: tuple[int, ...],
-    shape: tuple[int, ...],
-    has_zeros: bool,
-    cursor: Ints,
-    columns: Ints,
-    values: Floats,
+    term: StridedArrays, has_zeros: bool, cursor: Ints, columns: Ints, values: Floats
 ) -> None:
     """Write the non-zero entries (i, j, k) of a regular term to row (i, j)."""
+    column, steps, coefficients, coefficient_steps, shape = term
     length, step = np.uint64(shape[2]), np.int32(steps[2])
     for i in range(shape[0]):
         for j in range(shape[1]):
@@ -65,17 +65,9 @@ def fill_strided(
 
 
 @kernel
-def fill_listed(
-    starts: Ints,
-    indices: Ints,
-    entries: Reals,
-    offset: int,
-    scale: float,
-    cursor: Ints,
-    columns: Ints,
-    values: Floats,
-) -> None:
+def fill_listed(term: ListedArrays, cursor: Ints, columns: Ints, values: Floats) -> None:
     """Append the rows of a CSR matrix, moved by `offset` columns and times `scale`."""
+    starts, indices, entries, offset, scale = term
     for row in range(cursor.size):
         source, at = np.uint64(starts[row]), np.uint64(cursor[row])
         length = np.uint64(starts[row + 1]) - source
@@ -97,15 +89,9 @@ def repeat_shifted(pattern: Ints, shifts: Ints, first: int, out: Ints) -> None:
 
 
 @kernel
-def count_strided(
-    column: int,
-    steps: tuple[int, ...],
-    coefficients: Floats,
-    coefficient_steps: tuple[int, ...],
-    shape: tuple[int, ...],
-    cursor: Ints,
-) -> None:
+def count_strided(term: StridedArrays, cursor: Ints) -> None:
     """Count the non-zero entries (i, j, k) of a regular term in their columns."""
+    column, steps, coefficients, coefficient_steps, shape = term
     for i in range(shape[0]):
         for j in range(shape[1]):
             first = column + i * steps[0] + j * steps[1]
@@ -117,18 +103,10 @@ def count_strided(
 
 @kernel
 def scatter_strided(
-    column: int,
-    steps: tuple[int, ...],
-    coefficients: Floats,
-    coefficient_steps: tuple[int, ...],
-    shape: tuple[int, ...],
-    row: int,
-    row_steps: tuple[int, ...],
-    cursor: Ints,
-    rows: Ints,
-    values: Floats,
+    term: StridedArrays, row: int, row_steps: Shape, cursor: Ints, rows: Ints, values: Floats
 ) -> None:
     """Append the non-zero entries (i, j, k) of a regular term to their columns."""
+    column, steps, coefficients, coefficient_steps, shape = term
     for i in range(shape[0]):
         for j in range(shape[1]):
             first = column + i * steps[0] + j * steps[1]
@@ -151,18 +129,9 @@ def count_listed(indices: Ints, offset: int, cursor: Ints) -> None:
 
 
 @kernel
-def scatter_listed(
-    starts: Ints,
-    indices: Ints,
-    entries: Reals,
-    offset: int,
-    scale: float,
-    row: int,
-    cursor: Ints,
-    rows: Ints,
-    values: Floats,
-) -> None:
+def scatter_listed(term: ListedArrays, row: int, cursor: Ints, rows: Ints, values: Floats) -> None:
     """Append a CSR matrix's entries to their columns. Its first row is `row`."""
+    starts, indices, entries, offset, scale = term
     for line in range(starts.size - 1):
         for entry in range(np.uint64(starts[line]), np.uint64(starts[line + 1])):
             own = np.uint64(indices[entry] + offset)

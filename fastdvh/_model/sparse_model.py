@@ -9,7 +9,8 @@ import numpy as np
 
 from fastdvh._core.arrays import Bools, Floats, Ints
 from fastdvh._model.expressions import Expression
-from fastdvh._model.terms import Shape, Strided
+from fastdvh._model.kernels import Shape
+from fastdvh._model.terms import Strided
 
 
 class Variables(Expression):

@@ -8,19 +8,8 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from fastdvh._core.arrays import Floats, Ints, Reals
-from fastdvh._model.kernels import (
-    count_listed,
-    count_strided,
-    fill_listed,
-    fill_strided,
-    scatter_listed,
-    scatter_strided,
-    survey,
-)
-
-Shape: TypeAlias = tuple[int, ...]
-# A regular term's first column and its steps, its coefficients and their steps, and its shape.
-_Layout: TypeAlias = tuple[int, Shape, Floats, Shape, Shape]
+from fastdvh._model import kernels
+from fastdvh._model.kernels import Shape, StridedArrays
 
 
 def frozen(array: Any, dtype: Any = None) -> Any:
@@ -145,14 +134,14 @@ class Strided:
 
     def count_columns(self, cursor: Ints) -> None:
         """Count the entries in their columns."""
-        count_strided(*self._along_columns()[0], cursor)
+        kernels.count_strided(self._along_columns()[0], cursor)
 
     def scatter(self, row: int, cursor: Ints, rows: Ints, values: Floats) -> None:
         """Append the entries to their columns. The first row is `row`."""
         layout, row_steps = self._along_columns()
-        scatter_strided(*layout, row, row_steps, cursor, rows, values)
+        kernels.scatter_strided(layout, row, row_steps, cursor, rows, values)
 
-    def _along_columns(self) -> tuple[_Layout, Shape]:
+    def _along_columns(self) -> tuple[StridedArrays, Shape]:
         """The layout and the rows' steps, with the axes in the order that walks the columns."""
         whole = self.tile(0, self.shape[0] if len(self.shape) > 1 else 1)
         column, steps, flat, sources, shape = whole.layout()
@@ -178,7 +167,7 @@ class StridedTile(Strided):
         lengths: Ints = (self.coefficients != 0).sum(axis=2) * repeats
         return lengths
 
-    def layout(self) -> _Layout:
+    def layout(self) -> StridedArrays:
         """The term as the kernels take it."""
         a, b, c = self.coefficients.shape
         steps = (b * c * (a > 1), c * (b > 1), int(c > 1))
@@ -186,7 +175,7 @@ class StridedTile(Strided):
 
     def fill(self, cursor: Ints, columns: Ints, values: Floats) -> None:
         """Append the entries to their rows."""
-        fill_strided(*self.layout(), self.has_zeros, cursor, columns, values)
+        kernels.fill_strided(self.layout(), self.has_zeros, cursor, columns, values)
 
 
 @dataclass(frozen=True)
@@ -208,7 +197,7 @@ class Listed:
     ) -> Self:
         """A term over these arrays, which are copied only to drop zeros or to change type."""
         entries = frozen(entries, np.float32 if entries.dtype == np.float32 else np.float64)
-        has_zeros, finite = survey(entries)
+        has_zeros, finite = kernels.survey(entries)
         if has_zeros:
             kept = entries != 0
             starts = np.concatenate([[0], np.cumsum(kept)])[starts]
@@ -252,17 +241,17 @@ class Listed:
 
     def fill(self, cursor: Ints, columns: Ints, values: Floats) -> None:
         """Append the entries to their rows."""
-        stored = self.starts, self.indices, self.entries
-        fill_listed(*stored, self.offset, self.scale, cursor, columns, values)
+        stored = self.starts, self.indices, self.entries, self.offset, self.scale
+        kernels.fill_listed(stored, cursor, columns, values)
 
     def count_columns(self, cursor: Ints) -> None:
         """Count the entries in their columns."""
-        count_listed(self.indices[self.starts[0] : self.starts[-1]], self.offset, cursor)
+        kernels.count_listed(self.indices[self.starts[0] : self.starts[-1]], self.offset, cursor)
 
     def scatter(self, row: int, cursor: Ints, rows: Ints, values: Floats) -> None:
         """Append the entries to their columns. The first row is `row`."""
-        stored = self.starts, self.indices, self.entries
-        scatter_listed(*stored, self.offset, self.scale, row, cursor, rows, values)
+        stored = self.starts, self.indices, self.entries, self.offset, self.scale
+        kernels.scatter_listed(stored, row, cursor, rows, values)
 
 
 Term: TypeAlias = Strided | Listed

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import combinations
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,12 @@ from fastdvh._core.forms import ANY_DOSE
 from fastdvh._core.limits import PLAN_TOLERANCE
 from fastdvh._core.problem import Item
 from fastdvh._core.protocol import Protocol
-from fastdvh._planning.planner import any_plan, is_small
+from fastdvh._planning.planner import any_plan, is_small, space_of
 from fastdvh._planning.request import Deadline, Request
 from fastdvh._proofs.lagrangian import Loads
+
+if TYPE_CHECKING:
+    from fastdvh._engine.space import Space
 
 _MOST_SETS = 200_000
 _MOST_OF_THE_LOAD = 0.9
@@ -46,16 +50,29 @@ def find_conflict(
     The limits that carry the `loads` of a proof are tried first, and dropped last.
     """
 
+    owners = frozenset[int]()
+
     def load(item: Item) -> float:
         limit = request.protocol.structures[item[0]].limits[item[1]]
         key = item[0], limit.side, limit.form is not None and limit.form.span != ANY_DOSE
         return (loads or {}).get(key, 0.0)
 
+    @lru_cache(1)
+    def unlimited(owners: frozenset[int]) -> "tuple[Request, Space | None]":
+        bare = Request(_keeping(request.protocol, (), owners), request.max_dose)
+        return bare, space_of(bare.problem, deadline)
+
     def attempt(items: Collection[Item]) -> Floats | bool:
-        # Normalised afresh, since the weights' limits follow from the others.
-        fewer = Request(_keeping(request.protocol, {*given, *items}), request.max_dose)
+        nonlocal owners
+        kept, space = {*given, *items}, None
+        wanted = frozenset(at for at, _ in kept) or frozenset([0])
+        # The weights' limits follow from the others. Only a cap on them lets trials share a factor.
+        fewer = Request(_keeping(request.protocol, kept, wanted), request.max_dose)
+        if request.protocol.max_weight and not is_small(request):
+            bare, space = unlimited(owners := owners if wanted <= owners else wanted)
+            fewer = bare.under(_keeping(request.protocol, kept, owners))
         try:
-            outcome = any_plan(fewer, solver, deadline.share(0.5))
+            outcome = any_plan(fewer, solver, deadline.share(0.5), space)
         except InputError:  # Nothing limits the weights.
             return False
         if outcome.plan is None:
@@ -123,17 +140,11 @@ def _broken(request: Request, items: Sequence[Item], weights: Floats) -> list[It
     return sorted(excesses, key=lambda item: -excesses[item])
 
 
-def _keeping(protocol: Protocol, items: Collection[Item]) -> Protocol:
-    """Only these limits, and only the structures that have one, each standing by itself."""
-    structures = [
-        replace(
-            owner,
-            limits=tuple(x for own, x in enumerate(owner.limits) if (at, own) in items),
-            parent=None,
-            voxels=None,
-        )
-        for at, owner in enumerate(protocol.structures)
-    ]
-    return replace(
-        protocol, structures=(*(one for one in structures if one.limits),) or (structures[0],)
-    )
+def _keeping(protocol: Protocol, items: Collection[Item], owners: Collection[int]) -> Protocol:
+    """Only these limits, on these structures, each standing by itself."""
+    structures = []
+    for at in sorted(owners):
+        whole = replace(protocol.structures[at], parent=None, voxels=None)
+        kept = (limit for own, limit in enumerate(whole.limits) if (at, own) in items)
+        structures.append(replace(whole, limits=tuple(kept)))
+    return replace(protocol, structures=tuple(structures))

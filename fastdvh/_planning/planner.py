@@ -68,9 +68,8 @@ def any_plan(
     """A plan, the proof that there is none, or neither. `space` is the problem's, if at hand."""
     if is_small(request):
         return solve_exactly(request, solver, deadline, 1.0)
-    return _first_plan(
-        request, space or space_of(request.problem, deadline), deadline, _BRIEF_ROUNDS
-    )
+    space, rounds = space or space_of(request.problem, deadline), 1 if request.points else 3
+    return _first_plan(request, space, deadline, rounds * _BRIEF_ROUNDS)
 
 
 def space_of(problem: Problem, deadline: Deadline) -> "Space | None":

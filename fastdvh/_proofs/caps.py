@@ -8,11 +8,11 @@ certificates name their `rounds`: a change to the rule must never loosen a cap.
 
 import numpy as np
 
-from fastdvh._core.arrays import Floats, Ints, Reals
+from fastdvh._core.arrays import Floats
 from fastdvh._core.block import mean_span_of
 from fastdvh._core.jit import kernel
 from fastdvh._core.problem import Problem
-from fastdvh._core.rows import parts
+from fastdvh._core.rows import Chosen
 
 _ROUNDING = 1e-11
 _BISECTIONS = 12
@@ -31,25 +31,16 @@ def dose_caps(problem: Problem, rounds: int) -> Floats:
     cap = block.span[1] if block.span[1] < np.inf else float(caps.max())
     if (mean := mean_span_of(block.forms)[1]) == np.inf:
         mean = cap
-    stored = *parts(rows.whole), rows.numbers, rows.factors
-    _tighten(*stored, limits, means, mean, cap, rounds, tightened)
+    _tighten(rows.arrays, np.array([rows.factors, limits, means]), mean, cap, rounds, tightened)
     return np.fmin(caps, tightened * (1 + _ROUNDING))
 
 
 @kernel
 def _tighten(
-    starts: Ints,
-    columns: Ints,
-    values: Reals,
-    rows: Ints,
-    factors: Floats,
-    limits: Floats,
-    means: Floats,
-    mean: float,
-    cap: float,
-    rounds: int,
-    caps: Floats,
+    chosen: Chosen, by_column: Floats, mean: float, cap: float, rounds: int, caps: Floats
 ) -> None:
+    starts, columns, values, rows = chosen
+    factors, limits, means = by_column[0], by_column[1], by_column[2]
     peaks, peak_rows = np.zeros(limits.size), np.zeros(limits.size, dtype=np.int64)
     for row in rows:
         for at in range(starts[row], starts[row + 1]):

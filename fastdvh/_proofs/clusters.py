@@ -7,7 +7,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats, Ints, Reals
 from fastdvh._core.jit import kernel
-from fastdvh._core.rows import Rows, parts
+from fastdvh._core.rows import Chosen, Rows
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,8 @@ class Clusters:
     def summed_rows(self, rows: Rows) -> Floats:
         """Each cluster's sum of share × row, dense."""
         kept = rows.factors != 0
-        sums, own = np.zeros((self.count, kept.sum())), (rows.numbers, rows.factors)
-        labels = self.labels.astype(np.int64)
-        _sum_rows(*parts(rows.whole), *own, np.cumsum(kept) - 1, labels, self.shares, sums)
+        sums, labels = np.zeros((self.count, kept.sum())), self.labels.astype(np.int64)
+        _sum_rows(rows.arrays, rows.factors, np.cumsum(kept) - 1, labels, self.shares, sums)
         return sums
 
     def split(self, values: Reals, losses: Floats, most: int) -> Self:
@@ -66,16 +65,9 @@ class Clusters:
 
 @kernel
 def _sum_rows(
-    starts: Ints,
-    columns: Ints,
-    values: Reals,
-    rows: Ints,
-    factors: Floats,
-    places: Ints,
-    labels: Ints,
-    shares: Floats,
-    sums: Floats,
+    chosen: Chosen, factors: Floats, places: Ints, labels: Ints, shares: Floats, sums: Floats
 ) -> None:
+    starts, columns, values, rows = chosen
     for own, row in enumerate(rows):
         total = sums[labels[own]]
         for at in range(starts[row], starts[row + 1]):

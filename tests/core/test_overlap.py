@@ -15,7 +15,7 @@ from fastdvh._core.rows import Rows
 from fastdvh._core.words import Units
 from fastdvh._proofs.caps import dose_caps
 from fastdvh._proofs.clusters import Clusters
-from tests.whole import oracle
+from tests.api import oracle
 
 LIMITS = ["Dmax<=60Gy", "Dmean<=30Gy", "gEUD(4)<=35Gy", "MOH20%<=50Gy", "tail(20Gy)<=6Gy"]
 PARTS = np.arange(0, 20), np.arange(10, 30)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fastdvh
-from tests.whole import oracle
+from tests.api import oracle
 
 CASE = {"PTV": np.array([[1.0, 0], [0, 1]]), "Cord": np.array([[0.5, 0], [0, 0.1]])}
 TARGET = {"target": CASE["PTV"], "target_dose": (50, 60)}

@@ -70,7 +70,7 @@ class PlanResult(Reported):
         if self.status == "infeasible":
             if len(self.conflict) == 1:
                 return f"Infeasible: no plan keeps {self.conflict[0]}, even with no other limit."
-            fewest = "" if self.conflict_is_smallest else " (the time ran out; fewer may conflict)"
+            fewest = "" if self.conflict_is_smallest else " (fewer may conflict)"
             return f"Infeasible: these cannot hold together: {'; '.join(self.conflict)}{fewest}."
         if self.objective is None:
             if self.status == "stalled":

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from rich import box
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
 from fastdvh._core.text import printable
+from fastdvh._report.page import Table
 from fastdvh._report.profiles.data import MEASURES, PHASES, ProfileData, ProfileRow, ScaleData
 
 _Columns = dict[str, tuple[str, Callable[[Any], str]]]
@@ -44,11 +43,14 @@ def print_rows(result: ProfileData) -> None:
     rows = sorted(result.rows, key=result.name_of) if scaled else result.rows
     for part in parts:
         columns = {"voxels": ("Voxels", _count)} | part if scaled else part
-        table = _table("Model", [title for title, _ in columns.values()])
-        for row in rows:
-            cells = (_cell(getattr(row, name), show) for name, (_, show) in columns.items())
-            table.add_row(Text(printable(result.name_of(row))), *cells)
-        console.print(table, "")
+        cells = [
+            [
+                result.name_of(row),
+                *(_cell(getattr(row, k), show) for k, (_, show) in columns.items()),
+            ]
+            for row in rows
+        ]
+        Table(["Model", *(title for title, _ in columns.values())], cells, (0,)).print(console)
     if isinstance(result, ScaleData):
         _print_exponents(result, console)
     for row in rows:
@@ -70,21 +72,12 @@ def progress_line(row: ProfileRow) -> str:
 
 def _print_exponents(result: ScaleData, console: Console) -> None:
     shown = ("nonzeros", *PHASES, "peak_memory_mb")
-    table = _table("k in voxels^k", [MEASURES[measure].partition(" (")[0] for measure in shown])
-    for name, exponents in result.exponents.items():
-        cells = (_cell(exponents[measure], "{:.2f}".format) for measure in shown)
-        table.add_row(Text(printable(name)), *cells)
-    console.print(table)
+    titles = ["k in voxels^k", *(MEASURES[measure].partition(" (")[0] for measure in shown)]
+    fitted = result.exponents.items()
+    cells = [[name, *(_cell(own[k], "{:.2f}".format) for k in shown)] for name, own in fitted]
+    Table(titles, cells, (0,)).print(console)
     if result.stand_in_reference:
         console.print("The reference is a stand-in for the paper's, in normalised dose.")
-
-
-def _table(corner: str, titles: list[str]) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    table.add_column(corner, overflow="fold")
-    for title in titles:
-        table.add_column(title, justify="right", no_wrap=True)
-    return table
 
 
 def _cell(value: Any, show: Callable[[Any], str]) -> str:

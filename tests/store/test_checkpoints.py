@@ -14,7 +14,7 @@ from fastdvh import FastDVHWarning, InputError, SweepInterrupted
 from fastdvh._api import running
 from fastdvh._store.saved import seal
 from fastdvh._sweep import proof_file
-from tests.running.support import (
+from tests.sweep.support import (
     TOY,
     assert_no_worse,
     brackets,

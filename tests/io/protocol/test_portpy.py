@@ -3,7 +3,7 @@ import json
 import pytest
 
 from fastdvh import FastDVHWarning, InputError
-from tests.protocols.support import meant
+from tests.io.protocol.support import meant
 
 
 def entry(kind, name, parameters=(), **bounds):

@@ -13,7 +13,7 @@ from fastdvh._api import batch as batches
 from fastdvh._api.batch import batch
 from fastdvh._api.study import StudyCase, read_study
 from fastdvh._report.batches.result import BatchInterrupted
-from tests.running.support import TOY
+from tests.sweep.support import TOY
 
 STUDY = """
 tau = [0.5, 0.75]

@@ -23,7 +23,7 @@ from fastdvh._search.floors import prove_floors
 from fastdvh._search.ramps import Ramps
 from fastdvh._search.search import Search
 from fastdvh._store.proof_file import read_certificates, write_certificates
-from tests.whole import oracle
+from tests.api import oracle
 
 STORED = Path(__file__).parent / "stored"
 SIDES = {"over": 1, "under": -1}

@@ -8,7 +8,7 @@ import fastdvh
 from fastdvh import DoseMatrix, InputError
 from fastdvh._api.cases import read_patient
 from fastdvh._io.protocol.writing import write_protocol
-from tests.protocols.support import CASE, MEANT, meant, write_case
+from tests.io.protocol.support import CASE, MEANT, meant, write_case
 
 TOML = """\
 prescription = "6000 cGy"

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from fastdvh._core import cpus
-from tests.running.support import TOY
+from tests.sweep.support import TOY
 
 
 @pytest.mark.parametrize(

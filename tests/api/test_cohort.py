@@ -6,7 +6,7 @@ import pytest
 
 import fastdvh
 from fastdvh._api import batch as batches
-from tests.protocols.support import write_case
+from tests.io.protocol.support import write_case
 
 PROTOCOL = """
 [PTV]

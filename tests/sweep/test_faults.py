@@ -19,7 +19,7 @@ from fastdvh._sweep.work.plans import Searching
 from fastdvh._sweep.work.proofs import Clustering
 from fastdvh._sweep.work.solving import Solving
 from fastdvh._sweep.worker import Task
-from tests.running.support import TOY, small_job, workers_of
+from tests.sweep.support import TOY, small_job, workers_of
 
 
 def proven(result):

@@ -20,8 +20,8 @@ from fastdvh._core.phases import timed
 from fastdvh._sweep.pool import WorkerLostError
 from fastdvh._sweep.processes import ProcessPool
 from fastdvh._sweep.worker import Task
-from tests.running.support import small_job
-from tests.whole import oracle
+from tests.api import oracle
+from tests.sweep.support import small_job
 
 CASE, PROTOCOL, _ = oracle.random_patient(3, voxels=80)
 RUNS = {

@@ -7,7 +7,7 @@ import pytest
 from fastdvh import FastDVHWarning, InputError
 from fastdvh._api.cases import read_patient
 from tests.io.builders import write_xlsx
-from tests.protocols.support import CASE, MEANT, meant
+from tests.io.protocol.support import CASE, MEANT, meant
 
 pytestmark = pytest.mark.filterwarnings("error::fastdvh.FastDVHWarning")
 

@@ -11,7 +11,7 @@ import pytest
 import fastdvh
 from fastdvh._planning import planner
 from fastdvh._store.saved import seal
-from tests.whole import oracle
+from tests.api import oracle
 
 
 @pytest.fixture(params=["solver", "splitting"])

@@ -12,7 +12,7 @@ import fastdvh
 from fastdvh import FastDVHWarning, InputError
 from fastdvh._api import batch
 from fastdvh._sweep import cluster as clusters
-from tests.running.support import TOY, eventually, gone, workers_of
+from tests.sweep.support import TOY, eventually, gone, workers_of
 
 distributed = pytest.importorskip("distributed")
 
