@@ -1,6 +1,8 @@
 """Set up .venv and run a task in it, on any system.
 
     python run.py demo      sweep the bundled case, and write demo-out/
+    python run.py install   only set up, with the tools for development
+    python run.py kernels   compile the kernels now, and not on first use
     python run.py test      the tests; further arguments go to pytest
     python run.py lint      ruff, mypy and the layers
     python run.py manual    every example in the README, the docs and --help
@@ -24,6 +26,8 @@ NEWEST = 13 if (sys.platform, platform.machine()) == ("darwin", "x86_64") else 9
 # Each task's extra, and its programs with their arguments.
 TASKS = {
     "demo": ("run", ["fastdvh demo --out demo-out"]),
+    "install": ("dev", []),
+    "kernels": ("dev", ["python -m fastdvh._sweep.compiling"]),
     "test": ("dev", ["pytest -q -n 2"]),
     "lint": ("dev", ["ruff check .", "ruff format --check .", "mypy", "lint-imports"]),
     "manual": ("dev", ["pytest -q tests/manual.py"]),

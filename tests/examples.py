@@ -15,7 +15,8 @@ from fastdvh._cli.app import build_app
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = ("paper", "performance", "running")  # Only ``python run.py manual`` runs these pages.
+# Only ``python run.py manual`` runs these pages, whose examples wait for a time limit.
+SLOW = ("paper", "performance", "running", "formulations", "benchmarking", "commands")
 
 
 def blocks_of(page):

@@ -28,7 +28,6 @@ PRINTED = {
         "Core V35Gy<=35% can_be_violated",
     ],
     "api": ["V10Gy<=50% guaranteed None", "Dmax<=28Gy can_be_violated"],
-    "benchmarking": ["mean-only"],
 }
 QUICK = [page for page in PAGES if blocks_of(page) and page.stem not in SLOW]
 WITH_EXAMPLES = [

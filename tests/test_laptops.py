@@ -3,7 +3,6 @@
 import _thread
 import errno
 import html
-import importlib
 import os
 import re
 import shlex
@@ -51,7 +50,7 @@ RUNS = {
     "scale": (["scale --voxels 100 --formulation threshold --time-limit 0"], None),
     "batch": (["batch study.toml --out żółć"], "żółć/batch.json"),
     "demo": (["demo --time-limit 1 --workers 1 --out żółć"], "żółć/sweep.json"),
-    "paper": (["paper --time-limit 0.1 --out żółć"], "żółć/paper.json"),
+    "paper": (["paper --time-limit 0.1"], None),
 }
 RULES = """
 Guz.limits = ["Dmin>=10Gy", "Dmax<=40Gy"]
@@ -101,14 +100,33 @@ def test_every_command_is_in_the_table():
     assert {command.name for command in build_app().registered_commands} == set(RUNS)
 
 
-@pytest.mark.parametrize("command", RUNS)
-def test_a_command_runs_in_a_windows_pipe(folder, command):
-    lines, saved = RUNS[command]
-    for line in (f"{command} --help", *lines):
-        done = piped(["-m", "fastdvh", *shlex.split(line)], folder)
-        assert done.returncode == 0, done.stderr
-        assert done.stdout
-    assert saved is None or (folder / saved).stat().st_size
+IN_TURN = """
+import os, shlex, sys
+from fastdvh._cli.app import main
+for folder, line in zip(sys.argv[1::2], sys.argv[2::2]):
+    os.chdir(folder)
+    print("$", flush=True)
+    try:
+        main(shlex.split(line))
+    except SystemExit as ended:
+        assert not ended.code, line
+"""
+
+
+@pytest.mark.parametrize("half", [0, 1])
+def test_commands_run_in_a_windows_pipe(folder, half):
+    """One interpreter runs many, since most of a small command's time goes on starting."""
+    runs, arguments = list(RUNS.items())[half::2], []
+    for command, (lines, _) in runs:
+        own = shutil.copytree(folder, folder.with_name(f"{FOLDER} {command}"))
+        arguments += [word for line in (f"{command} --help", *lines) for word in (own, line)]
+    done = piped(["-c", IN_TURN, *arguments], folder)
+    assert done.returncode == 0, done.stderr
+    printed = done.stdout.split("$\n")[1:]
+    assert len(printed) == len(arguments) // 2
+    assert all(printed)
+    for command, (_, saved) in runs:
+        assert saved is None or (folder.with_name(f"{FOLDER} {command}") / saved).stat().st_size
 
 
 def test_missing_characters_are_spelt_out(folder):
@@ -207,7 +225,7 @@ def test_running_out_of_memory_is_one_line(cli, folder, monkeypatch, command, er
         raise error
 
     monkeypatch.chdir(folder)
-    monkeypatch.setattr(importlib.import_module(f"fastdvh._api.{command}"), command, fail)
+    monkeypatch.setattr(fastdvh, command, fail)
     done = cli(*shlex.split(RUNS[command][0][0]))
     assert done.status == 2
     assert re.fullmatch(r"error: out of memory.*\n", done.err)

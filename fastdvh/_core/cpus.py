@@ -70,7 +70,7 @@ def require_memory(needed: float, what: str, advice: str = _SMALLER) -> None:
     """Raise InputError unless so many more bytes are free."""
     if needed > _ALWAYS_FREE and needed > (free := usable_memory()):
         raise InputError(
-            f"{what} needs about {needed / 1e9:.2g} GB of memory, and {free / 1e9:.2g} GB is free; "
+            f"{what} needs about {needed / 1e9:.2g} GB of memory, but {free / 1e9:.2g} GB is free; "
             f"{advice}"
         )
 

@@ -8,6 +8,7 @@ from fastdvh._core.jit import awaits_compiling
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.normalising import normalise
 from fastdvh._core.protocol import Protocol, Structure
+from fastdvh._core.sizes import FEW_LANES
 from fastdvh._core.words import Units
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._sweep.job import Job
@@ -21,10 +22,10 @@ _BRIEF = 0.02
 
 def compile_kernels() -> None:
     """Run each kind of task on a toy, unless an earlier run has left its kernels in the cache."""
-    from fastdvh._engine.scoring import depth
-    from fastdvh._proofs.caps import dose_caps
+    from fastdvh._engine.engine import Engine
+    from fastdvh._proofs import caps
 
-    if not awaits_compiling(depth):
+    if not awaits_compiling(caps._tighten):  # Only sweeps use it, and it is compiled last.
         return
     random, one = np.random.default_rng(0), np.ones(1)
     organ, target = (
@@ -39,7 +40,7 @@ def compile_kernels() -> None:
         )
         problem = normalise(Protocol(structures), 1.0)
         worker = Worker(Job(problem, Goals.of(0.6 * one), ModelOptions(), True, 0, 1, 0))
-        dose_caps(problem, 1)
+        Engine(worker.job.space(), problem, FEW_LANES).advance(bool)
         for task in (
             Solving.task(0, _BRIEF, Solving.run, None, 1.0),
             Polishing.task(0, _BRIEF, Polishing.run, problem.weight_limits / 4, 0.1),
@@ -48,3 +49,8 @@ def compile_kernels() -> None:
             Anchoring.task(None, _BRIEF, Anchoring.run),
         ):
             worker.perform(task)
+        caps.dose_caps(problem, 1)
+
+
+if __name__ == "__main__":
+    compile_kernels()

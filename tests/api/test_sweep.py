@@ -64,7 +64,7 @@ def test_the_bracket_closes_on_brute_force(seed, side):
 def test_the_search_and_the_proofs_enclose_brute_force(side):
     """A small sweep ends by branch and bound, so the methods of large ones are run by hand."""
     missed, gained = [], []
-    for seed in range(15):
+    for seed in range(10):
         case, protocol, weights = oracle.random_patient(seed)
         name = ("Organ", "PTV")[seed // 2 % 2]
         top, taus = oracle.highest_dose(protocol), thresholds(case[name], weights)

@@ -130,7 +130,9 @@ def test_the_hot_projection_settles_on_the_true_one(reading):
     held = solver._spans, solver._state, solver._demands, solver._pulls, solver._forces
     rest = solver._voxels[0], problem.shares.astype(np.float32), solver.table
     for _ in range(200):  # Each projection starts from the multipliers of the last.
-        splitting.press(doses.astype(np.float32), solver._presses, *held, *rest)
+        splitting.press(
+            doses.astype(np.float32), solver._presses, solver._mean_presses, *held, *rest
+        )
     dose = point - solver._presses[0]
 
     def room(x):

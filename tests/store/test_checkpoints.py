@@ -12,8 +12,8 @@ import pytest
 import fastdvh
 from fastdvh import FastDVHWarning, InputError, SweepInterrupted
 from fastdvh._api import running
+from fastdvh._store import proof_file
 from fastdvh._store.saved import seal
-from fastdvh._sweep import proof_file
 from tests.sweep.support import (
     TOY,
     assert_no_worse,

@@ -38,8 +38,8 @@ def test_the_toy_split_into_many_voxels(toy_case, expected):
 
 
 def test_a_binned_model_gives_its_own_bound(toy_case, expected):
-    result = sweep_case(toy_case, tau=[0.1, 0.95], formulation="frequency", time_limit=300)
-    assert column(result, "proven") == [expected["toy"]["frequency"][at] for at in (1, -1)]
+    result = sweep_case(toy_case, tau=[0.05, 0.95], formulation="frequency", time_limit=300)
+    assert column(result, "proven") == [expected["toy"]["frequency"][at] for at in (0, -1)]
     assert set(column(result, "status")) == {"optimal"}
     assert set(column(result, "proof")) == {"solver"}
     check_bracket(toy_case, result.to_dict())

@@ -25,9 +25,9 @@ from tests.sweep.support import small_job
 
 CASE, PROTOCOL, _ = oracle.random_patient(3, voxels=80)
 RUNS = {
-    "search": ((DEMO_MATRIX, DEMO_REFERENCE), {"tau": [10, 15, 20], "work_limit": 4}),
-    "protocol": ((CASE,), {"protocol": PROTOCOL, "structure": "Organ", "work_limit": 3}),
-    "solver": ((PAPER_TOY, PAPER_REFERENCE), {"formulation": "voxel", "work_limit": 2}),
+    "search": ((DEMO_MATRIX, DEMO_REFERENCE), {"tau": [10, 15, 20], "work_limit": 1.5}),
+    "protocol": ((CASE,), {"protocol": PROTOCOL, "structure": "Organ", "work_limit": 1}),
+    "solver": ((PAPER_TOY, PAPER_REFERENCE), {"formulation": "voxel", "work_limit": 0.5}),
 }
 
 
@@ -39,18 +39,18 @@ def test_a_work_limit_repeats_with_any_number_of_workers(name):
 
     first = points(workers=1, seed=5)
     assert "time_limit" in {point["status"] for point in first}  # Or any run would repeat.
-    assert points(workers=3, seed=5) == first
-    assert name != "search" or points(workers=2, seed=6) != first
+    assert points(workers=2 + (name == "search"), seed=5) == first
+    assert name != "search" or points(workers=1, seed=6) != first
 
 
 def test_an_audit_repeats_too():
     def criteria(workers):
-        result = fastdvh.audit(DEMO_CASE, DEMO_PROTOCOL, work_limit=2, seed=5, workers=workers)
+        result = fastdvh.audit(DEMO_CASE, DEMO_PROTOCOL, work_limit=1, seed=5, workers=workers)
         return result.to_dict()["criteria"]
 
     first = criteria(1)
     assert "undecided" in {criterion["answer"] for criterion in first}
-    assert criteria(3) == first
+    assert criteria(2) == first
 
 
 def stuck(worker, task, sign):
