@@ -28,7 +28,7 @@ TASKS = {
     "demo": ("run", ["fastdvh demo --out demo-out"]),
     "install": ("dev", []),
     "kernels": ("dev", ["python -m fastdvh._sweep.compiling"]),
-    "test": ("dev", ["pytest -q -n 2"]),
+    "test": ("dev", ["pytest -q -n 2 --dist worksteal"]),
     "lint": ("dev", ["ruff check .", "ruff format --check .", "mypy", "lint-imports"]),
     "manual": ("dev", ["pytest -q tests/manual.py"]),
     "bench": ("bench", ["pytest benchmarks -s"]),

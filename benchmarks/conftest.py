@@ -2,11 +2,18 @@
 
 import json
 import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
 from pathlib import Path
 
+import psutil
 import pytest
 
 from benchmarks.make_data import TG119, data_folder
+from benchmarks.memory import tree_memory
+from fastdvh._sweep.compiling import compile_kernels
 
 HERE = Path(__file__).parent
 MAKE = "pipx run benchmarks/make_data.py"
@@ -20,6 +27,8 @@ class DataFolder:
 
     def __truediv__(self, name):
         path = self._path / name
+        if not path.exists() and path.suffix == ".arrow":
+            pytest.skip(f"{path} is missing. docs/performance.md says how to make it")
         if not path.exists():
             cases = [case for case in TG119 if name.startswith(case)]
             flags = f"--tg119 {cases[0]}" if cases else f"--tg119 --openkbp FOLDER/{path.stem}"
@@ -61,6 +70,34 @@ def out(quick):
     folder = HERE / "out" / ("quick" if quick else "")
     folder.mkdir(parents=True, exist_ok=True)
     return folder
+
+
+@pytest.fixture(name="run")
+def run_on_patient(patients, tmp_path):
+    """Run a command on a patient. Return its document, its wall time and its peak memory in GB."""
+    compile_kernels()
+
+    def run(command, patient, *flags, protocol=None):
+        name, _, variant = patient.partition(" ")  # A variant is read from its Arrow store.
+        case = patients / (f"{name}_{variant}.arrow" if variant else f"{name}.mat")
+        inputs = case, "--protocol", protocol or patients / f"{name}.toml"
+        words = [sys.executable, "-m", "fastdvh", command, *inputs, *flags, "--json"]
+        began, peak = time.monotonic(), 0
+        with (
+            (tmp_path / "printed").open("w") as printed,
+            subprocess.Popen(list(map(str, words)), stdout=printed) as process,
+        ):
+            while process.poll() is None:
+                with suppress(psutil.Error):
+                    if sys.platform == "linux":
+                        peak = max(peak, tree_memory(psutil.Process(process.pid)))
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(1.0)
+        assert process.returncode == 0
+        seconds = time.monotonic() - began
+        return json.loads((tmp_path / "printed").read_text()), seconds, peak / 1e9
+
+    return run
 
 
 @pytest.fixture

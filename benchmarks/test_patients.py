@@ -1,6 +1,5 @@
 """Two real head-and-neck patients under their whole protocols, from the matRad file."""
 
-import json
 import os
 import subprocess
 import sys
@@ -10,58 +9,29 @@ from contextlib import suppress
 from itertools import product
 
 import numpy as np
-import psutil
 import pytest
 
 import fastdvh
-from benchmarks.memory import tree_memory
-from fastdvh._sweep.compiling import compile_kernels
 
 PAROTIDS = {"pt_66": "RightParotid", "pt_201": "LeftParotid"}
 OVER, UNDER = "20,26,30,35,40,50,60,70", "58,62,65.1,66.5"
 # With each: the target for the mean gap, the best plans known beforehand, and the LP's bounds.
 SWEEPS = {
     "pt_66 RightParotid over": (
-        0.18,
+        0.161,
         [0.544, 0.486, 0.442, 0.407, 0.381, 0.305, 0.240, 0.162],
         [0.780, 0.695, 0.652, 0.606, 0.565, 0.497, 0.433, 0.371],
     ),
     "pt_201 LeftParotid over": (
-        0.20,
+        0.154,
         [0.676, 0.590, 0.541, 0.488, 0.477, 0.398, 0.289, 0.187],
         [0.929, 0.823, 0.767, 0.710, 0.662, 0.581, 0.500, 0.429],
     ),
-    "pt_66 PTV70 under": (0.02, [0.994, 0.988, 0.983, 0.979], [0.969, 0.962, 0.955, 0.950]),
+    "pt_66 PTV70 under": (0.019, [0.994, 0.988, 0.983, 0.979], [0.969, 0.962, 0.955, 0.950]),
 }
 # The number of criteria that are guaranteed, and that can be violated.
 ANSWERS = {"pt_66": (6, 6), "pt_201": (5, 8)}
 PEER_SECONDS = float(os.environ.get("FASTDVH_PEER_SECONDS", 900))
-
-
-@pytest.fixture
-def run(patients, tmp_path):
-    """Run a command on a patient. Return its document, its wall time and its peak memory in GB."""
-    compile_kernels()
-
-    def run(command, patient, *flags, protocol=None):
-        inputs = patients / f"{patient}.mat", "--protocol", protocol or patients / f"{patient}.toml"
-        words = [sys.executable, "-m", "fastdvh", command, *inputs, *flags, "--json"]
-        began, peak = time.monotonic(), 0
-        with (
-            (tmp_path / "printed").open("w") as printed,
-            subprocess.Popen(list(map(str, words)), stdout=printed) as process,
-        ):
-            while process.poll() is None:
-                with suppress(psutil.Error):
-                    if sys.platform == "linux":
-                        peak = max(peak, tree_memory(psutil.Process(process.pid)))
-                with suppress(subprocess.TimeoutExpired):
-                    process.wait(2.0)
-        assert process.returncode == 0
-        seconds = time.monotonic() - began
-        return json.loads((tmp_path / "printed").read_text()), seconds, peak / 1e9
-
-    return run
 
 
 def verified(folder):
@@ -101,9 +71,10 @@ def test_audit(run, figure, tmp_path, patient):
 @pytest.mark.parametrize("patient", PAROTIDS)
 def test_plan(run, figure, patient):
     flags = "--structure", PAROTIDS[patient]
-    document, seconds, _ = run("plan", patient, *flags, "--gap", 0.25)
+    document, seconds, peak = run("plan", patient, *flags, "--gap", 0.25)
     assert document["objective"] - document["bound"] <= 0.25
-    figure(f"{patient}: plan to 0.25 Gy (s)", seconds, at_most=30)
+    figure(f"{patient}: plan to 0.25 Gy (s)", seconds, at_most=18)
+    figure(f"{patient}: its peak memory (GB)", peak)
     figure(f"{patient}: its mean (Gy)", document["objective"])
     document, seconds, _ = run("plan", patient, *flags, "--meet-criteria")
     assert [c["met"] for organ in document["organs"] for c in organ["criteria"]] == [True] * 13

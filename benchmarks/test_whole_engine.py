@@ -1,19 +1,19 @@
-"""The engine on a whole patient: loading its model, the lane products, and growth with its size."""
+"""The engine on a whole patient: loading its model, and a step against the machine's limits."""
 
-import tracemalloc
 from dataclasses import replace
 
 import numpy as np
 import pytest
-import scipy.sparse
-from fastdvh._search.products import LaneMatrix, lane_array
-from fastdvh._search.space import Space
 
 from benchmarks.peers import whole
 from benchmarks.timing import best_seconds
 from fastdvh import DoseMatrix
 from fastdvh._api.cases import read_patient
+from fastdvh._core.cpus import using_cores
 from fastdvh._core.normalising import normalise
+from fastdvh._engine.engine import Engine
+from fastdvh._engine.products import lane_array
+from fastdvh._engine.space import Space
 from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._search.anchor import AnchorSearch
@@ -59,52 +59,42 @@ def test_input_to_loaded_highs(protocol, figure):
         figure(f"a whole protocol into HiGHS, {name} / fastdvh", theirs / ours, at_least=target)
 
 
-def test_a_lane_product(protocol, figure):
-    matrices = normalise(protocol, protocol.highest_dose).matrices
-    lanes, plain = LaneMatrix(*matrices), scipy.sparse.vstack(matrices, "csr", np.float32)
-    weights, doses = lane_array(lanes.columns), lane_array(lanes.rows)
-    weights[:] = np.random.default_rng(0).random(weights.shape)
-    assert lanes.times(weights, doses) == pytest.approx(plain @ weights, rel=1e-3, abs=1e-6)
-    stream, back = np.ones(50_000_000, dtype=np.float32), lane_array(lanes.columns)
-    bandwidth = stream.nbytes / best_seconds(stream.max, 9)
-    moved = sum(array.nbytes for piece in lanes._shares[0] for array in piece.arrays)
-    figure("reading memory on one core (GB/s)", bandwidth / 1e9)
-    products = {
-        "A w": (lambda: lanes.times(weights, doses), lambda: plain @ weights),
-        "Aᵀ y": (lambda: lanes.transpose_times(doses, back), lambda: plain.T @ doses),
-    }
-    for name, pair in products.items():
-        ours, theirs = (best_seconds(product, 15) for product in pair)
-        figure(f"{name}, 16 lanes (ms)", 1000 * ours)
-        figure(f"{name}, SciPy / fastdvh", theirs / ours, at_least=4)
-        figure(f"{name}, share of the bandwidth", moved / ours / bandwidth)
-
-
-def test_the_whole_body(protocol, figure):
-    """The file has every eighth voxel of the body. Scaled copies stand in for the rest."""
-
-    def filled(one):
-        rows = one.matrix.csr
-        if one.name != "Body":
-            return rows
-        own = np.repeat(np.arange(rows.shape[0]), 8)
-        return (
-            scipy.sparse.diags_array(1 - np.arange(own.size) % 8 / 100, dtype=rows.dtype)
-            @ rows[own]
-        )
-
-    measured = []
-    for each in (protocol, with_rows(protocol, filled)):
-        tracemalloc.start()
-        problem = normalise(each, each.highest_dose)
-        splitting = AnchorSearch(Space(problem, 600), problem)._splitting
-        splitting.advance(60, bool)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        step = best_seconds(lambda splitting=splitting: splitting.advance(10, bool), 5) / 10
-        figure(f"{problem.rows:,} rows, {problem.entries:,} non-zeros: a step (ms)", 1000 * step)
-        measured.append((problem.entries, step, peak))
-    entries, steps, peaks = np.divide(*measured[::-1])
-    figure("growth of the non-zeros", entries)
-    figure("growth of a step's time", steps, at_most=entries)
-    figure("growth of the memory", peaks, at_most=entries)
+@pytest.mark.parametrize("lanes", [4, 16])
+def test_a_step_of_the_full_case(patients, figure, lanes):
+    """Each part of a step, on one core, against what that core can read and multiply."""
+    files = patients / "pt_187_5mm.arrow", patients / "pt_187.toml"
+    protocol = read_patient(*files, "RightParotid").protocol
+    with using_cores(1):
+        problem = normalise(protocol, protocol.highest_dose)
+        space = Space(problem)
+        anchor = AnchorSearch(space, problem)
+        anchor.advance(lambda: anchor.plan is not None)
+        engine = Engine(space, problem, lanes)
+        for lane in range(lanes):
+            engine.restart(lane, 1.05 * anchor.plan)
+        engine.advance(bool, 2)
+        matrix, stream = engine.working.matrix, np.ones(100_000_000, dtype=np.float32)
+        square = np.ones((2000, 2000), dtype=np.float32)
+        bandwidth = stream.nbytes / best_seconds(stream.max, 9)
+        rate = 2 * 2000**3 / best_seconds(lambda: square @ square, 5)
+        figure("reading memory on one core (GB/s)", bandwidth / 1e9)
+        figure("BLAS on one core, in single precision (GFLOP/s)", rate / 1e9)
+        figure(f"{lanes} lanes: rows at work, of {problem.rows:,}", matrix.rows)
+        figure(f"{lanes} lanes: a step (ms)", 100 * best_seconds(lambda: engine.advance(bool), 3))
+        weights, doses = lane_array(problem.columns.size, lanes), lane_array(matrix.rows, lanes)
+        weights[:] = 1
+        # The bytes are the least that the values alone take, and the factor is passed over twice.
+        parts = {
+            "A w": (lambda: matrix.times(weights, doses), matrix.entries),
+            "Aᵀ y": (lambda: matrix.transpose_times(doses, weights.copy()), matrix.entries),
+            "the factor": (lambda: space.factor.solve(weights.copy()), 2 * space.factor.entries),
+        }
+        for name, (work, entries) in parts.items():
+            seconds = best_seconds(work, 9)
+            figure(f"{lanes} lanes, {name} (ms)", 1000 * seconds)
+            figure(
+                f"{lanes} lanes, {name}: share of the bandwidth", 4 * entries / seconds / bandwidth
+            )
+            figure(
+                f"{lanes} lanes, {name}: share of BLAS's rate", 2 * lanes * entries / seconds / rate
+            )
