@@ -125,7 +125,7 @@ def read_openkbp(patient):
     return units[box], {name: mask[box] for name, mask in masks.items()}, (x_mm, y_mm, z_mm)
 
 
-def make_patient(patient, folder, body_step):
+def make_patient(patient, folder, body_step, bixel):
     """A matRad case of nine photon beams, with dose only in the voxels of its structures."""
     import pyRadPlan
     import SimpleITK
@@ -145,7 +145,7 @@ def make_patient(patient, folder, body_step):
         for name, mask in masks.items()
     ]
     structures = pyRadPlan.StructureSet(ct_image=ct, vois=regions)
-    plan = plan_for(PATIENT, ct.grid)
+    plan = plan_for(PATIENT._replace(beamlet_mm=bixel), ct.grid)
     masks["Body"] = masks["Body"] & ~(np.indices(units.shape) % body_step).any(0)
     kept = np.logical_or.reduce(list(masks.values()))
     # It takes pyRadPlan's rows to matRad's, and drops those of no structure.
@@ -205,10 +205,11 @@ def main():
     add("--tg119", nargs="*", choices=TG119, default=list(TG119), help="these cases, not all four")
     add("--openkbp", nargs="+", type=Path, default=[], metavar="FOLDER", help="patients' folders")
     add("--body-step", type=int, default=2, metavar="N", help="keep 1 in N³ of a patient's body")
+    add("--bixel", type=float, default=10, metavar="MM", help="the width of a patient's beamlets")
     add("--out", type=Path, default=data_folder(), help="default: FASTDVH_DATA or benchmarks/data")
     asked = parser.parse_args()
-    if asked.body_step < 1:
-        parser.error("--body-step must be at least 1")
+    if asked.body_step < 1 or not asked.bixel > 0:
+        parser.error("--body-step must be at least 1, and --bixel above 0")
     for patient in asked.openkbp:
         for name in OPENKBP_NEEDS:
             if not (patient / f"{name}.csv").is_file():
@@ -225,7 +226,7 @@ def main():
         make_tg119(name, folder)
     for patient in asked.openkbp:
         (folder := asked.out / "patients").mkdir(exist_ok=True)
-        make_patient(patient, folder, asked.body_step)
+        make_patient(patient, folder, asked.body_step, asked.bixel)
 
 
 if __name__ == "__main__":
