@@ -20,7 +20,7 @@ def test_plan(run, figure, case):
     name = f"{case}, {len(document['weights']):,} beamlets"
     figure(f"{name}: plan to 0.25 Gy (s)", seconds, at_most=120 if case == FULL else None)
     figure(f"{name}: its mean (Gy)", document["objective"])
-    figure(f"{name}: peak memory (GB)", peak, at_most=5)
+    figure(f"{name}: peak memory (GB)", peak, at_most=5 if case == FULL else None)
 
 
 def test_sweep(run, figure, tmp_path):

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import ArpackError, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from fastdvh._core.arrays import Floats, Ints, Singles, Sparse
 from fastdvh._core.jit import fast_kernel
@@ -63,7 +63,7 @@ def gram(matrix: Sparse, go_on: Callable[[], None]) -> Sparse:
 def banding_order(products: Sparse) -> Ints:
     """The unknowns along the Fiedler vector, which keeps those that meet close together."""
     scale = (1 / np.sqrt(np.maximum(products.sum(axis=1), 1e-12))).astype(np.float32)
-    balanced = products.multiply(scale[:, None]).multiply(scale).tocsr()
+    balanced = LinearOperator(products.shape, lambda x: scale * (products @ (scale * x)), dtype="f")
     start = np.random.default_rng(0).random(scale.size, dtype=np.float32)
     with suppress(ArpackError):  # Any order is right, and a poor one only slow.
         second = eigsh(balanced, 2, which="LA", v0=start, tol=1e-3, maxiter=30)[1][:, 0]

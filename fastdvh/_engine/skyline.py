@@ -9,20 +9,20 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from fastdvh._core.arrays import Floats, Ints, Singles, Sparse
+from fastdvh._core.arrays import Ints, Reals, Singles, Sparse
 from fastdvh._core.cpus import require_memory
 from fastdvh._core.jit import fast_kernel
 from fastdvh._engine.simd import Width, add_scaled, load, store, zeros
 
 _PANEL = 64
-_BYTES_PER_ENTRY = 12  # in double precision while it is made, and then in single
+_NEGLIGIBLE = 1e-12  # Products of smaller entries could be subnormal, which is slow.
 
 
 class Skyline:
     """Solves with a symmetric positive definite matrix."""
 
     def __init__(self, matrix: Sparse, order: Ints, go_on: Callable[[], None]) -> None:
-        """Its rows and columns are taken in this `order`, which decides how late they start."""
+        """It works in the matrix's precision, with rows and columns in this `order`."""
         self._order, size = order, order.size
         matrix = matrix[order]
         matrix.indices = np.argsort(order).astype(np.int32)[matrix.indices]
@@ -31,7 +31,7 @@ class Skyline:
         ends = np.minimum(tops + _PANEL, size)
         self._starts = np.r_[0, np.cumsum((ends - tops) * (ends - self._firsts))]
         self.entries = int(self._starts[-1])
-        require_memory(_BYTES_PER_ENTRY * self.entries, "the factor of this case's beamlets")
+        require_memory((4 if matrix.dtype == np.float32 else 12) * self.entries, "this case")
         self._values = np.empty(self.entries, dtype=np.float32)
         self._factorise(matrix, go_on)
 
@@ -41,23 +41,25 @@ class Skyline:
         _solve(self._order, self._firsts, self._starts, self._values, vectors, width)
 
     def _factorise(self, matrix: Sparse, go_on: Callable[[], None]) -> None:
-        done: list[Floats] = []
+        done: list[Reals] = []
         for number, first in enumerate(self._firsts.tolist()):
             go_on()
             top = number * _PANEL
-            panel = matrix[top : top + _PANEL].toarray()[:, first : top + _PANEL].astype(np.float64)
+            panel = matrix[top : top + _PANEL][:, first : top + _PANEL].toarray()
             for earlier in range(first // _PANEL, number):
                 low, end = max(first, self._firsts[earlier]), (earlier + 1) * _PANEL
                 solved = panel[:, low - first : end - first] @ done[earlier][:, low - end :].T
                 own = min(_PANEL, end - first)
+                solved[np.abs(solved) < _NEGLIGIBLE] = 0
                 panel[:, end - first - own : end - first] = solved[:, -own:]
             rest, corner = panel[:, : top - first], panel[:, top - first :]
             lower = np.linalg.cholesky(corner - rest @ rest.T)
-            inverse = scipy.linalg.lapack.dtrtri(lower, lower=True)[0]
-            done.append(np.hstack([-inverse @ rest, inverse]))
+            inverse = scipy.linalg.lapack.dtrtri(lower, lower=True)[0].astype(matrix.dtype)
+            made = np.hstack([-inverse @ rest, inverse])
+            made[np.abs(made) < _NEGLIGIBLE] = 0
             stored = self._values[self._starts[number] : self._starts[number + 1]]
-            stored[:] = done[-1].ravel()
-            stored[np.abs(stored) < 1e-12] = 0  # Subnormal products are slow.
+            stored[:] = made.ravel()
+            done.append(stored.reshape(made.shape) if made.dtype == stored.dtype else made)
 
 
 @fast_kernel

@@ -22,7 +22,7 @@ _STUDIED = (
 )
 _OUTNUMBERED = 6
 _HEAVY_VOXELS = 3000  # A larger block's rows weigh less each, or it would drown the small ones.
-_PER_ENTRY, _PER_PAIR = 4, 4  # bytes at the peak, for a non-zero and for a pair of beamlets
+_PER_ENTRY, _PER_PAIR = 3, 5  # bytes at the peak, for a non-zero and for a pair of beamlets
 _FAINT = 0.01
 _CHEAP_FACTOR = 1_000_000
 
@@ -73,8 +73,10 @@ class Space:
             products, diagonal = gram(strong, go_on), freedom * squares
         order = np.arange(diagonal.size) if self.exact else banding_order(products)
         # A hair more on the diagonal covers the rounding of the products.
-        ones = scipy.sparse.diags_array(1 + diagonal.astype(np.float64) * (1 + 1e-6))
-        self.factor = Skyline(scipy.sparse.csr_array(products + ones), order, go_on)
+        precision = np.float64 if self.exact else np.float32
+        ones = scipy.sparse.diags_array(1 + diagonal.astype(precision) * (1 + 1e-6))
+        products = scipy.sparse.csr_array(products + ones)
+        self.factor = Skyline(products, order, go_on)
 
     def tiles(self, block: int) -> Tiles | None:
         """A block's rows as tiles, if that pays."""

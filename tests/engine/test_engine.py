@@ -155,3 +155,12 @@ def test_the_hot_projection_settles_on_the_true_one(reading):
         tol=1e-10,
     )
     assert dose == pytest.approx(wanted.x[:count], abs=1e-3)
+
+
+def test_a_single_precision_factor_survives_equal_beamlets():
+    size, order = 1500, np.arange(1500)
+    matrix = (np.eye(size) + 16).astype(np.float32)
+    solved = np.random.default_rng(0).standard_normal((size, 4), dtype=np.float32)
+    wanted = np.linalg.solve(matrix.astype(np.float64), solved)
+    Skyline(scipy.sparse.csr_array(matrix), order, bool).solve(solved)
+    assert solved == pytest.approx(wanted, abs=0.01)
