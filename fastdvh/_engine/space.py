@@ -74,7 +74,7 @@ class Space:
         order = np.arange(diagonal.size) if self.exact else banding_order(products)
         # A hair more on the diagonal covers the rounding of the products.
         precision = np.float64 if self.exact else np.float32
-        ones = scipy.sparse.diags_array(1 + diagonal.astype(precision) * (1 + 1e-6))
+        ones = scipy.sparse.diags_array((1 + diagonal.astype(float) * (1 + 1e-6)).astype(precision))
         products = scipy.sparse.csr_array(products + ones)
         self.factor = Skyline(products, order, go_on)
 

@@ -14,7 +14,7 @@ from fastdvh._engine.engine import Engine, Objective
 from fastdvh._engine.space import Space
 from fastdvh._proofs.certificate import Floor, floor_value
 
-_ROUNDS, _REWARD, _LIFT = 8, 100.0, 0.003
+_REWARD, _LIFT = 60.0, 0.0016
 
 
 def prove_floors(
@@ -24,6 +24,7 @@ def prove_floors(
     rows: Sequence[int],
     start: Floats,
     expired: Callable[[], bool],
+    rounds: int = 10,
 ) -> list[tuple[float, Floor]]:
     """A lane for each of these rows of one block. Floors that gain nothing are left out."""
     engine, studied = Engine(space, problem), problem.widened().studying(number, UNDER)
@@ -31,7 +32,7 @@ def prove_floors(
         slopes = (np.arange(studied.shares.size) == row) / studied.shares[row]
         engine.restart(lane, start)
         engine.pose(lane, Objective(number, UNDER, slopes, _REWARD, lift=_LIFT))
-    engine.advance(expired, _ROUNDS)
+    engine.advance(expired, rounds)
     floors = (Floor(row, engine.multipliers(lane)) for lane, row in enumerate(rows))
     valued = ((floor_value(studied, floor), floor) for floor in floors)
     return [pair for pair in valued if pair[0] > studied.voxel_ranges[0][0][pair[1].row]]

@@ -18,6 +18,8 @@ if TYPE_CHECKING:  # They take a while to import, and a tiny job needs neither.
     from fastdvh._search.ramps import Ramps
 
 _WORTH_FLOORS = 0.0005  # The least that a task of floors should promise to take off the bounds.
+_SHARE_FOR_FLOORS, _FLOOR_ROUNDS = 0.45, (8, 18)
+_Rows = tuple[int, tuple[int, ...]]  # a block, and some of its rows
 
 
 class Clustering(Work):
@@ -144,18 +146,18 @@ class Flooring(Work):
         if not best[2]:
             return None
         self._doses[best[1]][list(best[2])] = 0
-        seconds = min(left, 20 * self.job.round_seconds + 0.1)
-        return self.task(None, seconds, self.run, best[1], best[2], anchor)
+        each = self.job.round_seconds * self._doses[best[1]].size / LANES  # a round for every row
+        rounds = int(np.clip(_SHARE_FOR_FLOORS * self.job.seconds / each, *_FLOOR_ROUNDS))
+        seconds = min(left, 2 * rounds * self.job.round_seconds + 0.1)
+        return self.task(None, seconds, self.run, best[1:], anchor, rounds)
 
     @staticmethod
-    def run(
-        worker: Worker, task: Task, block: int, rows: tuple[int, ...], start: Floats
-    ) -> Findings:
+    def run(worker: Worker, task: Task, rows: _Rows, start: Floats, rounds: int) -> Findings:
         from fastdvh._search.floors import prove_floors
 
         expired, job = worker.timer(task), worker.job
-        floors = prove_floors(job.space(), job.problem, block, rows, start, expired)
-        return Findings(floors={block: floors})
+        floors = prove_floors(job.space(), job.problem, *rows, start, expired, rounds)
+        return Findings(floors={rows[0]: floors})
 
     def ended(self, task: Task, found: Findings, gain: float) -> None:
         self.misses = 0 if any(found.floors.values()) else self.misses + 3
