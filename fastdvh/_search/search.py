@@ -39,9 +39,7 @@ class _Trial:
     rounds: int
     margins: tuple[float, float]
     reach: float  # the largest volume that it tries for
-    force: (
-        float  # If it has one, it pays the worst voxels that fill its reach, and demands nothing.
-    )
+    force: float  # With one, it demands nothing, and pays the worst voxels that fill its reach.
     badness: Floats  # by which it chooses them
     age: int = 0
     volume: float = -1.0
@@ -150,12 +148,10 @@ class Search:
         random, best = self._random, np.maximum(self._attained, 0.0)
         gaps = np.where(self._attained < enough, proven - best + 1e-6, 0.0) + 1e-12
         busy = np.bincount([run.goal for run in self._runs if run], minlength=gaps.size)
-        chances = gaps / (1 + busy)
+        chances = gaps**1.3 / (1 + busy)
         goal = int(random.choice(gaps.size, p=chances / chances.sum()))
-        (block, side), pays = (
-            self._goals.study(goal),
-            self._anchor is not None and not self._pinned[goal],
-        )
+        block, side = self._goals.study(goal)
+        pays = self._anchor is not None and not self._pinned[goal]
         reach = best[goal] + random.choice([0.3, 1.0, 1.0]) * gaps[goal]
         if gaps[goal] > best[goal] and not pays:
             reach = proven[goal]
