@@ -151,7 +151,9 @@ class Search:
         chances = gaps**1.3 / (1 + busy)
         goal = int(random.choice(gaps.size, p=chances / chances.sum()))
         block, side = self._goals.study(goal)
-        pays = self._anchor is not None and not self._pinned[goal]
+        # The last few voxels need a demand's narrower margins.
+        wide = gaps[goal] > random.integers(1, 8) * self._problem.blocks[block].shares.mean()
+        pays = self._anchor is not None and wide and not self._pinned[goal]
         reach = best[goal] + random.choice([0.3, 1.0, 1.0]) * gaps[goal]
         if gaps[goal] > best[goal] and not pays:
             reach = proven[goal]
