@@ -62,8 +62,8 @@ class Space:
         every = replace(self.blocks[0], numbers=numbers)
         go_on()
         strong, squares = strong_entries(every, weights, 0.0 if self.exact else _FAINT)
-        # With many rows to a beamlet, the doses should weigh more against the weights.
-        norm = float(np.clip(rows / max(columns, 1), 1, 256)) ** 0.25
+        # With many studied rows to a beamlet, the doses should weigh more against the weights.
+        norm = 2.2 * float(np.clip(sizes[0] / max(columns, 1), 1, 256)) ** 0.2
         freedom = norm**2 / np.maximum(squares, 1e-12)
         self._freedom: Singles = freedom.astype(np.float32)[:, None]
         strong.data *= np.sqrt(self._freedom[:, 0])[strong.indices]

@@ -148,7 +148,7 @@ class Search:
         random, best = self._random, np.maximum(self._attained, 0.0)
         gaps = np.where(self._attained < enough, proven - best + 1e-6, 0.0) + 1e-12
         busy = np.bincount([run.goal for run in self._runs if run], minlength=gaps.size)
-        chances = gaps**1.3 / (1 + busy)
+        chances = gaps / (1 + busy)
         goal = int(random.choice(gaps.size, p=chances / chances.sum()))
         block, side = self._goals.study(goal)
         # The last few voxels need a demand's narrower margins.
