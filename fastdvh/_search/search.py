@@ -152,7 +152,7 @@ class Search:
         goal = int(random.choice(gaps.size, p=chances / chances.sum()))
         block, side = self._goals.study(goal)
         # The last few voxels need a demand's narrower margins.
-        wide = gaps[goal] > random.integers(1, 8) * self._problem.blocks[block].shares.mean()
+        wide = gaps[goal] > random.integers(1, 25) * self._problem.blocks[block].shares.mean()
         pays = self._anchor is not None and wide and not self._pinned[goal]
         reach = best[goal] + random.choice([0.3, 1.0, 1.0]) * gaps[goal]
         if gaps[goal] > best[goal] and not pays:
