@@ -64,6 +64,8 @@ class Space:
         strong, squares = strong_entries(every, weights, 0.0 if self.exact else _FAINT)
         # With many studied rows to a beamlet, the doses should weigh more against the weights.
         norm = 2.2 * float(np.clip(sizes[0] / max(columns, 1), 1, 256)) ** 0.2
+        if not self.exact:  # With few rows to a beamlet, a rough factor would then miss too much.
+            norm *= float(np.clip(rows / columns / 8, 1 / 8, 1)) ** 0.4
         freedom = norm**2 / np.maximum(squares, 1e-12)
         self._freedom: Singles = freedom.astype(np.float32)[:, None]
         strong.data *= np.sqrt(self._freedom[:, 0])[strong.indices]
