@@ -55,9 +55,11 @@ def usable_memory() -> int:
     import psutil
 
     free = int(psutil.virtual_memory().available)
-    with suppress(AttributeError):  # Not every system has `ulimit -v`.
-        if (most := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
-            free = min(free, most - psutil.Process().memory_info().vms)
+    if sys.platform != "win32":
+        import resource
+
+        if (space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            free = min(free, space - int(psutil.Process().memory_info().vms))
     for group in _groups("memory"):
         for limit, used in (("max", "current"), ("limit_in_bytes", "usage_in_bytes")):
             with suppress(OSError, ValueError):  # No such file, or "max".

@@ -14,7 +14,7 @@ _REMEMBERED = 4  # A plan is judged and then counted, and many lines start from 
 class Overlap:
     """The union of some sets of rows. Sets of different matrices or columns are kept apart."""
 
-    def __init__(self, sets: Sequence[Rows]) -> None:
+    def __init__(self, sets: Sequence[Rows], remembered: int = _REMEMBERED) -> None:
         alike: dict[tuple[int, ...], list[int]] = {}
         for at, rows in enumerate(sets):
             alike.setdefault((id(rows.whole), id(rows.columns), id(rows.scales)), []).append(at)
@@ -30,7 +30,7 @@ class Overlap:
             self.unions.append(replace(first, numbers=np.flatnonzero(used)))
         # For each set, where its rows are in the `unions`, laid end to end.
         self.places = [places[at] for at in range(len(sets))]
-        self._sets, self._products = sets, dict[bytes, Floats]()
+        self._sets, self._remembered, self._products = sets, remembered, dict[bytes, Floats]()
 
     def times(self, weights: Floats, chosen: Sequence[int] | None = None) -> list[Floats]:
         """Each set, or each `chosen` one, times a vector. A recent vector costs no pass."""
@@ -41,7 +41,7 @@ class Overlap:
             product = np.concatenate([union.times(weights) for union in self.unions])
         # Replaced and never changed, since threads share it.
         others = [pair for pair in known.items() if pair[0] != key]
-        self._products = dict([*others, (key, product)][-_REMEMBERED:])
+        self._products = dict([*others, (key, product)][-self._remembered :])
         return [product[self.places[at]] for at in chosen or range(len(self._sets))]
 
     def transpose_times(self, row_weights: Sequence[Floats]) -> Floats:

@@ -1,6 +1,6 @@
 """Limits and criteria by structure, in the user's unit."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -64,7 +64,6 @@ class Protocol:
 
     structures: tuple[Structure, ...]
     max_weight: float | None = None
-    _recent: dict[bytes, list[Floats]] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         first = self.structures[0]
@@ -94,17 +93,13 @@ class Protocol:
 
     def doses(self, weights: Floats) -> list[Floats]:
         """Each structure's dose. A voxel that structures share is multiplied once."""
-        if (key := weights.tobytes()) not in self._recent:
-            if len(self._recent) >= _RECENT_PLANS:
-                del self._recent[next(iter(self._recent))]
-            self._recent[key] = self._overlap.times(weights)
-        return self._recent[key]
+        return self._overlap.times(weights)
 
     @cached_property
     def _overlap(self) -> "Overlap":
         from fastdvh._core.overlap import Overlap  # Reading a protocol needs no Numba.
 
-        return Overlap([owner.matrix._rows for owner in self.structures])
+        return Overlap([owner.matrix._rows for owner in self.structures], _RECENT_PLANS)
 
     def texts(self) -> dict[str, tuple[str, ...]]:
         """The limits as typed, by structure, and any cap on the weights."""

@@ -1,7 +1,6 @@
 """Limits on what a file may claim, and the edge at which any failure becomes an InputError."""
 
 import os
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -66,25 +65,13 @@ def check_memory(size: int, held: int = 0) -> None:
     if not affordable(size):
         raise InputError(
             f"it is too large: it needs at least {(size + held) / 1e9:,.1f} GB of memory, and "
-            f"{(_free_memory() + held) / 1e9:,.1f} GB is free"
+            f"{(usable_memory() + held) / 1e9:,.1f} GB is free"
         )
 
 
 def affordable(size: int) -> bool:
     """Whether so many more bytes can be allocated."""
-    return size <= _ALWAYS_AFFORDABLE or size <= _free_memory()
-
-
-def _free_memory() -> int:
-    import psutil
-
-    most = usable_memory()
-    if sys.platform != "win32":
-        import resource
-
-        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            most = min(most, max(limit - int(psutil.Process().memory_info().vms), 0))
-    return most
+    return size <= _ALWAYS_AFFORDABLE or size <= usable_memory()
 
 
 def check_stored(claimed: int, room: int) -> None:

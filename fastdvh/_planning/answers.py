@@ -8,6 +8,7 @@ from fastdvh._core.forms import OVER
 from fastdvh._core.grammar import parse_limits
 from fastdvh._core.limits import Limit, allows
 from fastdvh._core.quantities.paper import FirstMoment
+from fastdvh._core.sizes import LARGEST_QUICK_MODEL
 from fastdvh._core.words import Units
 from fastdvh._planning.advice import Tightening, tightening
 from fastdvh._planning.checks import Check, MeanBracket, check_plans
@@ -15,8 +16,6 @@ from fastdvh._planning.limits_alone import plain_answer
 from fastdvh._planning.request import Deadline, Request
 from fastdvh._sweep.job import CriterionGoals
 from fastdvh._sweep.record import Question, SweepPoint
-
-_MOST_ENTRIES_TRIED = 300_000
 
 
 def open_criteria(question: Question) -> tuple[CriterionGoals, ...]:
@@ -67,7 +66,7 @@ def _has_plan(question: Question, block: int, advice: Tightening, until: Deadlin
     tighter = question.protocol.changed(block, replace(owner, limits=(*owner.limits, *added)))
     if all(limit.side == OVER for one in tighter.structures for limit in one.limits):
         return None  # No dose at all obeys it, and what a target needs is not known here.
-    if tighter.entries > _MOST_ENTRIES_TRIED:
+    if tighter.entries > LARGEST_QUICK_MODEL:
         return None
     try:
         solver = question.options.get("solver", "highs")
