@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+import warnings
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -18,7 +19,7 @@ from fastdvh._api.sources import as_source
 from fastdvh._api.study import StudyCase, read_study
 from fastdvh._api.study_keys import DVH_KEYS, is_audit
 from fastdvh._api.sweep import sweep
-from fastdvh._core.errors import FastDVHError, InputError
+from fastdvh._core.errors import FastDVHError, FastDVHWarning, InputError
 from fastdvh._core.files import locked, remove_partial_files, write_text
 from fastdvh._core.points import reference_from_points
 from fastdvh._core.run_options import RunOptions
@@ -42,6 +43,10 @@ from fastdvh._sweep.cluster import Cluster, connected
 _FINISHED = "case.json"
 _SAVE_EVERY = 60.0
 _POLL = 0.1
+_TABLES_KEPT = (
+    "the tables in {} were left as they are, since they hold results of cases that have changed "
+    "and were not run again. Give another `out` for the changed study"
+)
 
 
 def batch(
@@ -91,7 +96,10 @@ def batch(
                 run.side_by_side(cluster)
         except KeyboardInterrupt:
             run.stopping.set()
-        run.result.save(folder)
+        if run.would_lose_results:
+            warnings.warn(_TABLES_KEPT.format(folder), FastDVHWarning, stacklevel=2)
+        else:
+            run.result.save(folder)
     if run.stopping.is_set():
         raise BatchInterrupted(run.result)
     return run.result
@@ -115,6 +123,13 @@ class _Run:
     @property
     def result(self) -> BatchResult:
         return BatchResult(tuple(self._states), self._folder)
+
+    @property
+    def would_lose_results(self) -> bool:
+        """Whether some case that once finished here has no result now."""
+        pairs = zip(self._cases, self._states, strict=True)
+        empty = (case for case, state in pairs if not (state.criteria or state.points))
+        return any((self._folder / case.folder / _FINISHED).exists() for case in empty)
 
     def one_by_one(self) -> None:
         for at in self._waiting:
@@ -198,7 +213,8 @@ class _Run:
 
     def _save_tables(self) -> None:
         self._save_due = time.monotonic() + _SAVE_EVERY
-        self.result.save_tables(self._folder)
+        if not self.would_lose_results:
+            self.result.save_tables(self._folder)
 
     def _say(self, text: str) -> None:
         if self._aloud:

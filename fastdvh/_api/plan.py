@@ -5,18 +5,20 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from numbers import Real
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from fastdvh._api.inputs import MatrixLike, ReferenceLike, as_reference
+from fastdvh._api.inputs import MatrixLike, PathLike, ReferenceLike, as_reference
 from fastdvh._api.questions import Subject, dose_range
+from fastdvh._api.running import run_and_save
 from fastdvh._api.sources import as_source
 from fastdvh._core.arrays import finite_vector
-from fastdvh._core.clock import clock
+from fastdvh._core.clock import Deadline, clock
 from fastdvh._core.cpus import using_cores
 from fastdvh._core.errors import InputError
 from fastdvh._core.forms import UNDER
 from fastdvh._core.grammar import Texts, parse_limits
-from fastdvh._core.limits import PLAN_TOLERANCE, Limit
+from fastdvh._core.limits import Limit
 from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.quantities.dose_volume import VolumeAt
 from fastdvh._core.run_options import RunOptions, working_seconds
@@ -24,14 +26,13 @@ from fastdvh._core.text import quoted
 from fastdvh._core.words import Units
 from fastdvh._io.protocol.reading import ProtocolLike
 from fastdvh._planning.conflict import Conflict, find_conflict
-from fastdvh._planning.limits_alone import plain_answer
 from fastdvh._planning.one_organ import FromReference, ask
 from fastdvh._planning.planner import best_plan, interruptible
-from fastdvh._planning.request import Deadline, Outcome, Request
-from fastdvh._planning.tightening import with_limits
+from fastdvh._planning.request import Outcome, Proof, Request
 from fastdvh._report.plans.result import PlanResult, plan_result
 from fastdvh._report.repeat import Call
 from fastdvh._solvers.registry import check_solver
+from fastdvh._sweep.record import Question
 
 _USUAL_GAP = 0.003  # of a protocol's highest dose
 
@@ -79,6 +80,7 @@ def plan(
     solver: str = "highs",
     time_limit: float = 120.0,
     workers: int | None = None,
+    out: PathLike | None = None,
 ) -> PlanResult:
     """Minimise the organ's mean dose, with every target voxel within `target_dose`.
 
@@ -96,6 +98,7 @@ def plan(
             default limits.
         organs: Further organs, each an `Organ` with its own limits.
         workers: The most cores to use. By default, all that are usable.
+        out: A folder to save in. Ctrl-C saves the best plan so far, and raises `SweepInterrupted`.
 
     >>> found = plan([[1, 3]], target=[[2, 2]], target_dose=(50, 55), limits=["Dmax<=40Gy"])
     >>> found.status, round(found.objective, 3)
@@ -109,7 +112,8 @@ def plan(
         raise InputError(f"`gap` must be a dose, 0 or more, not {gap}")
     ends, unit = dose_range(target_dose), "Gy"
     if protocol is not None:
-        whole = subject.patient(criteria=True).protocol
+        patient = subject.patient(criteria=True)
+        whole, sources = patient.protocol, patient.sources
         request = Request(_meeting_criteria(whole) if meet_criteria else whole, whole.highest_dose)
         gap = _USUAL_GAP * request.max_dose if gap is None else gap
     elif meet_criteria:
@@ -123,40 +127,55 @@ def plan(
     else:
         request = Request(_with_target(subject, ends), ends[1])
         unit = getattr(request.protocol.structures[0].reference, "unit", "Gy")
-    reports = call.command_line is not None  # The command saves its report within the limit.
-    deadline = Deadline(began + working_seconds(time_limit, request.protocol.entries, reports))
+        sources = (subject.matrix, *(organ.matrix for organ in subject.organs), subject.target)
+    deadline = Deadline(began + working_seconds(time_limit, request.protocol.entries, bool(out)))
     work = partial(_solve, request, solver, deadline, (gap or 0.0) / request.max_dose, ends)
-    with using_cores(workers):
-        outcome, conflict = interruptible(work, deadline.stop)
     read = {"matrix": subject.matrix, "target": subject.target, "organs": subject.organs}
-    call, seconds = Call.of(plan, call.arguments, **read), clock() - began
-    return plan_result(request, outcome, conflict, ends, unit, seconds, call)
+    call, options = (
+        Call.of(plan, call.arguments, **read),
+        {"gap": gap, "meet_criteria": meet_criteria},
+    )
+    question = Question(
+        request.protocol,
+        sources,
+        request.max_dose,
+        unit,
+        np.zeros(0),
+        options=options,
+        command="plan",
+    )
+
+    def run() -> tuple[PlanResult, bool]:
+        with using_cores(workers):
+            found = interruptible(work, deadline.stop)
+        return plan_result(
+            question, request, found, ends, clock() - began, call
+        ), deadline.stop.is_set()
+
+    return run_and_save(question, out, run)
 
 
 def _solve(
     request: Request, solver: str, deadline: Deadline, gap: float, ends: tuple[float, float] | None
-) -> tuple[Outcome, Conflict]:
+) -> tuple[Outcome, Proof | None, Conflict]:
     outcome = best_plan(request, solver, deadline, gap)
     if outcome.status != "infeasible":
-        return outcome, Conflict(())
+        if deadline.stop.is_set() and outcome.status not in ("optimal", "gap_reached"):
+            outcome = outcome._replace(status="interrupted")
+        return outcome, outcome.prove(), Conflict(())
     last = len(request.protocol.structures) - 1
     held = [(last, 0), (last, 1)] if ends else []
-    return outcome, find_conflict(request, solver, deadline, outcome.loads, held)
+    conflict = find_conflict(request, solver, deadline, outcome.loads, held)
+    if conflict.certificate is None:
+        if (proof := outcome.prove()) is None:
+            return Outcome("undecided"), None, Conflict(())
+        conflict = conflict._replace(certificate=proof.certificate)
+    return outcome, None, conflict
 
 
 def _meeting_criteria(protocol: Protocol) -> Protocol:
-    """With the criteria among the limits, but for those that the limits already guarantee."""
-    open_ones = [pair for pair in protocol.criteria if not plain_answer(protocol, *pair)[0]]
-    for number, criterion in open_ones:
-        _require_room(criterion, f"the criteria of {quoted(protocol.structures[number].name)}")
-    top = protocol.highest_dose
-
-    def inside(criterion: Limit) -> Limit:
-        """A plan may pass a convex limit by its tolerance, which a criterion does not allow."""
-        tighter = criterion.in_unit(top).widened(-PLAN_TOLERANCE).in_unit(1 / top)
-        return tighter if criterion.form and tighter.budget > 0 else criterion
-
-    return with_limits(protocol, [(number, inside(criterion)) for number, criterion in open_ones])
+    """With the criteria among the limits, as they were typed."""
+    return protocol.with_limits((at, replace(one, exact=True)) for at, one in protocol.criteria)
 
 
 def _with_target(subject: Subject, ends: tuple[float, float]) -> Protocol:

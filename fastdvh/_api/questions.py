@@ -141,8 +141,6 @@ def _of_patient(patient: Patient, tau: ArrayLike | None, checks: Texts, side: in
     else:
         doses = finite_vector(tau, "`tau`")
     top = max(top, float(doses.max(initial=0.0)), *(criterion.dose for criterion in criteria))
-    if not top:
-        raise InputError("the protocol names no dose above 0")
     structures = tuple(replace(one, criteria=()) for one in protocol.structures)
     return Question(
         replace(protocol, structures=structures),

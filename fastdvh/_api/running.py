@@ -6,11 +6,11 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import asdict, replace
-from functools import partial
 from importlib import import_module
+from itertools import takewhile
 from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
@@ -19,7 +19,7 @@ import numpy as np
 
 from fastdvh._api.checkpoints import Checkpoints
 from fastdvh._api.inputs import PathLike
-from fastdvh._core.clock import OutOfTimeError, clock, metered
+from fastdvh._core.clock import Deadline, clock, metered
 from fastdvh._core.cpus import require_memory, usable_cores, using_cores
 from fastdvh._core.errors import InputError
 from fastdvh._core.normalising import normalise
@@ -27,19 +27,26 @@ from fastdvh._core.run_options import MOST_WORKERS, RunOptions, working_seconds
 from fastdvh._formulations.base import Formulation
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import BUILT_IN, resolve
-from fastdvh._planning.answers import answers, open_criteria
-from fastdvh._planning.means import mean_brackets, open_means
-from fastdvh._planning.request import Deadline, Request
+from fastdvh._planning.conflict import Conflict, find_conflict
+from fastdvh._planning.examiner import Examiner
+from fastdvh._planning.planner import interruptible
+from fastdvh._planning.request import Request
+from fastdvh._planning.settling import (
+    branch_on_criteria,
+    branch_on_goals,
+    can_branch,
+    climb,
+    refute,
+)
 from fastdvh._report.sweeps.progress import watching
 from fastdvh._report.sweeps.run import RunResult, RunState, SweepInterrupted
 from fastdvh._store.folder import SweepFolder, claimed
 from fastdvh._store.saved import SavedSweep
 from fastdvh._sweep.brackets import Brackets
-from fastdvh._sweep.certify import certify
 from fastdvh._sweep.cluster import Cluster, connected
 from fastdvh._sweep.compiling import compile_kernels
 from fastdvh._sweep.interrupts import polite_interrupt
-from fastdvh._sweep.job import SEATS, Job
+from fastdvh._sweep.job import SEATS, Findings, Job
 from fastdvh._sweep.paced import PacedScheduler
 from fastdvh._sweep.pool import Pool, ThreadPool
 from fastdvh._sweep.record import Question
@@ -48,8 +55,9 @@ from fastdvh._sweep.sizing import shared_bytes, worker_bytes, workers_that_fit
 
 ProgressLike: TypeAlias = bool | Callable[[Progress], None]
 Result = TypeVar("Result", bound=RunResult)
+Planned = TypeVar("Planned", bound=Any)
 _BRIEF_SWEEP = 0.5
-_SHARE_FOR_MEANS = 0.4
+_SHARE_FOR_BRANCHING, _SHARE_FOR_QUANTITIES = 0.3, 0.4
 _SECONDS_FOR_ADVICE = 3.0
 _PLOTTING = threading.Lock()  # Matplotlib is not thread-safe, and a batch runs sweeps in threads.
 
@@ -57,9 +65,26 @@ _PLOTTING = threading.Lock()  # Matplotlib is not thread-safe, and a batch runs 
 class SweepNotSavedError(InputError):
     """A run ended, but its last save failed. `result` has it, to save elsewhere."""
 
-    def __init__(self, cause: InputError, result: RunResult) -> None:
-        super().__init__(f"{cause}. The last checkpoint is whole, and the same command resumes it")
+    def __init__(self, cause: InputError, result: object) -> None:
+        kept = "The last checkpoint is whole, and the same command resumes it"
+        super().__init__(
+            f"{cause}. {kept if isinstance(result, RunResult) else 'Any earlier result is whole'}"
+        )
         self.result = result
+
+
+def run_and_save(
+    question: Question, out: PathLike | None, run: Callable[[], tuple[Planned, bool]]
+) -> Planned:
+    """Hold the folder of a run that saves only at its end. `run` says whether Ctrl-C ended it."""
+    with nullcontext() if out is None else claimed(Path(out), question) as folder:
+        result, interrupted = run()
+        # A run that was stopped before it found a plan is no reason to lose an earlier result.
+        if folder and not (interrupted and result.weights is None and folder.result.exists()):
+            save_result(result, folder, interrupted=interrupted)
+    if interrupted:
+        raise SweepInterrupted(result)
+    return result
 
 
 def run_question(
@@ -97,30 +122,39 @@ def run_question(
             require_memory(shared_bytes(job) + worker_bytes(job), "this case")
         if job.exact and not job.is_tiny:
             compile_kernels()
+        examiner, first = Examiner(question, job.problem), Findings()
+        job = _with_open_criteria(job, examiner, first, began)
         with watching(progress, job) as watch:
             sweeping = (PacedScheduler if job.counts_work else Scheduler)(job, began, watch)
+            sweeping.brackets.add(first)
             if saved is not None:
-                _resume(saved, job, sweeping.brackets, aloud=progress is True)
+                _resume(saved, job, examiner, sweeping.brackets, aloud=progress is True)
+            if job.is_badly_scaled and question.doses.size:
+                with _allowing(job, began, job.seconds) as deadline:
+                    branch_on_goals(examiner, job, sweeping.brackets, deadline)
+                    sweeping.brackets.stalled = sweeping.brackets.has_plan and not (
+                        job.criteria or deadline.expired()
+                    )
 
-            def state() -> RunState:
-                return RunState.of(question, job, sweeping, read, clock() - began)
+            def state(
+                conflict: Conflict | None = None, advising: Deadline | None = None
+            ) -> RunState:
+                def seconds() -> dict[str, float]:
+                    return {"total": clock() - began, "read": read}
+
+                return RunState.of(examiner, job, sweeping, seconds, conflict, advising)
 
             def open_pool() -> Pool:
                 return _open_pool(job, running.workers, cluster)
 
             _work(sweeping, open_pool, folder, lambda: result_of(state()))
-        final = state()
-        try:
-            if not final.interrupted and job.exact and certify(job, sweeping.brackets):
-                final = state()
-            if not final.interrupted:
-                final = _finished(final, job, sweeping.brackets, running, began)
-        except KeyboardInterrupt:
-            final = replace(final, interrupted=True)
-        result = result_of(final)
+        conflict = _finish(examiner, job, sweeping, running.budget, began)
+        left = np.inf if job.counts_work else began + 1.05 * running.budget - clock()
+        advising = Deadline(clock() + min(_SECONDS_FOR_ADVICE, left) * (not sweeping.interrupted))
+        result = result_of(state(conflict, advising))
         if folder is not None:
-            _save(result, folder, interrupted=final.interrupted)
-    if final.interrupted:
+            save_result(result, folder, interrupted=sweeping.interrupted)
+    if sweeping.interrupted:
         raise SweepInterrupted(result)
     return result
 
@@ -137,39 +171,80 @@ def _job(question: Question, options: ModelOptions, model: Formulation, running:
         options,
         model.exact,
         float(running.gap),
-        running.budget * (1 - _SHARE_FOR_MEANS * bool(open_means(question))),
+        running.budget,
         seed,
-        open_criteria(question),
+        (),
         goals.size - question.doses.size,
         running.work_limit is not None,
     )
 
 
-def _finished(
-    state: RunState, job: Job, brackets: Brackets, running: RunOptions, began: float
-) -> RunState:
-    """With what needs no workers: a conflict, criteria on means, and the test of any advice."""
-    question, deadline = state.question, Deadline(began + running.budget)
-    if job.counts_work:
-        deadline = Deadline(clock() + running.budget)
-    if state.points[0].proven is None and all(limit.form for limit in question.organ.limits):
-        from fastdvh._planning.conflict import find_conflict
-        from fastdvh._planning.planner import interruptible
+@contextmanager
+def _allowing(job: Job, began: float, seconds: float) -> Iterator[Deadline]:
+    """So many seconds from `began`, or so much work from now."""
+    with metered(job.counts_work):
+        yield Deadline(seconds + (0.0 if job.counts_work else began))
 
-        request = Request(question.protocol, question.max_dose)
-        search = partial(find_conflict, request, job.options.solver, deadline, brackets.loads)
-        state = replace(
-            state, conflict=interruptible(search, deadline.stop).texts(question.protocol)
-        )
-    elif state.points[0].proven is not None and open_means(question):
-        seconds = _SHARE_FOR_MEANS * running.budget
-        with metered(job.counts_work), suppress(OutOfTimeError):
-            expired = (Deadline(seconds) if job.counts_work else deadline).expired
-            means = mean_brackets(question, job.problem, job.space(expired), expired)
-            state = replace(state, means=means)
-    advising = Deadline(min(clock() + _SECONDS_FOR_ADVICE, deadline.at + running.budget / 20))
-    checks = answers(question, state.points, state.means, advising)
-    return replace(state, checks=checks, seconds=state.seconds | {"total": clock() - began})
+
+def _with_open_criteria(job: Job, examiner: Examiner, found: Findings, began: float) -> Job:
+    """The job of what is left, once a tiny case has been branched on for a while."""
+    question = examiner.question
+    numbers = range(len(question.criteria))
+    if job.is_tiny and can_branch(examiner):
+        with _allowing(job, began, _SHARE_FOR_BRANCHING * job.seconds) as deadline:
+            found.plans += branch_on_criteria(examiner, numbers, job, deadline)
+    undecided = [number for number in numbers if not examiner.is_decided(number)]
+    goals = tuple(
+        question.criterion_goals[at] for at in undecided if at in question.criterion_goals
+    )
+    seconds = job.seconds * (1 - _SHARE_FOR_QUANTITIES * (len(goals) < len(undecided)))
+    return replace(job, criteria=goals, seconds=seconds)
+
+
+def _finish(
+    examiner: Examiner, job: Job, sweeping: Scheduler, budget: float, began: float
+) -> Conflict | None:
+    """What needs no workers: certificates where only a solver knows, quantities, and a conflict."""
+    question, brackets, conflict = examiner.question, sweeping.brackets, None
+    with _allowing(
+        job, began, budget * (_SHARE_FOR_QUANTITIES if job.counts_work else 1)
+    ) as deadline:
+
+        def work() -> Conflict | None:
+            if brackets.infeasible:
+                refute(examiner, job, brackets, replace(deadline, at=max(deadline.at, clock() + 1)))
+            if not brackets.infeasible:
+                _settle_the_rest(examiner, job, brackets, deadline)
+            elif all(limit.form for limit in question.organ.limits) and not deadline.stop.is_set():
+                request = Request(question.protocol, question.max_dose, among=(examiner.plans, ()))
+                return find_conflict(request, job.options.solver, deadline, brackets.loads)
+            return None
+
+        if sweeping.interrupted:
+            deadline.stop.set()
+        if brackets.infeasible or question.criteria:
+            conflict = interruptible(work, deadline.stop)
+        sweeping.interrupted = deadline.stop.is_set()
+    return conflict
+
+
+def _settle_the_rest(examiner: Examiner, job: Job, brackets: Brackets, deadline: Deadline) -> None:
+    question = examiner.question
+    plans = [job.problem.user_weights(plan) for plan in brackets.plans if plan is not None]
+    answers = (examiner.examine(at, brackets, plans) for at in range(len(question.criteria)))
+    left = [
+        at
+        for at, one in enumerate(takewhile(lambda _: not deadline.expired(), answers))
+        if one.check.answer == "undecided"
+    ]
+    quantities = [at for at in left if at not in question.criterion_goals]
+    if quantities and not job.is_tiny and job.problem.entries:
+        climb(examiner, quantities, job, deadline.share(0.5 if can_branch(examiner) else 1.0))
+    if can_branch(examiner):
+        branch_on_criteria(examiner, left, job, deadline)
+    brackets.stalled |= bool(left) and not deadline.expired() and job.hidden == job.goals.size
+    if np.isfinite(brackets.solver_bounds[job.goals.size - job.hidden :]).any():
+        brackets.forget_solver(np.arange(job.goals.size - job.hidden, job.goals.size))
 
 
 def _work(
@@ -219,11 +294,13 @@ def _open_pool(job: Job, workers: int | None, cluster: Cluster | None) -> Pool:
         raise InputError(f"cannot share the matrix with the workers: {error.strerror}") from None
 
 
-def _save(result: RunResult, folder: SweepFolder, *, interrupted: bool) -> None:
+def save_result(result: Any, folder: SweepFolder, *, interrupted: bool) -> None:
+    """The last save of a run, which one Ctrl-C does not cut short."""
     pressed = threading.Event()
     try:
         with polite_interrupt(pressed.set):
-            if interrupted and threading.current_thread() is not threading.main_thread():
+            in_batch = threading.current_thread() is not threading.main_thread()
+            if interrupted and in_batch and isinstance(result, RunResult):
                 # A batch stops many sweeps at once, and has no time for all their plots.
                 folder.write(*result._stored())
             else:
@@ -237,10 +314,12 @@ def _save(result: RunResult, folder: SweepFolder, *, interrupted: bool) -> None:
         raise SweepInterrupted(result)
 
 
-def _resume(saved: SavedSweep, job: Job, brackets: Brackets, *, aloud: bool) -> None:
+def _resume(
+    saved: SavedSweep, job: Job, examiner: Examiner, brackets: Brackets, *, aloud: bool
+) -> None:
     from fastdvh._store.resume import findings_in
 
-    found = findings_in(saved, job)
+    found = findings_in(saved, job, examiner)
     brackets.add(found)
     if aloud:
         print(

@@ -1,35 +1,77 @@
-"""Rechecking a saved sweep or audit."""
+"""Rechecking a saved result: finding its matrices, and running the checker."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from fastdvh import _checker as checker
+from fastdvh._api.agreement import differences_from, disagreements
+from fastdvh._api.cases import CaseFile, read_patient
 from fastdvh._api.inputs import MatrixLike, PathLike
 from fastdvh._api.sources import as_source, as_sources
 from fastdvh._core.case import Source
 from fastdvh._core.errors import InputError
-from fastdvh._core.normalising import normalise
+from fastdvh._core.statement import plans_of
 from fastdvh._io.matrix_file import MATRIX_KEYS
-from fastdvh._report.sweeps.verification import Verification
-from fastdvh._store.recheck import recheck
-from fastdvh._store.recheck_answers import answer_faults
-from fastdvh._store.saved import SavedSweep, load_sweep
+from fastdvh._io.protocol.reading import ProtocolLike
+from fastdvh._report.sweeps.verification import PointCheck, Verification
+from fastdvh._store.migrating import migrated
+from fastdvh._store.saved import PLANS, RESULTS, SavedSweep, load_sweep
 
 
 def verify(
-    folder: PathLike, *, matrix: MatrixLike | None = None, target: MatrixLike | None = None
+    folder: PathLike,
+    *,
+    matrix: MatrixLike | None = None,
+    target: MatrixLike | None = None,
+    protocol: ProtocolLike | None = None,
+    prescription: float | None = None,
 ) -> Verification:
-    """Recheck a saved sweep or audit with no solver: every plan, certificate and answer.
+    """Have the checker derive a saved result's claims again: every plan, bound and answer.
 
-    A failed check is in the result's `faults`. A folder that cannot be read raises InputError.
+    It takes a sweep, an audit, a plan or a tightening, and uses no solver. A failed check is in the
+    result's `faults`. A folder that cannot be read raises InputError.
 
     Args:
-        folder: The result's folder.
+        folder: The result's folder, or its JSON file.
         matrix: The organ's matrix or the case, if it is no longer where the run found it, relative
             to `folder`.
         target: The target's matrix, likewise.
+        protocol: Your own protocol. The result then passes only if it is about that one.
+        prescription: The dose in Gy that the `protocol`'s doses in percent are of.
     """
-    saved = load_sweep(Path(folder))
+    results = [path for name in RESULTS if (path := Path(folder, name)).is_file()][:1]
+    results += [path for name in PLANS if _has_proofs(path := Path(folder, name), results)]
+    first, *others = (
+        _verified(load_sweep(path), matrix, target, protocol, prescription)
+        for path in results or [Path(folder)]
+    )
+    for other in others:
+        joined = ("_general_faults", "notes", "proven")
+        first = replace(first, **{x: getattr(first, x) + getattr(other, x) for x in joined})
+    return first
+
+
+def _has_proofs(path: Path, others: list[Path]) -> bool:
+    """A plan of format version 1 has none, which is an error unless there is more to check."""
+    if not path.is_file():
+        return False
+    is_earlier = (
+        b'"statement"' not in (text := path.read_bytes()) and b'"format_version": 1' in text
+    )
+    if is_earlier and not others:
+        raise InputError(f"{path} is of format version 1, which holds no proofs; run it again")
+    return not is_earlier
+
+
+def _verified(
+    saved: SavedSweep,
+    matrix: MatrixLike | None,
+    target: MatrixLike | None,
+    own: ProtocolLike | None,
+    prescription: float | None,
+) -> Verification:
     recorded, unit = saved.document["problem"], saved.document.get("unit")
     sources = _sources(saved, matrix, target)
     faults = [
@@ -43,19 +85,59 @@ def verify(
     if another:
         return Verification((), tuple(faults), (), unit)
     try:
-        protocol = saved.protocol.on([source.matrix for source in sources])
-    except LookupError:
-        raise InputError(f"{saved.folder} is damaged: a part does not fit its structure") from None
-    problem = normalise(protocol, saved.max_dose)
-    points, notes = recheck(saved, problem), []
+        protocol, notes = saved.protocol.on([source.matrix for source in sources]), list[str]()
+        if saved.is_earlier:
+            document, plans, proofs, notes = migrated(saved, protocol)
+        else:
+            document, plans = saved.document, plans_of(protocol, saved.document["statement"])
+            proofs = {
+                claim: x for claim, x in saved.proofs.items() if isinstance(x, checker.Certificate)
+            }
+        findings = checker.check(document, plans, proofs)
+        faults += disagreements(saved, protocol, plans, proofs)
+    except InputError:
+        raise
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        ArithmeticError,
+        StopIteration,
+    ) as error:
+        faults.append(f"the result is damaged: {error or type(error).__name__}")
+        return Verification((), tuple(faults), (), unit)
+    if own is not None:
+        file = (
+            Path(sources[0].path)
+            if sources[0].path and sources[0].keywords.get("structure")
+            else None
+        )
+        named = [one.name for one in protocol.structures if one.parent is None]
+        keywords = {k: v for k, v in sources[0].keywords.items() if k != "structure"}
+        case = CaseFile(file, keywords) if file else dict(zip(named, sources, strict=True))
+        theirs = read_patient(
+            case, own, None, prescription, criteria="criteria" in document or "organs" in document
+        )
+        faults += differences_from(theirs.protocol, document, plans)
+        notes += ["It is about the given protocol."] * (not faults)
     if recorded.get("function_budgets"):
-        notes = [
+        notes.append(
             "Your own moment functions are not stored, so plans were not checked against them."
-        ]
-    if protocol.criteria:
-        faults += answer_faults(saved, protocol, problem)
-        notes = [f"The answers to all {len(protocol.criteria)} criteria follow from them."]
-    return Verification(points, tuple(faults), tuple(notes), unit)
+        )
+    points = []
+    for at, point in enumerate(saved.document.get("points", ())):
+        about = [one for one in findings if one.about == f"point {at}"]
+        unproven = any(not (one.proven or one.fault) for one in about) or not document["points"]
+        failed = tuple(one.text for one in about if one.fault)
+        points.append(
+            PointCheck(point["tau"], point["proof"], unproven, failed, point.get("structure"))
+        )
+    general = [one for one in findings if not one.about.startswith("point")]
+    faults += [one.text for one in general if one.fault]
+    shown = general if "criteria" in document else findings
+    proven = tuple(one.text for one in shown if one.proven and not one.fault)
+    return Verification(tuple(points), tuple(dict.fromkeys(faults)), tuple(notes), unit, proven)
 
 
 def _sources(
@@ -65,7 +147,8 @@ def _sources(
     records = [_record(saved, role) for role in roles]
     wanted: list[tuple[MatrixLike, dict[str, Any]]] = []
     for role, (places, keywords) in zip(roles, records, strict=True):
-        given = target if role == "target" else matrix
+        is_target = role == "target" or (role == roles[-1] and saved.document.get("target"))
+        given = target if is_target else matrix
         # Where one file held both structures, another copy of it holds both too.
         if given is None and places == records[0][0] and isinstance(matrix, str | Path):
             given = matrix
@@ -74,7 +157,7 @@ def _sources(
         if given is None:
             given = next((place for place in places if place.exists()), None)
         if given is None:
-            flag = "`target`" if role == "target" else "`matrix`"
+            flag = "`target`" if is_target else "`matrix`"
             label = saved.protocol.label(role)
             raise InputError(f"the {label}'s matrix is no longer where it was; give {flag}")
         wanted.append((given, keywords))

@@ -29,6 +29,7 @@ class Block:
     raised_to: float = 0.0  # under `dominated`, the mean of the dose that the moments bind
     parent: str | None = None
     parent_rows: Ints | None = None  # for each row, the equal row of the parent
+    voxel_rows: Ints | None = None  # each of the structure's voxels' row, if some have merged
     slack: float = 0.0  # how far `widened` has eased the limits
 
     @property

@@ -9,7 +9,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from threading import Event
+from typing import Self
 
 LOG = logging.getLogger("fastdvh.compiling")
 _GLANCE = 2e-5  # What reading a meter costs, so that a loop which counts nothing still ends.
@@ -76,3 +78,24 @@ def count_work(units: float) -> None:
     """Count work, if the clock does."""
     if (meter := _METER.get()) is not None:
         meter.spent += units
+
+
+@dataclass(frozen=True)
+class Deadline:
+    """When work must end, on `clock`, and a way to end it sooner."""
+
+    at: float
+    stop: Event = field(default_factory=Event)
+
+    @property
+    def seconds(self) -> float:
+        """The time that is left."""
+        return 0.0 if self.stop.is_set() else self.at - clock()
+
+    def expired(self) -> bool:
+        """Whether none is."""
+        return self.seconds <= 0
+
+    def share(self, share: float, most: float = float("inf")) -> Self:
+        """The end of this share of what is left, or of so many seconds if those are fewer."""
+        return replace(self, at=clock() + min(share * self.seconds, most))

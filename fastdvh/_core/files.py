@@ -2,14 +2,18 @@
 
 import errno
 import os
+import shutil
 import sys
+import tempfile
 import threading
 import time
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
+from typing import NamedTuple
 
 from fastdvh._core.errors import FastDVHWarning, InputError
 
@@ -28,12 +32,64 @@ def atomic_path(path: Path) -> Iterator[Path]:
         yield scratch
         with scratch.open("r+b") as written:
             os.fsync(written.fileno())
-        _replace(scratch, path)
+        if (held := _TOGETHER.get()) is None:
+            _replace(scratch, path)
+        else:
+            held.files[path] = scratch.rename(scratch.with_name(f"{scratch.name}-held"))
     except OSError as error:
         raise _cannot_write(path, error) from None
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+class _Held(NamedTuple):
+    files: dict[Path, Path]  # each with its scratch file
+    last: list[Callable[[], None]]
+
+
+_TOGETHER: ContextVar[_Held | None] = ContextVar("together", default=None)
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """The files that are written in this block replace the old ones all at once, or not at all."""
+    token = _TOGETHER.set(held := _Held({}, []))
+    replaced: list[Path] = []
+    try:
+        yield
+        for path, scratch in held.files.items():
+            try:
+                if path.is_file():
+                    shutil.copyfile(path, f"{scratch}-old")
+                _replace(scratch, path)
+            except OSError as error:
+                raise _cannot_write(path, error) from None
+            replaced.append(path)
+    except BaseException:
+        for path in replaced:
+            with suppress(OSError):
+                old = Path(f"{held.files[path]}-old")
+                old.replace(path) if old.exists() else path.unlink()
+        raise
+    finally:
+        _TOGETHER.reset(token)
+        for scratch in held.files.values():
+            for stale in (scratch, Path(f"{scratch}-old")):
+                with suppress(OSError):
+                    stale.unlink()
+    for step in held.last:
+        step()
+
+
+def afterwards(step: Callable[[], None]) -> None:
+    """Take a step once the files so far are in place."""
+    step() if (held := _TOGETHER.get()) is None else held.last.append(step)
+
+
+def is_written(path: Path) -> bool:
+    """Whether a file exists, or is about to."""
+    return path.exists() or ((held := _TOGETHER.get()) is not None and path in held.files)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -70,6 +126,7 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         # The file stays: if it were deleted, two runs could each lock a file of that name.
+        tempfile.TemporaryFile(dir=folder).close()  # A read-only folder shows now.
         descriptor = os.open(folder / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
     except FileExistsError:
         raise InputError(f"cannot write in {folder}: it is a file, not a folder") from None

@@ -7,7 +7,7 @@ lenient dose of the remaining volume.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -41,8 +41,6 @@ class Form(ABC):
     """
 
     side: int
-
-    is_mean: ClassVar[bool] = False  # whether its `mean_span` is all of it
 
     @abstractmethod
     def most_at(self, doses: Floats, rest: float) -> Floats:
@@ -157,8 +155,6 @@ class Charge(Form):
 @dataclass(frozen=True)
 class Linear(Charge):
     """The charge is side × dose."""
-
-    is_mean = True
 
     def value(self, dose: Floats) -> Floats:
         return self.side * dose

@@ -67,6 +67,14 @@ class Goals:
             volumes[rising] = hot if side == OVER else np.where(hot < 1 - 1e-12, 1 - hot, 0.0)
         return volumes
 
+    def least_so_far(self, bounds: Floats) -> Ints:
+        """For each goal, the last with the least bound, of itself and those before it."""
+        least = np.arange(self.size)
+        for _, _, members in self.groups:
+            is_least = bounds[members] <= np.minimum.accumulate(bounds[members])
+            least[members] = members[np.maximum.accumulate(is_least * np.arange(members.size))]
+        return least
+
     def from_neighbours(self, bounds: Floats) -> Floats:
         """For each goal, the least bound of the goals before it in its group."""
         before = np.full(self.size, np.inf)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 from fastdvh._core.errors import InputError
-from fastdvh._core.limits import Limit
+from fastdvh._core.limits import Limit, Typed
 from fastdvh._core.quantities import KINDS
 from fastdvh._core.quantities.base import Quantity
 from fastdvh._core.quantities.dose_volume import DoseAt, SparedVolume, VolumeAt
@@ -162,8 +162,8 @@ def _limit(text: str, place: str, units: Units, equal: bool) -> Limit:
     except WordError as fault:
         raise InputError(f"{place}: in {quoted(text)}, {fault}. Write it as {example}") from None
     at_most, strict = ">" not in sign, sign in ("<", ">")
-    if kind is not _ColdDose:
-        return Limit(quantity, budget, at_most, strict, text)
-    if at_most != strict:  # Whether a voxel at exactly that dose is among the cold ones.
-        return Limit(SparedVolume(budget), quantity.at, not at_most, strict, text)
-    return Limit(VolumeAt(budget), 1 - quantity.at, at_most, not strict, text)
+    if kind is _ColdDose and at_most != strict:  # A voxel at that dose is among the cold ones.
+        quantity, budget, at_most = SparedVolume(budget), quantity.at, not at_most
+    elif kind is _ColdDose:
+        quantity, budget, strict = VolumeAt(budget), 1 - quantity.at, not strict
+    return Limit(quantity, budget, at_most, strict, text, Typed(quantity.at, budget, units))

@@ -12,8 +12,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Bools, Floats
 from fastdvh._core.forms import OVER
-from fastdvh._core.limits import TOLERANCE, Limit, dominating_mean
-from fastdvh._core.protocol import Protocol
+from fastdvh._core.limits import TOLERANCE, Limit
 
 _ROUNDING = 1e-12  # A point must be met with this room, for the rounding of a change of unit.
 
@@ -41,17 +40,6 @@ def weights_fault(weights: Floats, most: float) -> str | None:
     if not np.isfinite(weights).all() or (weights < 0).any():
         return "non-negative weights"
     return "maximum weight" if (weights > most * (1 + _ROUNDING)).any() else None
-
-
-def obeys(protocol: Protocol, weights: Floats, max_dose: float) -> bool:
-    """Whether a plan obeys every limit as typed, on the user's own matrices."""
-    if weights_fault(weights, protocol.max_weight or np.inf):
-        return False
-    for owner, dose in zip(protocol.structures, protocol.doses(weights), strict=True):
-        limits = [limit.in_unit(max_dose).widened(TOLERANCE) for limit in owner.limits]
-        if any(broken(limits, dose / max_dose, owner.shares, dominating_mean(limits, TOLERANCE))):
-            return False
-    return True
 
 
 def bound_dose(limit: Limit, dose: Floats, shares: Floats, raised_to: float) -> Floats:

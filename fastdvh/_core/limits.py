@@ -4,20 +4,29 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.forms import OVER, UNDER, Form
 from fastdvh._core.quantities import KINDS
 from fastdvh._core.quantities.base import Point, Quantity
 from fastdvh._core.quantities.paper import FirstMoment, Reading
+from fastdvh._core.words import Units
 
 # A voxel counts from τ − TOLERANCE, and a limit may be passed by as much. Proofs allow for both.
 TOLERANCE = 1e-6
 # Plans use a quarter, since E |D − ψ| adds up the slack of the mean and twice that of the tail.
 PLAN_TOLERANCE = TOLERANCE / 4
 SAME_SHARE = 1e-12  # Volumes this close differ only by rounding.
-_DIGITS = 4
+DIGITS = 4
+
+
+class Typed(NamedTuple):
+    """The numbers that a text was read as, and what its units stood for."""
+
+    at: float
+    budget: float
+    units: Units
 
 
 @dataclass(frozen=True)
@@ -29,14 +38,21 @@ class Limit:
     at_most: bool = True
     strict: bool = False  # typed with < or >; an optimiser cannot tell, but a criterion does
     text: str = field(default="", compare=False)  # as it was typed
+    typed: Typed | None = field(default=None, compare=False, repr=False)
+    exact: bool = field(default=False, compare=False)  # a criterion: no plan may pass it at all
 
     @classmethod
     def spelt(
-        cls, quantity: Quantity, budget: float, unit: str | None, at_most: bool = True
+        cls,
+        quantity: Quantity,
+        budget: float,
+        unit: str | None,
+        at_most: bool = True,
+        digits: int = 6,
     ) -> Self:
         """A limit with the text that reads back as it."""
         limit = cls(quantity, budget, at_most)
-        return replace(limit, text=limit.spelling(unit))
+        return replace(limit, text=limit.spelling(unit, digits))
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
@@ -50,12 +66,18 @@ class Limit:
         rest = {name: getattr(self, name) for name in ("budget", "at_most", "strict", "text")}
         return {"kind": self.quantity.kind, "at": self.quantity.at} | rest
 
-    def spelling(self, unit: str | None) -> str:
+    def spelling(self, unit: str | None, digits: int = 6) -> str:
         """What was understood, in Gy and percent."""
         sign = ("<" if self.at_most else ">") + ("" if self.strict else "=")
         volume = self.quantity.is_volume
-        budget = f"{100 * self.budget:.6g}%" if volume else f"{self.budget:.6g}{unit or ''}"
-        return f"{self.quantity.spelling(unit or '')}{sign}{budget}"
+        budget = f"{self.budget * (100 if volume else 1):.{digits}g}{'%' if volume else unit or ''}"
+        return f"{self.quantity.spelling(unit or '', digits)}{sign}{budget}"
+
+    @property
+    def stated(self) -> str:
+        """The text that claims are about: the user's own, if its numbers came from that."""
+        as_typed = self.typed is not None and self.typed[:2] == (self.quantity.at, self.budget)
+        return self.text if as_typed else self.spelling("Gy", 15)
 
     @cached_property
     def form(self) -> Form | None:
@@ -75,8 +97,7 @@ class Limit:
     @property
     def side(self) -> int:
         """OVER if high doses break it, and UNDER if low ones do."""
-        shape = self.point or self.form
-        return (OVER if self.at_most else UNDER) if shape is None else shape.side
+        return OVER if self.at_most != self.quantity.falls else UNDER
 
     @property
     def dose(self) -> float:
@@ -136,7 +157,7 @@ def allows(point: Point, volume: float) -> bool:
     return volume <= point.volume * (1 + SAME_SHARE)
 
 
-def rounded(value: float, *, up: bool = False) -> float:
+def rounded(value: float, *, up: bool = False, digits: int = DIGITS) -> float:
     """`value` cut to the digits that a planner would type."""
-    context = Context(prec=_DIGITS, rounding=ROUND_CEILING if up else ROUND_FLOOR)
+    context = Context(prec=digits, rounding=ROUND_CEILING if up else ROUND_FLOOR)
     return float(context.create_decimal(f"{value:.14g}"))

@@ -30,17 +30,17 @@ def normalise(
     *,
     side: int = OVER,
     merge: bool = True,
-    wants_dose: bool = True,
+    wants_dose: float = 1.0,
 ) -> Problem:
     """The problem in which `max_dose` is 1.
 
-    With `merge`, equal rows of the first structure become one, as the others' always do. Without
-    `wants_dose`, no dose is wanted but for the limits' sake.
+    With `merge`, equal rows of the first structure become one, as the others' always do. No dose
+    above `wants_dose` is wanted, but for the limits' sake.
     """
     structures = protocol.structures
     limits = [_limits(structure, max_dose) for structure in structures]
     voxels, places = _distinct_voxels(structures)
-    most, unlimited = _most_weights(protocol, voxels, places, limits, max_dose, wants_dose)
+    most = _most_weights(protocol, voxels, places, limits, max_dose, wants_dose)
     columns = np.flatnonzero(most)
     fractions, exponents = np.frexp(most[columns])
     if exponents.size and np.abs(exponents).max() > 900:
@@ -69,6 +69,7 @@ def normalise(
                 dominating_mean(own),
                 structure.parent,
                 None if structure.voxels is None else structure.voxels[rows],
+                None if rows.size == sets.size else sets,
             )
         )
     for at, block in enumerate(blocks):
@@ -82,7 +83,6 @@ def normalise(
         column_scales=scales * max_dose,
         beamlets=structures[0].matrix.beamlets,
         max_weight=protocol.max_weight or np.inf,
-        unlimited=tuple(unlimited.tolist()),
     )
 
 
@@ -153,12 +153,11 @@ def _most_weights(
     places: Sequence[Ints],
     limits: Sequence[Sequence[Limit]],
     max_dose: float,
-    wants_dose: bool,
-) -> tuple[Floats, Ints]:
-    """Each column's largest weight that matters, in normalised dose, and those with no limit."""
-    most = np.full(
-        protocol.structures[0].matrix.beamlets, (protocol.max_weight or np.inf) / max_dose
-    )
+    wants_dose: float,
+) -> Floats:
+    """Each column's largest weight that matters, in normalised dose."""
+    most = np.full(protocol.structures[0].matrix.beamlets, np.inf)
+    allowed = (protocol.max_weight or np.inf) / max_dose
     peaks, caps, enough = np.zeros(most.size), np.full(voxels.numbers.size, np.inf), []
     for structure, place, own in zip(protocol.structures, places, limits, strict=True):
         forms = forms_of(limit.widened(TOLERANCE) for limit in own)
@@ -173,7 +172,7 @@ def _most_weights(
         with np.errstate(divide="ignore", over="ignore"):
             most, peaks = np.minimum(most, cap / steepest), np.maximum(peaks, steepest)
     most[peaks == 0] = 0.0
-    # Nothing limits these. Once each voxel that one reaches has enough from it, more is no use.
+    # No dose limits these. Once each voxel that one reaches has enough from it, more is no use.
     free = np.flatnonzero(np.isinf(most))
     most[free] = 0.0
     for structure, dose in zip(protocol.structures, enough, strict=True):
@@ -184,12 +183,12 @@ def _most_weights(
             reached = entries.data > 0
             needed = dose / entries.data[reached].astype(np.float64)
             np.maximum.at(most, free[entries.col[reached]], needed)
-            if not (most[free] * peaks[free] < _HIGHEST_DOSE).all():
+            if allowed == np.inf and not (most[free] * peaks[free] < _HIGHEST_DOSE).all():
                 raise InputError(
                     f"nothing limits some beamlets that reach {quoted(structure.name)}. Add a "
                     "Dmax on it, or a max_weight"
                 )
-    return most, free
+    return np.asarray(np.minimum(most, allowed))
 
 
 def _common_step(volumes: Floats) -> float:

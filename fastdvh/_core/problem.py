@@ -41,13 +41,11 @@ class Problem:
 
     blocks: tuple[Block, ...]
     side: int
-    weight_limits: Floats  # no larger weight is allowed, or of any use
+    weight_limits: Floats  # no larger weight is allowed, or changes any DVH up to dose 1
     columns: Ints  # the user's column of each kept one
     column_scales: Floats  # the user's weight per unit of x
     beamlets: int  # the user's number of columns
     max_weight: float = np.inf  # in the user's unit
-    # The user's columns that nothing limits. Past their `weight_limits`, no DVH changes up to 1.
-    unlimited: tuple[int, ...] = ()
 
     @property
     def organ(self) -> Sparse:

@@ -1,5 +1,6 @@
 """Limits and criteria by structure, in the user's unit."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
@@ -55,7 +56,9 @@ class Structure:
 
     def part(self, name: str, voxels: Ints) -> "Structure":
         """Some of its rows, with nothing asked of them yet."""
-        return Structure(name, self.matrix._part(voxels, name), parent=self.name, voxels=voxels)
+        within = voxels if self.voxels is None else self.voxels[voxels]
+        matrix = self.matrix._part(voxels, name)
+        return Structure(name, matrix, parent=self.parent or self.name, voxels=within)
 
 
 @dataclass(frozen=True)
@@ -87,9 +90,9 @@ class Protocol:
 
     @property
     def highest_dose(self) -> float:
-        """The highest dose that it names. Tolerances are shares of this."""
+        """The highest dose that it names, or 1 if that is 0. Tolerances are shares of this."""
         doses = (one.dose for owner in self.structures for one in owner.limits + owner.criteria)
-        return max(doses, default=0.0)
+        return max(doses, default=0.0) or 1.0
 
     def doses(self, weights: Floats) -> list[Floats]:
         """Each structure's dose. A voxel that structures share is multiplied once."""
@@ -107,6 +110,14 @@ class Protocol:
             one.name: tuple(x.text for x in one.limits) for one in self.structures if one.limits
         }
         return texts | ({"max_weight": (f"{self.max_weight:g}",)} if self.max_weight else {})
+
+    def with_limits(self, limits: Iterable[tuple[int, Limit]]) -> Self:
+        """The protocol with these limits after its structures' own."""
+        structures = list(self.structures)
+        for number, limit in limits:
+            owner = structures[number]
+            structures[number] = replace(owner, limits=(*owner.limits, limit))
+        return replace(self, structures=tuple(structures))
 
     def changed(self, number: int, structure: Structure) -> Self:
         """The protocol with one structure replaced, or added at the end."""

@@ -48,8 +48,8 @@ class RunOptions:
 
 
 def working_seconds(limit: float, entries: int, pictures: int) -> float:
-    """A time limit, less what must follow the work: judging its plans, and drawing a report."""
-    closing = 0.3 + 1e-8 * entries + (1.2 + 0.35 * min(pictures, 14)) * bool(pictures)
+    """A time limit, less what must follow the work: checking its claims, and drawing a report."""
+    closing = 0.3 + 3e-8 * entries + (1.2 + 0.35 * min(pictures, 14)) * bool(pictures)
     return limit - min(max(closing - _OVERRUN * limit, 0.0), _MOST_FOR_CLOSING * limit)
 
 

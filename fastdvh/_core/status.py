@@ -9,6 +9,7 @@ Status: TypeAlias = Literal[
     "time_limit",
     "interrupted",
     "infeasible",
+    "undecided",  # a solver finds no plan, and no certificate bears that out
     "unbounded",
     "refused",  # too large for the solver's licence, or for the memory
     "loaded",  # and not solved

@@ -72,9 +72,8 @@ class Units:
                 )
             if number > self.volume * (1 + 1e-9) and not may_exceed:
                 raise WordError(f"{quoted(text)} is more than the structure's {self.volume:.4g} cc")
-            return (
-                float(number) / self.volume if may_exceed else min(float(number) / self.volume, 1)
-            )
+            share = float(number / Decimal(f"{self.volume:.15g}"))  # 0.1 + 0.2 cc are 0.3 cc.
+            return share if may_exceed else min(share, 1.0)
         if unit != "%":
             raise WordError(f"the volume {quoted(text)} needs the unit % or cc")
         if number > 100:

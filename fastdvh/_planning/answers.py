@@ -1,8 +1,9 @@
-"""All that a run says beyond its brackets: each criterion's answer, and any conflict."""
+"""Each criterion's answer, with advice where it is not guaranteed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
+from fastdvh._core.clock import Deadline
 from fastdvh._core.errors import InputError
 from fastdvh._core.forms import OVER
 from fastdvh._core.grammar import parse_limits
@@ -11,37 +12,34 @@ from fastdvh._core.quantities.paper import FirstMoment
 from fastdvh._core.sizes import LARGEST_QUICK_MODEL
 from fastdvh._core.words import Units
 from fastdvh._planning.advice import Tightening, tightening
-from fastdvh._planning.checks import Check, MeanBracket, check_plans
-from fastdvh._planning.limits_alone import plain_answer
-from fastdvh._planning.request import Deadline, Request
-from fastdvh._sweep.job import CriterionGoals
+from fastdvh._planning.examiner import Examined, Examiner
+from fastdvh._planning.request import Request
+from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.record import Question, SweepPoint
 
-
-def open_criteria(question: Question) -> tuple[CriterionGoals, ...]:
-    """The goals of the criteria that need the geometry."""
-    protocol, listed = question.protocol, question.criterion_goals.items()
-    return tuple(own for at, own in listed if not plain_answer(protocol, *question.criteria[at])[0])
+_ALWAYS_ADVISED = 50  # criteria; advice on thousands would outlast a short time limit
 
 
 def answers(
-    question: Question,
+    examiner: Examiner,
+    brackets: Brackets,
     points: Sequence[SweepPoint],
-    means: Mapping[int, MeanBracket],
     deadline: Deadline | None = None,
-) -> tuple[Check, ...]:
-    """The answer to each criterion. Until the `deadline`, a sweep's advice is tried for a plan."""
-    checks = []
+) -> list[Examined]:
+    """The answer to each criterion. Until the `deadline`, one that is not kept gets advice."""
+    question, found = examiner.question, []
+    plans = [point.weights for point in points if point.weights is not None]
     for number, (block, criterion) in enumerate(question.criteria):
-        check = check_plans(question, number, points, means.get(number))
-        if check.answer != "guaranteed" and points[0].proven is not None:
+        examined = examiner.examine(number, brackets, plans)
+        wanted = examined.check.answer != "guaranteed" and not brackets.infeasible
+        if wanted and (number < _ALWAYS_ADVISED or (deadline and not deadline.expired())):
             advice = _advice(question, block, criterion, points[: question.doses.size])
             # An audit has many criteria, and a solver's run for each would outlast it.
             if advice is not None and deadline is not None and question.doses.size:
                 advice = replace(advice, leaves_a_plan=_has_plan(question, block, advice, deadline))
-            check = replace(check, tightening=advice)
-        checks.append(check)
-    return tuple(checks)
+            examined = examined._replace(check=replace(examined.check, tightening=advice))
+        found.append(examined)
+    return found
 
 
 def _advice(
@@ -61,9 +59,8 @@ def _has_plan(question: Question, block: int, advice: Tightening, until: Deadlin
     """Whether a plan obeys the advice, if that is quick to tell."""
     from fastdvh._planning.planner import any_plan
 
-    owner = question.protocol.structures[block]
     added = parse_limits(advice.limits, "", Units(normalised=question.unit is None))
-    tighter = question.protocol.changed(block, replace(owner, limits=(*owner.limits, *added)))
+    tighter = question.protocol.with_limits((block, limit) for limit in added)
     if all(limit.side == OVER for one in tighter.structures for limit in one.limits):
         return None  # No dose at all obeys it, and what a target needs is not known here.
     if tighter.entries > LARGEST_QUICK_MODEL:
@@ -73,4 +70,4 @@ def _has_plan(question: Question, block: int, advice: Tightening, until: Deadlin
         found = any_plan(Request(tighter, question.max_dose), solver, until)
     except InputError:  # Too large for the solver's licence.
         return None
-    return True if found.plan is not None else False if found.status == "infeasible" else None
+    return True if found.weights is not None else False if found.status == "infeasible" else None

@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from fastdvh import _checker as checker
 from fastdvh._core.arrays import Floats
+from fastdvh._core.clock import Deadline
 from fastdvh._core.errors import InputError
 from fastdvh._core.forms import ANY_DOSE
 from fastdvh._core.limits import PLAN_TOLERANCE
 from fastdvh._core.problem import Item
 from fastdvh._core.protocol import Protocol
 from fastdvh._planning.planner import any_plan, is_small, space_of
-from fastdvh._planning.request import Deadline, Request
+from fastdvh._planning.request import Outcome, Request
 from fastdvh._proofs.lagrangian import Loads
 
 if TYPE_CHECKING:
@@ -26,10 +28,15 @@ _MOST_OF_THE_LOAD = 0.9
 
 
 class Conflict(NamedTuple):
-    """Limits that cannot hold together, and whether it is shown that no fewer do so."""
+    """Limits that cannot hold together, as `certificate` proves.
+
+    If it is the `smallest`, each set of fewer limits is obeyed by one of the `witnesses`.
+    """
 
     items: tuple[Item, ...]
     smallest: bool = False
+    witnesses: tuple[Floats, ...] = ()
+    certificate: checker.Certificate | None = None
 
     def texts(self, protocol: Protocol) -> tuple[str, ...]:
         """Each limit with its structure's name, and the cap on the weights if there is one."""
@@ -47,10 +54,12 @@ def find_conflict(
 ) -> Conflict:
     """A conflict in a request that has no plan. The `given` limits always hold, unlisted.
 
+    It has no certificate if no trial proved one, and then it has all the limits.
+
     The limits that carry the `loads` of a proof are tried first, and dropped last.
     """
 
-    owners = frozenset[int]()
+    owners, outcomes = frozenset[int](), dict[frozenset[Item], Outcome]()
 
     def load(item: Item) -> float:
         limit = request.protocol.structures[item[0]].limits[item[1]]
@@ -59,7 +68,7 @@ def find_conflict(
 
     @lru_cache(1)
     def unlimited(owners: frozenset[int]) -> "tuple[Request, Space | None]":
-        bare = Request(_keeping(request.protocol, (), owners), request.max_dose)
+        bare = Request(_keeping(request.protocol, (), owners), request.max_dose, np.inf)
         return bare, space_of(bare.problem, deadline)
 
     def attempt(items: Collection[Item]) -> Floats | bool:
@@ -71,18 +80,29 @@ def find_conflict(
         if request.protocol.max_weight and not is_small(request):
             bare, space = unlimited(owners := owners if wanted <= owners else wanted)
             fewer = bare.under(_keeping(request.protocol, kept, owners))
+            wanted = owners
+        among = request.plans.keeping(keeps(request.protocol, kept)), sorted(wanted)
         try:
-            outcome = any_plan(fewer, solver, deadline.share(0.5), space)
+            outcome = any_plan(replace(fewer, among=among), solver, deadline.share(0.5), space)
         except InputError:  # Nothing limits the weights.
             return False
-        if outcome.plan is None:
-            return outcome.status == "infeasible"
-        return fewer.problem.user_weights(outcome.plan)
+        if outcome.status == "infeasible":
+            outcomes[frozenset(items)] = outcome
+        return outcome.status == "infeasible" if outcome.weights is None else outcome.weights
 
     suspects = sorted((item for item in request.items if item not in given), key=lambda x: -load(x))
     carried = np.cumsum([0.0, *map(load, suspects)])
     likely = int(carried.searchsorted(_MOST_OF_THE_LOAD * carried[-1]))
-    return narrow(request, suspects, attempt, deadline, likely, exhaustive=is_small(request))
+    found = narrow(request, suspects, attempt, deadline, likely, exhaustive=is_small(request))
+    if (proof := outcomes.get(frozenset(found.items), Outcome("stalled")).prove()) is None:
+        return found if len(found.items) == len(suspects) else Conflict(tuple(sorted(suspects)))
+    kept = keeps(request.protocol, {*given, *found.items})
+    return found._replace(certificate=proof.certificate._replace(keeps=kept))
+
+
+def keeps(protocol: Protocol, items: Collection[Item]) -> list[list[int]]:
+    """Some limits, as a certificate names them."""
+    return [sorted(own for at, own in items if at == n) for n in range(len(protocol.structures))]
 
 
 def narrow(
@@ -100,13 +120,14 @@ def narrow(
     add the limit that the last plan passes most until they conflict, and then drop what can go.
     """
     broken: list[list[Item]] = []  # by each plan, the worst first
-    unsure = False
+    unsure, plans = False, list[Floats]()
 
     def conflicts(items: Collection[Item]) -> bool:
         nonlocal unsure
         if any(set(limits).isdisjoint(items) for limits in broken):
             return False
         if not isinstance(found := False if deadline.expired() else attempt(items), bool):
+            plans.append(found)
             broken.append([item for item in _broken(request, suspects, found) if item not in items])
             return False
         unsure |= not found
@@ -124,8 +145,8 @@ def narrow(
         if not exhaustive or count > _MOST_SETS or deadline.expired():
             return Conflict(tuple(sorted(kept)))
         if conflicts(items):
-            return Conflict(tuple(sorted(items)), not unsure)
-    return Conflict(tuple(sorted(kept)), not unsure)
+            return Conflict(tuple(sorted(items)), not unsure, tuple(plans))
+    return Conflict(tuple(sorted(kept)), not unsure, tuple(plans))
 
 
 def _broken(request: Request, items: Sequence[Item], weights: Floats) -> list[Item]:
@@ -134,7 +155,9 @@ def _broken(request: Request, items: Sequence[Item], weights: Floats) -> list[It
     excesses = {}
     for at, own in items:
         limit, shares = structures[at].limits[own], structures[at].shares
-        if not limit.holds(doses[at], shares, PLAN_TOLERANCE * scale * (limit.form is not None)):
+        if not limit.holds(
+            doses[at], shares, PLAN_TOLERANCE * scale * bool(limit.form and not limit.exact)
+        ):
             unit = 1.0 if limit.quantity.is_volume else scale
             excesses[at, own] = limit.excess(doses[at], shares) / unit
     return sorted(excesses, key=lambda item: -excesses[item])

@@ -4,13 +4,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from fastdvh import _checker as checker
 from fastdvh._core.arrays import Floats
 from fastdvh._core.block import farthest, forms_of, most_beyond, span_of
 from fastdvh._core.errors import InputError
 from fastdvh._core.forms import OVER, UNDER
-from fastdvh._core.limits import Limit, allows
-from fastdvh._core.protocol import Protocol
+from fastdvh._core.limits import Limit
 from fastdvh._core.quantities.base import Point
+from fastdvh._core.quantities.geud import Geud
+from fastdvh._core.quantities.mean import Mean
+from fastdvh._core.statement import without_voxels
 
 _JUST_BEYOND = 1e-9  # "D2% ≤ x" is broken only above x, so it is judged this share of x higher.
 _ROUNDING = 1e-11
@@ -33,42 +36,18 @@ def worst_case(criterion: Limit, limits: Sequence[Limit]) -> float:
     rest, sign = span_of(forms)[side == UNDER], 1 if criterion.at_most else -1
     # Every quantity is monotone, so none is worse than at the envelope of all DVHs. By Jensen's
     # inequality an even dose has the worst mean.
-    is_mean = criterion.form is not None and criterion.form.is_mean
+    is_mean = isinstance(criterion.quantity, Mean) or criterion.quantity == Geud(1.0)
     edges = np.array([1.0, 2.0]) if is_mean else _SHARES
     doses = np.maximum(farthest(forms, side, np.maximum(edges[:-1], 1e-300), rest), 0.0)
     values = [limit.budget for limit in _alike(criterion, limits)]
     if doses.max() < 1e30:
         values.append(criterion.quantity.value(doses, np.diff(edges)))
-    return sign * min((sign * value for value in values), default=np.inf)
-
-
-def within(criterion: Limit, worst: float) -> bool:
-    """Whether a criterion holds for every dose that is no worse than this."""
-    if criterion.point is not None:
-        return allows(criterion.point, worst)
-    room = (criterion.budget - worst) * (1 if criterion.at_most else -1)
-    return room > 0 if criterion.strict else room >= 0
+    return max(sign * min((sign * value for value in values), default=np.inf), 0.0)
 
 
 def guarantees(limits: Sequence[Limit], criterion: Limit) -> bool:
-    """Whether these limits guarantee a criterion, whatever the geometry."""
-    same = (x.budget == criterion.budget and x.strict for x in _alike(criterion, limits))
-    return any(same) or within(criterion, worst_case(criterion, limits))
-
-
-def plain_answer(protocol: Protocol, number: int, criterion: Limit) -> tuple[bool, float, str]:
-    """`guarantees`, `worst_case` and the proof's name, with what the structure's parts add."""
-    structure, point = protocol.structures[number], criterion.point
-    worst = worst_case(criterion, structure.limits)
-    if (kept := guarantees(structure.limits, criterion)) or point is None:
-        return kept, worst, "geometry-free"
-    free = np.ones(structure.shares.size, dtype=bool)
-    for part in protocol.structures:
-        if part.parent == structure.name and not worst_case(criterion, part.limits):
-            free[part.voxels] = False
-    if not free.all() and (left := float(structure.shares[free].sum())) < worst:
-        return allows(point, left), left, "parts"
-    return False, worst, "geometry-free"
+    """Whether these limits guarantee a criterion, whatever the geometry. The checker says."""
+    return checker.rule_out(list(map(without_voxels, limits)), without_voxels(criterion).denied())
 
 
 def require_some_dose(limits: Sequence[Limit]) -> None:

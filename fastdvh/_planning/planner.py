@@ -4,18 +4,24 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import copy_context
 from dataclasses import replace
+from functools import partial
 from threading import Event
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from fastdvh._core.clock import OutOfTimeError
-from fastdvh._core.forms import UNDER
+from fastdvh import _checker as checker
+from fastdvh._core.clock import Deadline, OutOfTimeError
+from fastdvh._core.forms import OVER, UNDER
 from fastdvh._core.problem import Problem
 from fastdvh._core.sizes import LARGEST_AIDING_MODEL, LARGEST_QUICK_MODEL
 from fastdvh._core.status import Status
-from fastdvh._planning.request import Deadline, Outcome, Request
-from fastdvh._planning.solving import solve_exactly
+from fastdvh._planning.request import Outcome, Proof, Request
+from fastdvh._planning.solving import MEAN, solve_exactly
+from fastdvh._proofs.branching import Branched, tightest
+from fastdvh._proofs.lagrangian import Multipliers
+from fastdvh._proofs.restating import BARE_LEAF
+from fastdvh._sweep.interrupts import polite_interrupt
 
 if TYPE_CHECKING:
     from fastdvh._engine.space import Space
@@ -26,20 +32,25 @@ _BRIEF_ROUNDS = 80  # No proof ends a search for points that cannot be met, so t
 
 
 def interruptible(work: Callable[[], Result], stop: Event) -> Result:
-    """Do the work in a thread, since a solver would hold back Ctrl-C. That sets `stop`."""
+    """Do the work in a thread, since a solver would hold back Ctrl-C.
+
+    That only sets `stop`, so the work hands in what it has. A second Ctrl-C raises.
+    """
     with ThreadPoolExecutor(1) as pool:
         future = pool.submit(copy_context().run, work)
         try:
-            while not wait([future], _POLL).done:  # On Windows, only a timed wait can be broken.
-                pass
-        finally:
+            with polite_interrupt(stop.set):
+                while not wait([future], _POLL).done:  # On Windows, only a timed wait is broken.
+                    pass
+        except BaseException:
             stop.set()
+            raise
         return future.result()
 
 
 def is_small(request: Request) -> bool:
     """Whether a solver is quicker than the engine."""
-    return request.problem.entries <= LARGEST_QUICK_MODEL
+    return request.protocol.entries <= LARGEST_QUICK_MODEL
 
 
 def best_plan(request: Request, solver: str, deadline: Deadline, gap: float) -> Outcome:
@@ -50,7 +61,7 @@ def best_plan(request: Request, solver: str, deadline: Deadline, gap: float) -> 
         fast = _descend(request, deadline, gap)
         if fast.status != "stalled" or request.problem.entries > LARGEST_AIDING_MODEL:
             return fast
-        return _better(request.problem, solve_exactly(request, solver, deadline, gap), fast)
+        return _better(request, solve_exactly(request, solver, deadline, gap), fast)
     # Only a solver finds the optimum itself. Should its time run out, there is still a plan.
     beside = replace(deadline, stop=Event())
     with ThreadPoolExecutor(1) as pool:
@@ -59,7 +70,7 @@ def best_plan(request: Request, solver: str, deadline: Deadline, gap: float) -> 
             exact = solve_exactly(request, solver, deadline, gap)
         finally:
             beside.stop.set()
-        return _better(request.problem, exact, fallback.result())
+        return _better(request, exact, fallback.result())
 
 
 def any_plan(
@@ -92,9 +103,28 @@ def _first_plan(
     search = AnchorSearch(space, request.problem, request.points)
     search.advance(lambda: deadline.expired() or search.rounds >= rounds or search.plan is not None)
     if search.refutation is not None:
-        return Outcome("infeasible", proof="lagrangian", loads=search.loads())
+        return Outcome(
+            "infeasible", None, partial(_refuted, request, search.refutation), search.loads()
+        )
     status: Status = "time_limit" if deadline.expired() else "stalled"
-    return Outcome(status, search.plan, 0.0, "lagrangian")
+    return Outcome(
+        status, None if search.plan is None else request.problem.user_weights(search.plan)
+    )
+
+
+def _refuted(request: Request, leaf: Multipliers) -> Proof | None:
+    certificate = request.restater.linear(leaf, (0, OVER), 0.0)
+    return Proof(certificate) if request.plans.rules_out(None, certificate) else None
+
+
+def _bounded(request: Request, leaf: Multipliers | None) -> Proof | None:
+    """With no multipliers, the bound is the mean of the voxels' floors."""
+    plans, certificate = request.plans, checker.Certificate([BARE_LEAF])
+    if leaf is not None:
+        certificate = request.restater.linear(leaf, (0, UNDER), -1.0, 1.0, 0.0)
+    room = checker.System(plans, plans.read(0, MEAN, plans.unit).denied()).value(certificate.nodes)
+    proven = tightest(plans, 0, MEAN, Branched(certificate, room), plans.unit)
+    return None if proven is None else Proof(proven[1], proven[0])
 
 
 def _descend(request: Request, deadline: Deadline, gap: float, after: float = 0.0) -> Outcome:
@@ -106,13 +136,15 @@ def _descend(request: Request, deadline: Deadline, gap: float, after: float = 0.
     gives_up = bool(request.points) or request.problem.entries <= LARGEST_AIDING_MODEL
     space = space_of(request.problem, deadline)
     first = _first_plan(request, space, deadline, 2 * _BRIEF_ROUNDS if gives_up else np.inf)
-    if space is None or first.plan is None:
+    if space is None or first.weights is None:
         return first
-    descent = Descent(space, request.problem, (0, UNDER), first.plan, request.points)
+    problem = request.problem
+    descent = Descent(space, problem, (0, UNDER), problem.plan_from(first.weights), request.points)
     while True:
         ended = deadline.expired() or (gives_up and descent.stalled)
         if ended or descent.gap <= gap:
-            found = Outcome("gap_reached", descent.best(), max(-descent.bound, 0.0), "lagrangian")
+            weights = problem.user_weights(descent.best())
+            found = Outcome("gap_reached", weights, partial(_bounded, request, descent.leaf))
             if descent.gap <= gap:  # It is now that of a judged plan.
                 return found
             if ended:
@@ -120,12 +152,18 @@ def _descend(request: Request, deadline: Deadline, gap: float, after: float = 0.
         descent.advance(deadline.expired)
 
 
-def _better(problem: Problem, exact: Outcome, fast: Outcome) -> Outcome:
-    if exact.status != "time_limit":
+def _better(request: Request, exact: Outcome, fast: Outcome) -> Outcome:
+    if exact.status not in ("time_limit", "stalled", "undecided"):
         return exact
     if fast.status == "infeasible":
         return fast
-    plans = [plan for plan in (exact.plan, fast.plan) if plan is not None]
-    best = min(plans, key=lambda plan: problem.shares @ problem.dose(plan), default=None)
-    proven = max(exact, fast, key=lambda outcome: outcome.bound or 0.0)
-    return proven._replace(status="time_limit", plan=best)
+    first, found = request.protocol.structures[0], (exact.weights, fast.weights)
+    plans = (weights for weights in found if weights is not None)
+    best = min(plans, key=lambda weights: first.shares @ first.dose(weights), default=None)
+
+    def prove() -> Proof | None:
+        proofs = filter(None, (exact.prove(), fast.prove()))
+        return max(proofs, key=lambda proof: proof.bound, default=None)
+
+    status = "stalled" if exact.status == "undecided" and best is not None else exact.status
+    return Outcome(status, best, prove, solver_bound=exact.solver_bound)

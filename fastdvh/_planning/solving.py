@@ -1,130 +1,208 @@
-"""The best plan, exactly, by a solver."""
+"""The best plan, by a solver. Margins serve the search, and proofs are of the limits as typed."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from fastdvh import _checker as checker
 from fastdvh._core.arrays import Bools, Floats
+from fastdvh._core.clock import Deadline, clock
 from fastdvh._core.errors import SolverError
-from fastdvh._core.judge import meets
+from fastdvh._core.limits import TOLERANCE
 from fastdvh._core.status import Status
-from fastdvh._planning.programme import Programme
-from fastdvh._planning.request import Deadline, Outcome, Request
-from fastdvh._solvers.base import Method, Solution, cold_method
-from fastdvh._solvers.registry import load
+from fastdvh._planning.request import Outcome, Proof, Request
+from fastdvh._proofs.branching import Branched, branch, inside, tightest, under
+from fastdvh._proofs.programme import Programme, Solved
 
-_MARGIN = 1e-7  # So that rounding leaves a plan inside its limits, wherever there is room.
-_MIP_GAP = 1e-6
+MEAN = "Dmean>=0Gy"  # With another budget, it is the claim of a plan's bound.
+OPTIMAL = 2e-5  # of the highest dose: a gap that the margins explain
+
+
+class _Margins(NamedTuple):
+    """As shares of the highest dose. A voxel on a `closed` point would count against it."""
+
+    limits: float
+    criteria: float
+    closed: float
+
+
+# So that rounding leaves a plan inside its limits, if there is room. The last uses the tolerance.
+_ROOMY = _Margins(1e-7, 2 * TOLERANCE, 2 * TOLERANCE)
+_TIGHT, _TOLERANT = _Margins(0.0, 3e-8, 3e-8), _Margins(-1e-7, 3e-8, 2 * TOLERANCE)
 
 
 def solve_exactly(request: Request, solver: str, deadline: Deadline, gap: float) -> Outcome:
-    """A plan within `gap` of the best. One that only the margin rules out is found without it."""
-    if not request.problem.columns.size:
-        nothing = np.zeros(0)
-        fine = request.problem.admits(nothing) and _meets_points(request, nothing)
-        return Outcome("optimal", nothing, 0.0) if fine else Outcome("infeasible")
-    outcome = _Attempt(request, solver, deadline, _MARGIN).solve(max(gap, _MIP_GAP))
-    if outcome.status == "infeasible":
-        outcome = _Attempt(request, solver, deadline, 0.0).solve(max(gap, _MIP_GAP))
-    return outcome
+    """A plan within `gap` of the best, as a share of the highest dose. With 1, any plan will do."""
+    return _Solving(request, solver, deadline, gap).outcome()
 
 
-def _meets_points(request: Request, plan: Floats) -> bool:
-    blocks = request.problem.blocks
-    return all(meets(x, blocks[at].dose(plan), blocks[at].shares) for at, x in request.points)
+class _Solving:
+    """The best plan and the best proof so far."""
 
+    def __init__(self, request: Request, solver: str, deadline: Deadline, gap: float) -> None:
+        self._request, self._solver, self._deadline = request, solver, deadline
+        self._plans, self._unit, self._began = request.plans, request.max_dose, clock()
+        self._gap = np.inf if gap >= 1 else max(gap, OPTIMAL) * self._unit
+        self._weights: Floats | None = None
+        self._mean, self._proof = np.inf, Proof(checker.Certificate())
+        self._solver_bound: float | None = None
+        self._refutation: checker.Certificate | None = None
+        self._convex = all(limit.convex for limit in self._plans.limits)
 
-class _Attempt:
-    """One model, and the best plan found with it."""
+    def outcome(self) -> Outcome:
+        self._refute(checker.Certificate())
+        for margins in (_ROOMY, _TIGHT, _TOLERANT):
+            if self._refutation is None and self._weights is None and margins is _TOLERANT:
+                found = branch(self._plans, None, self._solver, self._deadline.share(0.9))
+                self._refute(found.certificate) if found.room < 0 else self._keep(found.weights)
+            open_gap = self._convex and margins is not _TOLERANT and self._left > self._gap
+            if self._refutation is None and (self._weights is None or open_gap):
+                self._attempt(margins)
+        if (refutation := self._refutation) is not None:
+            return Outcome("infeasible", prove=lambda: Proof(refutation))
+        if self._weights is not None and self._left > self._gap and not self._convex:
+            self._close_gap()
+        return Outcome(self._status(), self._weights, lambda: self._proof, None, self._solver_bound)
 
-    def __init__(self, request: Request, solver: str, deadline: Deadline, margin: float) -> None:
-        self._request, self._deadline = request, deadline
-        self._programme = Programme(request.problem, request.points, margin)
-        self._choices = self._programme.choices
-        self._solver = load(
-            self._programme.model, solver, tolerance=None if self._choices else 1e-9
-        )
-        self._method: Method = cold_method(self._solver.size)
-        self._best: Solution | None = None
+    @property
+    def _left(self) -> float:
+        return 0.0 if self._gap == np.inf else self._mean - self._proof.bound
 
-    def solve(self, gap: float) -> Outcome:
-        relaxed = self._convex()
-        if relaxed.status != "optimal":
-            return Outcome("infeasible" if relaxed.status == "infeasible" else "time_limit")
-        if self._keep(relaxed):
-            return self._outcome("optimal", relaxed.objective)
-        if self._choices:
-            return self._branch(relaxed, gap)
-        raise SolverError("the solver's plan failed the recheck against the true limits")
+    def _status(self) -> Status:
+        if self._weights is None:
+            return "time_limit" if self._deadline.expired() else "undecided"
+        left = min(self._left, self._mean - (self._solver_bound or 0.0))
+        if left <= self._gap:
+            return "optimal" if left <= OPTIMAL * self._unit else "gap_reached"
+        return "time_limit" if self._deadline.seconds < (clock() - self._began) / 5 else "stalled"
 
-    def _convex(self) -> Solution:
-        """Solve with no integers, adding cuts until the convex limits hold."""
-        while True:
-            found = self._solver.solve(
-                seconds=self._deadline.seconds,
-                method=self._method,
-                stop=self._deadline.stop,
-                relax=bool(self._choices),
+    def _attempt(self, margins: _Margins) -> None:
+        shifted = []
+        for stated, limit in zip(self._plans.limits, self._request.limits, strict=True):
+            margin = (
+                margins.criteria
+                if limit.exact or limit.is_point or not stated.convex
+                else margins.limits
             )
-            self._method = "simplex"
-            if found.status != "optimal" or not self._add_cuts(found):
-                return found
+            closed = stated.most is not None and stated.sign > 0 and margin > 0
+            shifted.append(inside(stated, (margins.closed if closed else margin) * self._unit))
+        plans = under(self._plans, shifted)
+        system = checker.System(plans, plans.read(0, MEAN, self._unit).denied())
+        programme = Programme(system, self._solver)
+        root = programme.solve(self._deadline)
+        if root.leaf is not None and root.values is None:
+            self._refute(checker.Certificate([root.leaf]))
+        if root.leaf is None or root.values is None:
+            return
+        if self._gap < np.inf:
+            typed = checker.System(self._plans, system.denial)
+            self._prove(
+                Branched(checker.Certificate([root.leaf]), typed.value([root.leaf])), self._unit
+            )
+        if self._keep(root.values[system.weights]) or self._convex:
+            return
+        if programme.has_chords:
+            self._keep(branch(plans, None, self._solver, self._deadline.share(0.5)).weights)
+        else:
+            self._choose_voxels(programme, root)
 
-    def _add_cuts(self, found: Solution) -> bool:
-        assert found.values is not None
-        cuts = self._programme.cuts(found.values)
-        for cut in cuts:
-            self._solver.add_rows(cut)
-        return bool(cuts)
-
-    def _branch(self, relaxed: Solution, gap: float) -> Outcome:
-        """Branch and bound, started from the relaxation's farthest voxels."""
-        choices, bound = self._choices, relaxed.objective or 0.0
-        self._fixed([choice.farthest(relaxed[choice.doses]) for choice in choices])
-        while True:
-            if self._best is not None and self._best.values is not None:
-                self._solver.set_start([(np.arange(self._best.values.size), self._best.values)])
-            seconds = 0.9 * self._deadline.seconds  # The rest is for the last LP.
-            found = self._solver.solve(seconds=seconds, gap=gap / 2, stop=self._deadline.stop)
+    def _choose_voxels(self, fixed: Programme, root: Solved) -> None:
+        """The solver's branch and bound, started from the relaxation's farthest voxels."""
+        assert root.values is not None
+        start = self._with_only(fixed, _farthest(fixed, root.values))
+        if self._left <= self._gap and self._weights is not None:
+            return
+        mip, bound = Programme(fixed.system, self._solver, integer=True), 0.0
+        while not self._deadline.expired():
+            try:
+                found = mip.choose(self._deadline.share(0.8), min(self._gap, self._unit) / 4, start)
+            except SolverError:
+                return
             if found.status == "infeasible":
-                if self._best is None:
-                    return Outcome("infeasible")
-                return self._outcome("optimal", self._best.objective)
-            bound = max(bound, found.bound or 0.0)
+                self._solver_bound = None if self._weights is None else self._mean
+                return
+            if found.bound is not None:
+                self._solver_bound = bound = max(bound, self._unit - mip.room(found.bound))
             if found.values is None:
-                return self._outcome("time_limit", bound)
-            beyond = [found[choice.beyond] > 0.5 for choice in choices]
-            self._add_cuts(found)
-            self._fixed(beyond)
-            if self._best is not None and (left := (self._best.objective or 0.0) - bound) <= gap:
-                return self._outcome("optimal" if left <= _MIP_GAP else "gap_reached", bound)
-            if found.status not in ("optimal", "gap_reached"):
-                return self._outcome("time_limit", bound)
-            # This choice of voxels has now been solved exactly, so the next must differ.
-            changes = [
-                np.where(chosen, -1.0, 1.0) @ choice.beyond + float(chosen.sum())
-                for choice, chosen in zip(choices, beyond, strict=True)
-            ]
-            self._solver.add_rows(sum(changes[1:], changes[0]) >= 1)
+                return
+            mip.refine(found)
+            chosen = {number: found.values[span] > 0.5 for number, span in mip.choices.items()}
+            start = self._with_only(fixed, chosen) or start
+            solved = found.status in ("optimal", "gap_reached")
+            if not solved or (self._weights is not None and self._mean - bound <= self._gap):
+                return
+            mip.forbid(chosen)  # This choice has now been solved exactly.
 
-    def _fixed(self, beyond: list[Bools]) -> None:
-        """Keep the best plan in which only these voxels may pass their thresholds."""
-        for choice, chosen in zip(self._choices, beyond, strict=True):
-            self._solver.set_bounds(choice.beyond, chosen, chosen)
-        if (found := self._convex()).status == "optimal":
-            self._keep(found)
-        for choice in self._choices:
-            self._solver.set_bounds(choice.beyond, 0.0, 1.0)
+    def _with_only(self, fixed: Programme, chosen: dict[int, Bools]) -> dict[int, Bools] | None:
+        """Keep the best plan in which only these voxels pass a point. None if it is worse."""
+        system = fixed.system
+        ranges = system.low.copy(), system.high.copy()
+        for number, beyond in chosen.items():
+            limit = system.limits[number]
+            ends = ranges[limit.side > 0][system.plans.structures[limit.structure].voxels]
+            ends[~beyond] = limit.side * np.minimum(
+                limit.side * ends[~beyond], limit.side * float(limit.at)
+            )
+        fixed.narrow(*ranges)
+        values, before = fixed.solve(self._deadline).values, self._mean
+        self._keep(None if values is None else values[system.weights])
+        return chosen if self._mean < before else None
 
-    def _keep(self, found: Solution) -> bool:
+    def _close_gap(self) -> None:
+        """Branch for a certificate, as long again as the search took. It may find a better plan."""
+        seconds = max(clock() - self._began, 1.0) if self._solver_bound else np.inf
+        deadline = self._deadline.share(0.9, seconds)
+        while self._left > self._gap and not deadline.expired():
+            aim, before = self._mean - 0.9 * self._gap, self._mean
+            found = branch(
+                self._plans, self._plans.read(0, MEAN, aim).denied(), self._solver, deadline
+            )
+            self._prove(found, aim)
+            if found.stuck:
+                self._solver_bound = None
+                if not self._keep(found.weights):  # It sits on a point, so look beside it.
+                    near = (
+                        x if x.convex else inside(x, 3e-8 * self._unit) for x in self._plans.limits
+                    )
+                    denial = self._plans.read(0, MEAN, aim).denied()
+                    self._keep(
+                        branch(under(self._plans, [*near]), denial, self._solver, deadline).weights
+                    )
+            if self._mean >= before:
+                return
+
+    def _prove(self, found: Branched, budget: float) -> None:
+        proven = tightest(self._plans, 0, MEAN, found, budget)
+        if proven is None and found.room < 0:
+            denial = self._plans.read(0, MEAN, budget).denied()
+            holds = self._plans.rules_out(denial, found.certificate)
+            proven = (budget, found.certificate) if holds else None
+        if proven is not None and proven[0] > self._proof.bound:
+            self._proof = Proof(proven[1], proven[0])
+
+    def _refute(self, certificate: checker.Certificate) -> None:
+        if self._weights is None and self._plans.rules_out(None, certificate):
+            self._refutation = certificate
+
+    def _keep(self, weights: Floats | None) -> bool:
         """Recheck a plan, and keep it if it is the best so far."""
-        plan = self._plan(found)
-        if not (self._request.problem.admits(plan) and _meets_points(self._request, plan)):
+        if weights is None or not self._request.admits(weights):
             return False
-        if self._best is None or (found.objective or 0.0) < (self._best.objective or 0.0):
-            self._best = found
+        first = self._plans.structures[0]
+        if (mean := float(first.shares @ self._plans.doses(weights, first.voxels))) < self._mean:
+            self._weights, self._mean = weights, mean
         return True
 
-    def _plan(self, found: Solution) -> Floats:
-        return np.clip(found[self._programme.weights], 0.0, self._request.problem.weight_limits)
 
-    def _outcome(self, status: Status, bound: float | None) -> Outcome:
-        return Outcome(status, None if self._best is None else self._plan(self._best), bound or 0.0)
+def _farthest(programme: Programme, values: Floats) -> dict[int, Bools]:
+    """For each point, the farthest voxels that fit in its volume."""
+    chosen = {}
+    for number in programme.choices:
+        limit = programme.system.limits[number]
+        one = programme.system.plans.structures[limit.structure]
+        order, chosen[number] = (
+            np.argsort(-limit.side * values[one.voxels]),
+            np.zeros(one.rows.size, bool),
+        )
+        chosen[number][order[np.cumsum(one.shares[order]) <= float(limit.most or 0) + 1e-13]] = True
+    return chosen

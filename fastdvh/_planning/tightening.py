@@ -11,23 +11,25 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
+from fastdvh import _checker as checker
 from fastdvh._core.arrays import Floats
-from fastdvh._core.errors import InputError
+from fastdvh._core.clock import Deadline
 from fastdvh._core.forms import OVER
-from fastdvh._core.judge import obeys
-from fastdvh._core.limits import Limit, allows
+from fastdvh._core.limits import DIGITS, Limit
 from fastdvh._core.problem import Item
 from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.quantities.dose_volume import SparedVolume, VolumeAt
-from fastdvh._core.text import quoted
 from fastdvh._planning.advice import loosest_limit, voxel_limit
-from fastdvh._planning.conflict import narrow
+from fastdvh._planning.conflict import find_conflict, narrow
 from fastdvh._planning.limits_alone import guarantees
 from fastdvh._planning.planner import any_plan, is_small, space_of
-from fastdvh._planning.request import Deadline, Outcome, Request
+from fastdvh._planning.request import Outcome, Request
 
 if TYPE_CHECKING:
     from fastdvh._engine.space import Space
+
+_FINE_DIGITS = 9  # for where the usual ones leave no plan
+Criteria = Sequence[tuple[int, Limit]]  # each with its structure's number
 
 
 class Addition(NamedTuple):
@@ -40,14 +42,17 @@ class Addition(NamedTuple):
 
 
 class Tightened(NamedTuple):
-    """`conflict` has criteria, with their structure's number, that no plan was found to meet."""
+    """`conflict` has criteria that no plan was found to meet.
 
-    status: Literal["found", "conflict", "time_limit"]
+    With a `certificate` there is none, and `protocol` has those criteria among its limits.
+    """
+
+    status: Literal["found", "conflict", "time_limit", "interrupted"]
     protocol: Protocol
     added: tuple[Addition, ...] = ()
     weights: Floats | None = None
-    conflict: tuple[tuple[int, Limit], ...] = ()
-    conflict_is_proven: bool = False
+    conflict: Criteria = ()
+    certificate: checker.Certificate | None = None
 
 
 class _Need(NamedTuple):
@@ -55,23 +60,35 @@ class _Need(NamedTuple):
     criterion: Limit
     whole: Limit  # guarantees it
     wish: Limit  # a plan that meets this can have a part held
+    edge: Limit | None = None  # at this
 
 
 def tighten_protocol(
-    protocol: Protocol, criteria: Sequence[tuple[int, Limit]], solver: str, deadline: Deadline
+    protocol: Protocol, criteria: Criteria, solver: str, deadline: Deadline
 ) -> Tightened:
     """Guarantee these criteria."""
-    needs = [_need(protocol, *pair) for pair in criteria]
-    trials = _Trials(protocol, needs, solver, deadline)
-    first = trials.attempt([(need.owner, need.wish) for need in needs], 0.5)
-    if first.plan is None:
+    typed = Request(protocol, protocol.highest_dose)
+    for digits in (DIGITS, _FINE_DIGITS)[: 1 + is_small(typed)]:
+        needs = [need for pair in criteria if (need := _need(typed, *pair, digits))]
+        trials = _Trials(protocol, needs, solver, deadline)
+        if len(needs) < len(criteria):
+            continue
+        first = trials.attempt([(need.owner, need.wish) for need in needs], 1.0)
+        if first.weights is not None:
+            return _with_whole_limits(trials, typed, needs, first.weights)
         if first.status == "time_limit":
             return Tightened("time_limit", protocol)
-        return trials.conflict(needs, proven=first.status == "infeasible")
-    chosen, weights = [need.wish for need in needs], first.plan
+    return trials.conflict(needs, criteria)
+
+
+def _with_whole_limits(
+    trials: "_Trials", typed: Request, needs: Sequence[_Need], weights: Floats
+) -> Tightened:
+    """From a plan that meets every wish, to as many limits on whole structures as leave a plan."""
+    chosen = [need.wish for need in needs]
 
     def excess(at: int) -> float:
-        owner = protocol.structures[needs[at].owner]
+        owner = typed.protocol.structures[needs[at].owner]
         return needs[at].whole.excess(owner.dose(weights), owner.shares)
 
     waiting = [at for at, need in enumerate(needs) if need.wish is not need.whole]
@@ -80,22 +97,13 @@ def tighten_protocol(
         tried = [*chosen[:at], needs[at].whole, *chosen[at + 1 :]]
         if excess(at) <= 0:
             chosen = tried
-            continue
-        owners = (need.owner for need in needs)
-        found = trials.attempt(list(zip(owners, tried, strict=True)), 1 / (len(waiting) + 1))
-        if found.plan is not None:
-            chosen, weights = tried, found.plan
-    tighter, added = _with_additions(protocol, needs, chosen, weights)
-    assert obeys(tighter, weights, protocol.highest_dose)
+        elif not trials.deadline.expired():
+            owners = (need.owner for need in needs)
+            found = trials.attempt(list(zip(owners, tried, strict=True)), 1 / (len(waiting) + 1))
+            if found.weights is not None:
+                chosen, weights = tried, found.weights
+    tighter, added = _with_additions(typed, needs, chosen, weights)
     return Tightened("found", tighter, tuple(added), weights)
-
-
-def with_limits(protocol: Protocol, limits: Sequence[tuple[int, Limit]]) -> Protocol:
-    """The protocol with these limits after its own."""
-    for number, limit in limits:
-        owner = protocol.structures[number]
-        protocol = protocol.changed(number, replace(owner, limits=(*owner.limits, limit)))
-    return protocol
 
 
 class _Trials:
@@ -104,92 +112,123 @@ class _Trials:
     def __init__(
         self, protocol: Protocol, needs: Sequence[_Need], solver: str, deadline: Deadline
     ) -> None:
-        self._protocol, self._solver, self._deadline = protocol, solver, deadline
+        self._protocol, self._needs, self._solver, self.deadline = protocol, needs, solver, deadline
+        self._is_small = is_small(Request(protocol, protocol.highest_dose))
+
+    def attempt(self, limits: Criteria, share: float) -> Outcome:
+        """Within this share of the time."""
+        request = self._request([(owner, replace(limit, exact=True)) for owner, limit in limits])
+        return any_plan(request, self._solver, self.deadline.share(share), self._space)
+
+    def conflict(self, needs: Sequence[_Need], criteria: Criteria) -> Tightened:
+        """The few criteria for which no plan is found together. A proof is about them as typed."""
+        protocol, deadline = self._protocol, self.deadline
+        if not self._is_small and len(needs) == len(criteria):
+            request = self._request([(need.owner, need.wish) for need in needs])
+            by_item = dict(
+                zip(self._added(request), sorted(needs, key=lambda x: x.owner), strict=True)
+            )
+
+            def attempt(items: Collection[Item]) -> Floats | bool:
+                found = self.attempt([(by_item[x].owner, by_item[x].wish) for x in items], 0.5)
+                return found.status != "time_limit" if found.weights is None else found.weights
+
+            items = narrow(
+                request, list(by_item), attempt, deadline.share(0.7), exhaustive=False
+            ).items
+            criteria = [(by_item[item].owner, by_item[item].criterion) for item in items]
+        request = self._request([(at, replace(one, exact=True)) for at, one in criteria])
+        outcome = any_plan(request, self._solver, deadline.share(0.5), self._space)
+        if outcome.status != "infeasible" or (proof := outcome.prove()) is None:
+            return Tightened("conflict", protocol, conflict=criteria)
+        certificate, added = proof.certificate, self._added(request)
+        if self._is_small:
+            given = [item for item in request.items if item not in added]
+            fewer = find_conflict(request, self._solver, deadline, given=given)
+            certificate, added = fewer.certificate or certificate, list(fewer.items)
+        named = [(at, request.protocol.structures[at].limits[own]) for at, own in added]
+        return Tightened("conflict", request.protocol, conflict=named, certificate=certificate)
+
+    def _added(self, request: Request) -> list[Item]:
+        own = self._protocol.structures
+        return [(at, number) for at, number in request.items if number >= len(own[at].limits)]
+
+    def _request(self, limits: Criteria) -> Request:
+        tighter = self._protocol.with_limits(limits)
+        if self._is_small:
+            return Request(tighter, self._protocol.highest_dose)
+        return self._base.under(tighter)
+
+    @cached_property
+    def _base(self) -> Request:
         # A lower limit on a mean may call for larger weights than the protocol's own limits do.
+        needs, protocol = self._needs, self._protocol
         means = [
             (n.owner, n.whole) for n in needs if n.whole.side != OVER and not n.criterion.point
         ]
-        widest = Request(with_limits(protocol, means), protocol.highest_dose, wants_dose=True)
-        self._base = widest.under(protocol)
-
-    def attempt(self, limits: Sequence[tuple[int, Limit]], share: float) -> Outcome:
-        """Within this share of the time. The outcome's plan is in the user's weights."""
-        request = self._base.under(with_limits(self._protocol, limits))
-        found = any_plan(request, self._solver, self._deadline.share(share), self._space)
-        if found.plan is None:
-            return found
-        return found._replace(plan=request.problem.user_weights(found.plan))
-
-    def conflict(self, needs: Sequence[_Need], *, proven: bool) -> Tightened:
-        """The few criteria for which no plan is found together."""
-        request = self._base.under(with_limits(self._protocol, [(n.owner, n.wish) for n in needs]))
-        added = [item for item in request.items if item not in self._base.items]
-        by_item = dict(zip(added, sorted(needs, key=lambda need: need.owner), strict=True))
-        proofs = {frozenset(added): proven}
-
-        def attempt(items: Collection[Item]) -> Floats | bool:
-            found = self.attempt([(by_item[item].owner, by_item[item].wish) for item in items], 0.5)
-            proofs[frozenset(items)] = found.status == "infeasible"
-            return found.status != "time_limit" if found.plan is None else found.plan
-
-        items = narrow(request, added, attempt, self._deadline, exhaustive=is_small(request)).items
-        conflict = tuple((by_item[item].owner, by_item[item].criterion) for item in items)
-        return Tightened("conflict", self._protocol, (), None, conflict, proofs[frozenset(items)])
+        widest = Request(protocol.with_limits(means), protocol.highest_dose, wants_dose=1.0)
+        return widest.under(protocol)
 
     @cached_property
     def _space(self) -> "Space | None":
-        return None if is_small(self._base) else space_of(self._base.problem, self._deadline)
+        return None if self._is_small else space_of(self._base.problem, self.deadline)
 
 
-def _need(protocol: Protocol, number: int, criterion: Limit) -> _Need:
-    whole, point = loosest_limit(criterion, "Gy"), criterion.point
-    edge = None if point is None else voxel_limit(criterion, "Gy")
-    if whole is None or (point is not None and edge is None):
-        name = protocol.structures[number].name
-        raise InputError(f"no convex limit guarantees {quoted(criterion.text)} on {quoted(name)}")
-    if point is None or edge is None or edge == whole:
-        return _Need(number, criterion, whole, whole)
-    # The criterion, moved to the dose at which its part would be held.
+def _need(typed: Request, number: int, criterion: Limit, digits: int) -> _Need | None:
+    """None if no dose meets the criterion."""
+    whole, point = loosest_limit(criterion, "Gy", digits), criterion.point
+    if point is None:
+        return None if whole is None else _Need(number, criterion, whole, whole)
+    stated, edge = typed.plans.read(number, criterion.stated), voxel_limit(criterion, "Gy", digits)
+    if edge is None or stated.most is None or stated.most < 0:
+        return None
+    if point.volume < stated.step * (1 - 1e-9) or whole is None or edge == whole:
+        return _Need(number, criterion, edge, edge)
+    # The criterion, moved to the dose at which its part would be held, and clear of any tie.
     held = (SparedVolume if point.side == OVER else VolumeAt)(edge.budget)
-    return _Need(number, criterion, whole, Limit(held, 1 - point.volume, False, point.strict))
+    wish = Limit(held, float(1 - stated.most - stated.step / 2), at_most=False)
+    return _Need(number, criterion, whole, wish, edge)
 
 
 def _with_additions(
-    protocol: Protocol, needs: Sequence[_Need], chosen: Sequence[Limit], weights: Floats
+    typed: Request, needs: Sequence[_Need], chosen: Sequence[Limit], weights: Floats
 ) -> tuple[Protocol, list[Addition]]:
     """Add what was chosen, but no limit whose criterion the others guarantee."""
+    protocol = typed.protocol
     wholes = [need for need, limit in zip(needs, chosen, strict=True) if limit is need.whole]
 
     def is_met(need: _Need, by: Sequence[_Need]) -> bool:
         own = [other.whole for other in by if other.owner == need.owner]
-        return guarantees([*protocol.structures[need.owner].limits, *own], need.criterion)
+        limits = [*protocol.structures[need.owner].limits, *own]
+        return any(other is need for other in by) or guarantees(limits, need.criterion)
 
     unmet = [need for need in needs if not is_met(need, wholes)]
     for need in list(wholes):
         others = [other for other in wholes if other is not need]
-        if all(is_met(one, others) for one in needs if not any(one is x for x in unmet)):
+        alike = (one for one in needs if one.owner == need.owner)
+        if all(is_met(one, others) for one in alike if not any(one is x for x in unmet)):
             wholes = others
     added = [Addition(protocol.structures[n.owner], n.whole, n.owner, n.criterion) for n in wholes]
-    protocol = with_limits(protocol, [(need.owner, need.whole) for need in wholes])
+    protocol = protocol.with_limits((need.owner, need.whole) for need in wholes)
     for need in unmet:
-        part = _held_part(protocol, need, weights)
+        part = _held_part(typed, protocol, need, weights)
         protocol = protocol.changed(len(protocol.structures), part)
         added.append(Addition(part, part.limits[0], need.owner, need.criterion))
     return protocol, added
 
 
-def _held_part(protocol: Protocol, need: _Need, weights: Floats) -> Structure:
+def _held_part(typed: Request, protocol: Protocol, need: _Need, weights: Floats) -> Structure:
     """The fewest voxels, of those that the plan keeps farthest from a criterion, that meet it."""
     owner, point = protocol.structures[need.owner], need.criterion.point
-    limit = voxel_limit(need.criterion, "Gy")
+    stated = typed.plans.read(need.owner, need.criterion.stated)
     assert point is not None
-    assert limit is not None
+    assert need.edge is not None
     order = np.argsort(-point.side * owner.dose(weights), kind="stable")
-    volumes = np.cumsum(owner.shares[order]).tolist()
-    free = sum(allows(point, volume) for volume in volumes[:-1])
+    counts = np.cumsum(typed.plans.structures[need.owner].counts[order])
+    free = int((counts[:-1] <= int((stated.most or 0) / stated.step)).sum())
     taken = {structure.name for structure in protocol.structures}
     stem = f"{owner.name}_{'below' if point.side == OVER else 'above'}_{point.dose:.4g}Gy"
     name = next(
         n for n in (stem + "_" * count for count in range(len(taken) + 1)) if n not in taken
     )
-    return replace(owner.part(name, np.sort(order[free:])), limits=(limit,))
+    return replace(owner.part(name, np.sort(order[free:])), limits=(need.edge,))

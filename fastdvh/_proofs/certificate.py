@@ -5,24 +5,20 @@ Whatever they are, `certified_bound` is an upper bound: poor ones only make it l
 *bad* if it is at the threshold or beyond it, on the side under study.
 """
 
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cache, partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from fastdvh import _checker as checker
 from fastdvh._core.arrays import Bools, Floats
 from fastdvh._core.forms import OVER, Charge
-from fastdvh._core.goals import Goals
 from fastdvh._core.judge import covered
 from fastdvh._core.problem import Problem
-from fastdvh._proofs.caps import dose_caps
 from fastdvh._proofs.lagrangian import Multipliers, lagrangian, linear_bound
 from fastdvh._proofs.penalty import Penalty, charges, pivot_ranges
 
-_MOST_CAP_ROUNDS = 1024
 _SHORTEST_RAMP = 0.02
 
 
@@ -46,7 +42,8 @@ class Floor(NamedTuple):
     """Multipliers that bound one row's dose from below."""
 
     row: int
-    leaf: Multipliers
+    leaf: Multipliers | checker.Node
+    dose: float | None = None  # what they prove, if that is known
 
 
 class Certificate(NamedTuple):
@@ -102,7 +99,7 @@ class Region:
         """No plan of this region has a larger bad volume. Below 0, it holds no plan."""
         if (self.must_be_bad & ~self.may_be_bad).any():
             return -np.inf
-        return lagrangian(self.problem, leaf, self._gains, self._tilt, self.quantiles)
+        return lagrangian(self.problem, leaf, self._gains, self.tilt, self.quantiles)
 
     @property
     def ramp(self) -> Floats:
@@ -110,7 +107,8 @@ class Region:
         lengths = np.abs(self.tau - (self.floors if self.problem.side == OVER else self.caps))
         return np.asarray(self.may_be_bad / np.maximum(lengths, _SHORTEST_RAMP))
 
-    def _tilt(self, dose: float) -> Floats | float:
+    def tilt(self, dose: float) -> Floats | float:
+        """About the slope of the bad volume, at a dose."""
         side = self.problem.side
         return side * self.ramp if side * (dose - self.tau) < 0 else 0.0
 
@@ -123,18 +121,21 @@ class Region:
         )
 
 
-def floor_value(widened: Problem, floor: Floor) -> float:
+def floor_slopes(widened: Problem, row: int) -> Floats:
+    """Those whose mean is less one row's dose."""
+    return np.where(np.arange(widened.shares.size) == row, -1 / widened.shares, 0.0)
+
+
+def proven_floor(widened: Problem, row: int, leaf: Multipliers) -> Floor:
     """No plan gives this row of the organ less dose."""
-    slopes = np.zeros(widened.shares.size)
-    slopes[floor.row] = -1 / widened.shares[floor.row]
-    return -linear_bound(widened, floor.leaf, slopes)
+    return Floor(row, leaf, -linear_bound(widened, leaf, floor_slopes(widened, row)))
 
 
-def floors_of(rows: int, valued: Iterable[tuple[float, Floor]]) -> Floats:
+def floors_of(rows: int, proven: Iterable[Floor]) -> Floats:
     """Each row's highest floor, or 0."""
     floors = np.zeros(rows)
-    for value, floor in valued:
-        floors[floor.row] = max(floors[floor.row], value)
+    for row, _, dose in proven:
+        floors[row] = max(floors[row], dose or 0.0)
     return floors
 
 
@@ -150,26 +151,3 @@ def certified_bound(whole: Region, nodes: tuple[Node, ...]) -> float:
         else:
             open_regions.extend(reversed(region.split(node)))
     return np.inf if open_regions else bound
-
-
-def certified_bounds(
-    problem: Problem, goals: Goals, certificates: Sequence[Certificate | None]
-) -> Floats:
-    """What each goal's stored certificate proves about a nominal problem, or infinity."""
-    widened, bounds = problem.widened(), np.full(goals.size, np.inf)
-    for block, side, members in goals.groups:
-        studied = widened.studying(block, side)
-        caps, values = cache(partial(dose_caps, studied)), dict[int, float]()
-        for index in members.tolist():
-            if (certificate := certificates[index]) is None:
-                continue
-            with suppress(ValueError, IndexError):  # One that does not fit proves nothing.
-                for floor in certificate.floors:  # Thresholds share them.
-                    if id(floor) not in values:
-                        values[id(floor)] = floor_value(studied, floor)
-                valued = ((values[id(floor)], floor) for floor in certificate.floors)
-                rounds = min(max(certificate.cap_rounds, 0), _MOST_CAP_ROUNDS)
-                ends = caps(rounds), floors_of(studied.shares.size, valued)
-                whole = Region.whole(studied, goals.taus[index], *ends)
-                bounds[index] = certified_bound(whole, certificate.nodes)
-    return bounds

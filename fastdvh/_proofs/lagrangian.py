@@ -12,7 +12,7 @@ import numpy as np
 from fastdvh._core.arrays import Floats, Singles
 from fastdvh._core.block import Block
 from fastdvh._core.clock import count_work
-from fastdvh._core.forms import OVER
+from fastdvh._core.forms import OVER, Charge, Tail
 from fastdvh._core.problem import Problem
 from fastdvh._proofs.penalty import Penalty, charges, pivots
 
@@ -34,40 +34,58 @@ class Multipliers(NamedTuple):
     cuts: Floats = np.zeros(0)  # none, or a λ and a pivot for each limit that has one
 
 
+class Priced(NamedTuple):
+    """One block's part of some multipliers."""
+
+    prices: Floats  # y / p
+    rows: list[Charge]
+    multipliers: Floats  # of the `rows`
+    penalty: Penalty
+    tails: list[tuple[Tail, Floats, float]]  # for each pivot, weights on the rows and their total
+
+
+def priced(problem: Problem, leaf: Multipliers, tilt: Tilt, ranges: Floats | None) -> list[Priced]:
+    """Multipliers by block. Those that do not fit the problem raise ValueError."""
+    rows = [charges(problem.blocks[0], leaf.levels, ranges), *map(charges, problem.blocks[1:])]
+    counts = [len(pivots(block)) * 2 * bool(leaf.cuts.size) for block in problem.blocks]
+    others = _pieces(leaf.others, [block.shares.size for block in problem.blocks[1:]])
+    limits, cuts = _pieces(leaf.limits, list(map(len, rows))), _pieces(leaf.cuts, counts)
+    parts = []
+    for number, block in enumerate(problem.blocks):
+        floors, caps = problem.voxel_ranges[number]
+        prices = others[number - 1] / block.shares if number else leaf.organ.astype(np.float64)
+        if prices.shape != caps.shape:
+            raise ValueError("the prices do not fit the rows")
+        penalty = Penalty(rows[number], limits[number], float(floors.min()), float(caps.max()))
+        tails = _tails(block, penalty, prices, None if number else tilt, cuts[number])
+        parts.append(Priced(prices, rows[number], limits[number], penalty, tails))
+    return parts
+
+
 def lagrangian(
     problem: Problem, leaf: Multipliers, gains: Gains, tilt: Tilt, ranges: Floats | None = None
 ) -> float:
-    """A bound on the mean of an objective over the organ, whose pivots lie within `ranges`.
-
-    Multipliers that do not fit the problem raise ValueError.
-    """
+    """A bound on the mean of an objective over the organ, whose pivots lie within `ranges`."""
     if not ((leaf.limits >= 0).all() and ((leaf.levels >= 0) & (leaf.levels <= 1)).all()):
         return np.inf
     if any((floors > caps).any() for floors, caps in problem.voxel_ranges):
         return -np.inf
     count_work(3e-4 * len(problem.blocks) + 1.5e-9 * problem.entries + 1e-7 * problem.rows)
-    rows = [charges(problem.blocks[0], leaf.levels, ranges), *map(charges, problem.blocks[1:])]
-    counts = [len(pivots(block)) * 2 * bool(leaf.cuts.size) for block in problem.blocks]
-    others = _pieces(leaf.others, [block.shares.size for block in problem.blocks[1:]])
-    limits, cuts = _pieces(leaf.limits, list(map(len, rows))), _pieces(leaf.cuts, counts)
     # Rounding in Aᵀy is priced at the weights' limits, and so at each row's reach.
     total, size, row_prices = 0.0, 0.0, []
-    for number, block in enumerate(problem.blocks):
-        floors, caps = problem.voxel_ranges[number]
-        low, high = float(floors.min()), float(caps.max())
-        prices = others[number - 1] / block.shares if number else leaf.organ.astype(np.float64)
-        if prices.shape != caps.shape:
-            raise ValueError("the prices do not fit the rows")
-        penalty = Penalty(rows[number], limits[number], low, high)
+    parts = zip(problem.blocks, priced(problem, leaf, tilt, ranges), strict=True)
+    for number, (block, (prices, rows, multipliers, penalty, tails)) in enumerate(parts):
+        (floors, caps), slopes, paid = problem.voxel_ranges[number], np.zeros(prices.size), []
+        for (side, dose, *_), weights, topped in tails:
+            slopes += side * weights
+            lenient = floors.min() if side == OVER else caps.max()
+            paid += [side * topped * dose, -side * (topped - block.shares @ weights) * lenient]
         row_prices.append(block.shares * prices)
-        slopes, paid = _cut(
-            block, penalty, prices, None if number else tilt, cuts[number], low, high
-        )
         net = prices - slopes
         best = penalty.best_gain(net, floors, caps) if number else gains(penalty, net)
-        terms = [block.shares * best, limits[number] * [row.budget for row in rows[number]], paid]
+        terms = [block.shares * best, multipliers * [row.budget for row in rows], np.array(paid)]
         total += sum(term.sum() for term in terms)
-        size += sum(np.abs(term).sum() for term in terms) + limits[number].sum()
+        size += sum(np.abs(term).sum() for term in terms) + multipliers.sum()
         size += block.shares @ ((np.abs(prices) + np.abs(slopes)) * (1 + 1e-4 * block.reach))
     unpaid = np.maximum(-problem.column_sums(row_prices), 0) @ problem.weight_limits
     total = float(total + unpaid + _ROUNDING * (size + unpaid))
@@ -97,31 +115,22 @@ def _pieces(vector: Floats | Singles, sizes: list[int]) -> list[Floats]:
     return np.split(vector.astype(np.float64), np.cumsum(sizes, dtype=np.int64)[:-1])
 
 
-def _cut(
-    block: Block,
-    penalty: Penalty,
-    prices: Floats,
-    tilt: Tilt | None,
-    cuts: Floats,
-    low: float,
-    high: float,
-) -> tuple[Floats, Floats]:
-    """A row Σ p × slopes × d ≤ Σ ends that follows from the block's limits with a pivot.
+def _tails(
+    block: Block, penalty: Penalty, prices: Floats, tilt: Tilt | None, cuts: Floats
+) -> list[tuple[Tail, Floats, float]]:
+    """A linear row that follows from each of the block's limits with a pivot.
 
     Any weights q ≥ 0 make a mean that is no farther out than that of the farthest share α, once
     their sum Q has been topped up to α max q, at the most lenient dose. They are chosen to match
     the prices.
     """
-    slopes, ends = np.zeros(prices.size), []
     stored = list(zip(pivots(block), cuts[::2].tolist(), cuts[1::2].tolist(), strict=False))
+    tails = []
     for form, multiplier, pivot in stored:
         beside = sum(f.side * m for f, m, at in stored if f.side * (pivot - at) > 0)
         beside += float(penalty.slope(np.array(pivot)))
         wanted = prices - beside + (0.0 if tilt is None else tilt(pivot))
         weights = np.maximum(np.minimum(form.side * wanted, multiplier), 0.0)
-        total = float(block.shares @ weights)
-        topped = max(total, form.share * float(weights.max()))
-        slopes += form.side * weights
-        lenient = low if form.side == OVER else high
-        ends += [form.side * topped * form.dose, -form.side * (topped - total) * lenient]
-    return slopes, np.array(ends)
+        topped = max(float(block.shares @ weights), form.share * float(weights.max()))
+        tails.append((form, weights, topped))
+    return tails

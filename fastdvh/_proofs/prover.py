@@ -44,7 +44,7 @@ class Prover:
         """`seconds` is all the time that there will be."""
         self._problem = problem.widened()
         self._random = np.random.default_rng(seed)
-        self._caps: Callable[[int], Floats] = cache(lambda n: dose_caps(self._problem, n))
+        self._caps: Callable[[int], Floats] = cache(lambda n: dose_caps(self._problem, n).doses)
         # Tighter caps pay only where some voxels are hard to reach.
         near_edge = (self._caps(0)[problem.reached] < 1).any()
         affordable = problem.blocks[0].rows.entries / _CAP_ENTRIES_PER_SECOND < seconds / 10

@@ -9,11 +9,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from fastdvh._core.files import write_text
+from fastdvh._core.files import atomic_path, write_text
 from fastdvh._core.text import printable
 from fastdvh._core.version import __version__
 from fastdvh._report.repeat import Call
-from fastdvh._report.writers import write_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -237,8 +236,9 @@ class Reported(ABC):
 
     def _write_page(self, stem: Path, call: Call | None) -> None:
         """Write the figure, and the page that shows it."""
-        write_figure(stem.with_suffix(".png"), self.plot())
-        png = stem.with_suffix(".png").read_bytes()
+        png = png_of(self.plot(), dpi=150)
+        with atomic_path(stem.with_suffix(".png")) as scratch:
+            scratch.write_bytes(png)
         command = None if call is None else call.text(stem.parent)
         write_text(stem.with_suffix(".html"), self._illustrated(png).document(png, command))
 

@@ -22,7 +22,7 @@ from fastdvh._core.moment_function import MomentFunction
 COMMAND_LINE: ContextVar[str | None] = ContextVar("command_line", default=None)
 _LEFT_OUT = {"out", "progress"}
 _FILES = ("matrix", "reference", "target", "organs", "case", "protocol")
-_LONGEST_CURVE = 12
+_LONGEST_CURVE, _MOST_STORED = 12, 100
 
 
 @dataclass(frozen=True)
@@ -114,8 +114,9 @@ def _stored(source: Source, folder: Path, name: str) -> Path:
 
     # A saved sweep already holds its matrices under these names.
     own = folder / f"{'target' if name == 'target' else 'organ'}-{source.digest[:12]}.arrow"
-    path = next(folder.glob(f"structure*-{source.digest[:12]}.arrow"), own)
-    if not path.exists():
+    stored = (folder / f"structure{at}-{source.digest[:12]}.arrow" for at in range(_MOST_STORED))
+    path = next(filter(files.is_written, stored), own)
+    if not files.is_written(path):
         write_arrow(path, [source.matrix])
     return path
 

@@ -12,7 +12,7 @@ from fastdvh._core.forms import UNDER
 from fastdvh._core.problem import Problem
 from fastdvh._engine.engine import Engine, Objective
 from fastdvh._engine.space import Space
-from fastdvh._proofs.certificate import Floor, floor_value
+from fastdvh._proofs.certificate import Floor, proven_floor
 
 _REWARD, _LIFT = 60.0, 0.0016
 
@@ -25,7 +25,7 @@ def prove_floors(
     start: Floats,
     expired: Callable[[], bool],
     rounds: int = 10,
-) -> list[tuple[float, Floor]]:
+) -> list[Floor]:
     """A lane for each of these rows of one block. Floors that gain nothing are left out."""
     engine, studied = Engine(space, problem), problem.widened().studying(number, UNDER)
     for lane, row in enumerate(rows):
@@ -33,6 +33,5 @@ def prove_floors(
         engine.restart(lane, start)
         engine.pose(lane, Objective(number, UNDER, slopes, _REWARD, lift=_LIFT))
     engine.advance(expired, rounds)
-    floors = (Floor(row, engine.multipliers(lane)) for lane, row in enumerate(rows))
-    valued = ((floor_value(studied, floor), floor) for floor in floors)
-    return [pair for pair in valued if pair[0] > studied.voxel_ranges[0][0][pair[1].row]]
+    floors = (proven_floor(studied, row, engine.multipliers(lane)) for lane, row in enumerate(rows))
+    return [one for one in floors if (one.dose or 0.0) > studied.voxel_ranges[0][0][one.row]]

@@ -1,4 +1,4 @@
-"""A sweep's folder, held by one writer. Each save writes only the certificates that are new."""
+"""A result's folder, held by one writer. Each save writes only the certificates that are new."""
 
 import json
 import platform
@@ -6,15 +6,15 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
+from fastdvh import _checker as checker
 from fastdvh._core.case import Source
 from fastdvh._core.errors import InputError
-from fastdvh._core.files import locked, relative, remove_partial_files, write_text
-from fastdvh._proofs.certificate import Certificate
+from fastdvh._core.files import afterwards, locked, relative, remove_partial_files, write_text
 from fastdvh._store.saved import (
     CERTIFICATES,
     RESULTS,
@@ -36,60 +36,60 @@ class SweepFolder:
     """A locked folder. `saved` is what it held at first: the same problem's sweep, or None."""
 
     def __init__(self, path: Path, name: str, saved: SavedSweep | None) -> None:
-        self.path, self.saved, self._result = path, saved, path / f"{name}.json"
-        self._filed: dict[int, tuple[Certificate, str]] = {}  # by threshold, with the file's name
+        self.path, self.saved, self.result = path, saved, path / f"{name}.json"
+        self._prefix = "" if self.result.name in RESULTS else f"{name}-"
+        self._filed: dict[int, tuple[object, list[Any]]] = {}  # by identity, with its place
         self._plan_texts: dict[str | None, str] = {}  # by checksum
-        if saved is not None:
-            stored = zip(saved.evidence.certificates, saved.document["certificates"], strict=True)
-            for index, (certificate, name) in enumerate(stored):
-                if certificate is not None:
-                    self._filed[index] = certificate, name
+        if saved is not None and not saved.is_earlier:
+            for claim, certificate in saved.proofs.items():
+                self._filed[id(certificate)] = certificate, saved.document["proofs"][claim]
 
     def write(self, document: dict[str, Any], question: Question, evidence: Evidence) -> None:
-        """Replace the saved sweep. If this fails or is killed, the last one stays whole."""
+        """Replace the saved result. If this fails or is killed, the last one stays whole."""
         sources = zip(roles(question), question.sources, strict=True)
-        stored = {
+        stored: dict[str, Any] = {
             "problem": problem_record(question),
+            "statement": evidence.statement,
             "files": {role: self._file_record(role, source) for role, source in sources if source},
             "options": question.options,
             "versions": _versions(),
-            "solver_bounds": evidence.solver_bounds,
+            "solver_bounds": list(evidence.solver_bounds),
+            "witnesses": [plan.tolist() for plan in evidence.witnesses],
+            "proofs": self._file_certificates(evidence.proofs),
         }
-        names = self._file_certificates(evidence.certificates)
-        write_text(self._result, self._text(document | stored | {"certificates": names}))
-        wanted = set(names)
-        for file in (self.path / CERTIFICATES).glob(_OWN_CERTIFICATES):
-            if file.name not in wanted:
-                with suppress(OSError):
-                    file.unlink()
+        write_text(self.result, self._text(document | stored))
+        afterwards(partial(self._remove_all_but, {name for name, _ in stored["proofs"].values()}))
 
     def withdraw(self) -> None:
         """Delete the checkpoint of a sweep that could not begin, so the folder is free again."""
         if self.saved is None:
             with suppress(OSError):
-                self._result.unlink()
+                self.result.unlink()
 
-    def _file_certificates(self, certificates: list[Certificate | None]) -> list[str | None]:
-        new = {
-            index: certificate
-            for index, certificate in enumerate(certificates)
-            if certificate is not None and self._filed.get(index, [None])[0] is not certificate
-        }
-        if new:
+    def _remove_all_but(self, wanted: set[str]) -> None:
+        self._filed = {key: own for key, own in self._filed.items() if own[1][0] in wanted}
+        for file in (self.path / CERTIFICATES).glob(self._prefix + _OWN_CERTIFICATES):
+            if f"{CERTIFICATES}/{file.name}" not in wanted:
+                with suppress(OSError):
+                    file.unlink()
+
+    def _file_certificates(self, proofs: dict[str, checker.Certificate]) -> dict[str, Any]:
+        filed = {id(x): self._filed[id(x)] for x in proofs.values() if id(x) in self._filed}
+        if new := list({id(x): x for x in proofs.values() if id(x) not in filed}.values()):
             from fastdvh._store.proof_file import write_certificates
 
-            name = f"{uuid.uuid4().hex[:16]}.arrow"
-            write_certificates(self.path / CERTIFICATES / name, new)
-            self._filed |= {index: (certificate, name) for index, certificate in new.items()}
-        return [
-            None if certificate is None else self._filed[index][1]
-            for index, certificate in enumerate(certificates)
-        ]
+            name = f"{CERTIFICATES}/{self._prefix}{uuid.uuid4().hex[:16]}.arrow"
+            write_certificates(self.path / name, new)
+            filed |= {id(one): (one, [name, at]) for at, one in enumerate(new)}
+        self._filed |= filed
+        return {claim: filed[id(certificate)][1] for claim, certificate in proofs.items()}
 
     def _text(self, document: dict[str, Any]) -> str:
         """The sealed JSON. A plan is turned into text once, however many points or saves use it."""
         outlined = json.loads(json.dumps(outline(document), allow_nan=False))
         outlined["sha256"] = seal_of_outline(outlined)
+        if "points" not in outlined:
+            return json.dumps(outlined) + "\n"
         known, self._plan_texts, points = self._plan_texts, {}, []
         for point, whole in zip(outlined.pop("points"), document["points"], strict=True):
             digest = point.pop("weights")
@@ -113,9 +113,16 @@ class SweepFolder:
 
 @contextmanager
 def claimed(path: Path, question: Question) -> Iterator[SweepFolder]:
-    """Lock a folder for this question. Refuse one that is in use or holds another's result."""
+    """Lock a folder for this question. Refuse one that is in use, or holds another sweep.
+
+    A plan is not resumed, so it replaces any earlier one.
+    """
+    if (folder := _HELD.get()) is not None and folder.result == path / f"{question.name}.json":
+        yield folder
+        return
     with locked(path):
-        folder = SweepFolder(path, question.name, _earlier_sweep(path, question))
+        saved = None if question.command else _earlier_sweep(path, question)
+        folder = SweepFolder(path, question.name, saved)
         remove_partial_files(path)
         remove_partial_files(path / CERTIFICATES)
         token = _HELD.set(folder)
@@ -129,9 +136,6 @@ def save_sweep(
     path: Path, document: dict[str, Any], question: Question, evidence: Evidence
 ) -> None:
     """Write a result's `document`, with all that is needed to recheck it."""
-    if (folder := _HELD.get()) is not None and folder.path == path:
-        folder.write(document, question, evidence)
-        return
     with claimed(path, question) as folder:
         folder.write(document, question, evidence)
 

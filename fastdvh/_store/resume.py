@@ -2,23 +2,28 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
+from fastdvh import _checker as checker
 from fastdvh._core.errors import FastDVHWarning
-from fastdvh._core.forms import UNDER
-from fastdvh._proofs.certificate import Floor, certified_bounds, floor_value
+from fastdvh._planning.examiner import Examiner
+from fastdvh._proofs.certificate import Floor
+from fastdvh._store.migrating import restated
 from fastdvh._store.saved import SavedSweep
 from fastdvh._sweep.job import Findings, GoalBound, Job, Plan
+from fastdvh._sweep.record import mirrored
+from fastdvh._sweep.work.base import NO_PLAN
 
 
-def findings_in(saved: SavedSweep, job: Job) -> Findings:
-    """The saved plans that obey the limits, and each saved bound at the value that it proves."""
-    plans, bounds = list(_plans(saved, job)), list(_certified(saved, job))
+def findings_in(saved: SavedSweep, job: Job, examiner: Examiner) -> Findings:
+    """The saved plans that obey the limits, and the saved bounds that the checker passes."""
+    plans, bounds = list(_plans(saved, job)), list(_certified(saved, job, examiner))
     faults = list(saved.unreadable)
     if saved.sealed:  # Nothing else stands behind a solver's word.
         solved = [not job.exact and point.status == "optimal" for point in saved.points]
-        for index, value in enumerate(saved.evidence.solver_bounds):
+        for index, value in enumerate(saved.document["solver_bounds"]):
             if value is not None:
                 bounds.append(GoalBound(index, value, solved=solved[index]))
     else:
@@ -26,20 +31,30 @@ def findings_in(saved: SavedSweep, job: Job) -> Findings:
     if faults:
         message = f"{'; '.join(faults)}. Only the plans and proofs that still hold are resumed"
         warnings.warn(message, FastDVHWarning, stacklevel=2)
-    return Findings(plans, bounds, floors=_floors(bounds, job))
+    return Findings(plans, bounds, floors=_floors(bounds, job, examiner))
 
 
-def _floors(bounds: list[GoalBound], job: Job) -> dict[int, list[tuple[float, Floor]]]:
+def _floors(bounds: list[GoalBound], job: Job, examiner: Examiner) -> dict[int, list[Floor]]:
     """For each block, the floors of the certificate that has most."""
-    most: dict[int, tuple[Floor, ...]] = {}
-    for bound in bounds:
-        block, own = (
-            job.goals.study(bound.at)[0],
-            bound.certificate.floors if bound.certificate else (),
-        )
-        most[block] = max(most.get(block, ()), own, key=len)
-    studied = {block: job.problem.widened().studying(block, UNDER) for block in most}
-    return {b: [(floor_value(studied[b], floor), floor) for floor in most[b]] for b in most}
+    most: dict[int, list[Floor]] = {}
+    for at, _, certificate, *_ in bounds:
+        if isinstance(certificate, checker.Certificate):
+            block = job.goals.study(at)[0]
+            rows, voxels = (
+                examiner.restater.voxel_rows(block),
+                examiner.plans.structures[block].voxels,
+            )
+            nodes = (
+                x
+                for x in certificate.nodes
+                if x.kind == "floor" and x.variable in range(voxels.start, voxels.stop)
+            )
+            own = [
+                Floor(int(rows[x.variable - voxels.start]), x, x.at / examiner.plans.unit)
+                for x in nodes
+            ]
+            most[block] = max(most.get(block, []), own, key=len)
+    return most
 
 
 def _plans(saved: SavedSweep, job: Job) -> Iterator[Plan]:
@@ -53,8 +68,19 @@ def _plans(saved: SavedSweep, job: Job) -> Iterator[Plan]:
                 yield Plan(plan, job.goals.volumes(problem, plan))
 
 
-def _certified(saved: SavedSweep, job: Job) -> Iterator[GoalBound]:
-    certificates = saved.evidence.certificates[: len(saved.points)] + [None] * job.hidden
-    for index, value in enumerate(certified_bounds(job.problem, job.goals, certificates)):
-        if value < np.inf:
-            yield GoalBound(index, float(value), certificates[index])
+def _certified(saved: SavedSweep, job: Job, examiner: Examiner) -> Iterator[GoalBound]:
+    plans, proofs = examiner.plans, restated(saved, examiner.restater)
+    if saved.points[0].proven is None:
+        found = [*proofs.values(), saved.proofs.get("conflict")]
+        for refuting in (x for x in found if isinstance(x, checker.Certificate)):
+            if plans.rules_out(None, refuting):
+                yield GoalBound(0, NO_PLAN, refuting)
+                return
+    for at, point in enumerate(saved.points):
+        if (certificate := proofs.get(f"point {at}")) is None or point.proven is None:
+            continue
+        block, side = job.goals.study(at)
+        limit = plans.read(block, f"V{point.tau!r}Gy{'<' if side > 0 else '>'}=0%")
+        with suppress(ValueError, IndexError):  # One that does not fit proves nothing.
+            if plans.rules_out(checker.worse_than(limit, point.proven), certificate):
+                yield GoalBound(at, mirrored(point.proven, side), certificate)

@@ -1,9 +1,10 @@
-"""The format of a saved sweep, and reading it. `folder` writes it.
+"""The format of a saved result with proofs, and reading it. `folder` writes it.
 
-``sweep.json``, or ``audit.json``, is written last, and names the files that belong to it.
+Its JSON file is written last, and names the files that belong to it.
 """
 
 import hashlib
+import itertools
 import json
 import math
 from dataclasses import dataclass
@@ -12,16 +13,18 @@ from typing import Any
 
 import numpy as np
 
+from fastdvh import _checker as checker
 from fastdvh._core.errors import InputError
 from fastdvh._core.forms import OVER
 from fastdvh._core.goals import Goals
 from fastdvh._core.problem import SIDES
-from fastdvh._proofs.certificate import Certificate
+from fastdvh._proofs.restating import AnyCertificate
 from fastdvh._store.stored_question import LISTS, StoredProtocol, problem_record, roles
-from fastdvh._sweep.record import Evidence, Question, SweepPoint
+from fastdvh._sweep.record import Question, SweepPoint
 
-NEWEST_VERSION = 2
-RESULTS = ("sweep.json", "audit.json")
+NEWEST_VERSION = 3  # It gave the checker its statement and proofs, and plans theirs.
+RESULTS = ("sweep.json", "audit.json")  # which a run resumes
+PLANS = ("plan.json", "tighten.json")
 CERTIFICATES = "certificates"
 _MODEL_OPTIONS = ("bins", "relative_edges", "tail_form", "assignment")
 
@@ -36,8 +39,13 @@ class SavedSweep:
     max_dose: float
     goals: Goals  # normalised, one for each point
     points: tuple[SweepPoint, ...]
-    evidence: Evidence
+    proofs: dict[str, AnyCertificate]  # by claim
     unreadable: tuple[str, ...] = ()  # why, for each file of certificates that was left out
+
+    @property
+    def is_earlier(self) -> bool:
+        """Whether its proofs are the search's own, which `migrated` restates for the checker."""
+        return bool(self.document["format_version"] < 3)
 
     @property
     def sealed(self) -> bool:
@@ -113,8 +121,9 @@ def outline(document: dict[str, Any]) -> dict[str, Any]:
             return None
         return hashlib.sha256(np.array(weights, dtype="<f8").tobytes()).hexdigest()
 
-    points = [point | {"weights": digest(point["weights"])} for point in document["points"]]
-    return {key: value for key, value in document.items() if key != "sha256"} | {"points": points}
+    points = [point | {"weights": digest(point["weights"])} for point in document.get("points", ())]
+    whole = {key: value for key, value in document.items() if key != "sha256"}
+    return whole | {"points": points} if "points" in document else whole
 
 
 def seal_of_outline(outlined: dict[str, Any]) -> str:
@@ -137,6 +146,7 @@ def _parsed(folder: Path, document: dict[str, Any]) -> SavedSweep:
     def number(value: Any) -> float | None:
         return None if value is None else float(value)
 
+    listed = document.get("points", ())
     points = tuple(
         SweepPoint(
             float(point["tau"]),
@@ -148,42 +158,40 @@ def _parsed(folder: Path, document: dict[str, Any]) -> SavedSweep:
             point["proof"],
             None if point["weights"] is None else np.array(point["weights"], dtype=np.float64),
         )
-        for point in document["points"]
+        for point in listed
     )
-    bounds = [number(bound) for bound in document["solver_bounds"]]
-    # An audit's proofs about means follow those of its points.
-    if not 0 < len(points) == len(bounds) <= len(document["certificates"]):
+    if len(points) != len([number(bound) for bound in document["solver_bounds"]]):
         raise ValueError
-    certificates, unreadable = _certificates(folder / CERTIFICATES, document["certificates"])
+    proofs, unreadable = _proofs(folder, document)
     max_dose = float(document["max_dose"])
     protocol = StoredProtocol(document["problem"], document["reading"], max_dose)
     names = [one.name for one in protocol.structures]
-    blocks = [names.index(point.get("structure", names[0])) for point in document["points"]]
-    sides = [SIDES[point.get("side", document.get("side", "over"))] for point in document["points"]]
-    taus = np.array([point.tau for point in points]) / max_dose
-    return SavedSweep(
-        folder,
-        document,
-        protocol,
-        max_dose,
-        Goals(np.array(blocks), np.array(sides), taus),
-        points,
-        Evidence(certificates, bounds),
-        unreadable,
-    )
+    blocks = [names.index(point.get("structure", names[0])) for point in listed]
+    sides = [SIDES[point.get("side", document.get("side", "over"))] for point in listed]
+    goals = Goals(np.array(blocks), np.array(sides), np.array([x.tau for x in points]) / max_dose)
+    return SavedSweep(folder, document, protocol, max_dose, goals, points, proofs, unreadable)
 
 
-def _certificates(
-    folder: Path, names: list[str | None]
-) -> tuple[list[Certificate | None], tuple[str, ...]]:
-    """Each threshold's certificate, from the file that it names, and the errors on the way."""
-    files: dict[str | None, dict[int, Certificate]] = {}
+def _proofs(
+    folder: Path, document: dict[str, Any]
+) -> tuple[dict[str, AnyCertificate], tuple[str, ...]]:
+    """Each claim's certificate, from the file that it names, and the errors on the way."""
+    named, count = document.get("proofs", {}), len(document.get("points", ()))
+    if document["format_version"] < 3:  # An audit's proofs about means follow those of its points.
+        claims = (
+            f"point {at}" if at < count else f"criterion {at - count}" for at in itertools.count()
+        )
+        listed = zip(claims, enumerate(document["certificates"]), strict=False)
+        named = {claim: (name, at) for claim, (at, name) in listed if name}
+    files: dict[str, Any] = {}
     errors = []
-    for name in filter(None, dict.fromkeys(names)):
-        from fastdvh._store.proof_file import read_certificates
+    for name in dict.fromkeys(name for name, _ in named.values()):
+        from fastdvh._store.earlier_proofs import read_earlier
+        from fastdvh._store.proof_file import read_with
 
+        reader: Any = read_earlier if document["format_version"] < 3 else checker.read_certificates
         try:
-            files[name] = read_certificates(folder / Path(name).name)
+            files[name] = read_with(reader, folder / CERTIFICATES / Path(name).name)
         except InputError as error:
             errors.append(str(error))
-    return [files.get(name, {}).get(index) for index, name in enumerate(names)], tuple(errors)
+    return {claim: files[x][at] for claim, (x, at) in named.items() if x in files}, tuple(errors)

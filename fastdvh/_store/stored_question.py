@@ -40,7 +40,7 @@ def problem_record(question: Question) -> dict[str, Any]:
             **{name: [list(pair) for pair in getattr(moments, name)] for name in LISTS},
             "function_budgets": [limit.budget for limit in moments.functions],
         }
-    if question.format_version > 1:
+    if not question.is_one_organ:
         record["max_weight"] = question.protocol.max_weight
         record["structures"] = [
             {
@@ -81,7 +81,7 @@ class StoredProtocol:
             )
             for one in record.get("structures", ())
         ] or [_Stored("Organ")]
-        self._organ, self._max_dose = None, max_dose
+        self.organ, self._max_dose = None, max_dose
         if "mean" in record or "structures" not in record:
             lists: dict[str, Any] = {
                 name: tuple(Pair(float(at), float(budget)) for at, budget in record[name])
@@ -91,13 +91,13 @@ class StoredProtocol:
                 raise ValueError
             moments, dose = Moments(reading, float(record["mean"]), **lists), record["target_dose"]
             ends = None if dose is None else (float(dose[0]), float(dose[1]))
-            self._organ = OrganRecord(moments, self.structures[0].limits, ends)
+            self.organ = OrganRecord(moments, self.structures[0].limits, ends)
 
     @property
     def roles(self) -> list[str]:
         """Those of the matrices that it needs."""
-        if self._organ is not None:
-            return ["organ", "target"][: 1 + (self._organ.target_dose is not None)]
+        if self.organ is not None:
+            return ["organ", "target"][: 1 + (self.organ.target_dose is not None)]
         return [f"structure{at}" for at, one in enumerate(self.structures) if one.parent is None]
 
     def label(self, role: str) -> str:
@@ -107,14 +107,15 @@ class StoredProtocol:
 
     def on(self, matrices: Sequence[DoseMatrix]) -> Protocol:
         """The protocol, given a matrix for each of the `roles`."""
-        if self._organ is not None:
-            limits = self._organ.moments.limits(self._max_dose, "") + self._organ.others
+        if self.organ is not None:
+            limits = self.organ.moments.limits(self._max_dose, "") + self.organ.others
             organ = Structure(self.structures[0].name, matrices[0], limits)
-            return with_target(organ, (*matrices, None)[1], self._organ.target_dose)
+            return with_target(organ, (*matrices, None)[1], self.organ.target_dose)
         whole = (one.name for one in self.structures if one.parent is None)
-        bare = {name: Structure(name, rows) for name, rows in zip(whole, matrices, strict=True)}
+        bare = [Structure(name, rows) for name, rows in zip(whole, matrices, strict=True)]
+        parents, unused = {one.name: one for one in bare}, iter(bare)
         structures = []
         for name, limits, criteria, parent, voxels in self.structures:
-            own = bare[name] if parent is None else bare[parent].part(name, np.array(voxels))
+            own = next(unused) if parent is None else parents[parent].part(name, np.array(voxels))
             structures.append(replace(own, limits=limits, criteria=criteria))
         return Protocol(tuple(structures), self._max_weight)

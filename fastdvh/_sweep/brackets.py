@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from fastdvh import _checker as checker
 from fastdvh._core.arrays import Bools, Floats, Ints
 from fastdvh._core.errors import FastDVHWarning, SolverError
 from fastdvh._core.limits import SAME_SHARE, allows
@@ -19,11 +20,21 @@ from fastdvh._proofs.plain_bounds import (
     rounded_down,
     within_reach,
 )
+from fastdvh._proofs.restating import AnyCertificate
 from fastdvh._sweep.job import Findings, GoalBound, Job, Plan
 
 Proof = Literal[
     "geometry-free", "dose-caps", "lagrangian", "probing", "solver", "neighbour", "none"
 ]
+
+
+def proof_name(certificate: AnyCertificate | None, borrowed: bool = False) -> Proof:
+    """What results call a bound that needs the matrix. A `borrowed` one is another threshold's."""
+    if borrowed or certificate is None:
+        return "neighbour" if borrowed else "dose-caps"
+    if isinstance(certificate, checker.Certificate):
+        return "probing" if any(x.kind == "split" for x in certificate.nodes) else "lagrangian"
+    return "probing" if isinstance(certificate.nodes[0], VoxelSplit) else "lagrangian"
 
 
 class Brackets:
@@ -38,13 +49,15 @@ class Brackets:
         if job.exact:
             self._reach = rounded_down(problem, job.goals, within_reach(problem, job.goals))
         self.anchor: Floats | None = None
-        self.floors: dict[int, list[tuple[float, Floor]]] = {}  # by block; they only grow
+        self.floors: dict[int, list[Floor]] = {}  # by block; they only grow
         self.loads: Loads = {}
         self.certified = np.full(count, np.inf)
-        self.certificates: list[Certificate | None] = [None] * count
+        self.certificates: list[AnyCertificate | None] = [None] * count
         self.solver_bounds = np.full(count, np.inf)
         self.solved = np.zeros(count, dtype=bool)
         self.failed = np.zeros(count, dtype=bool)
+        self.doubted = False  # whether a word that there is no plan was taken back
+        self.stalled = False  # whether more time would not help
         self.attained = np.full(count, -1.0)
         self.plans: list[Floats | None] = [None] * count
         if job.exact and (leaf := plain_refutation(problem.widened())) is not None:
@@ -78,10 +91,26 @@ class Brackets:
         return bool(min(self.certified.min(), self.solver_bounds.min()) < 0)
 
     @property
-    def checkable(self) -> Floats:
-        """The bounds that need no solver."""
-        own = np.minimum.reduce([self._free, self._reach, self.certified])
-        return np.minimum(own, self._job.goals.from_neighbours(own))
+    def refutation(self) -> tuple[int, AnyCertificate | None]:
+        """A certificate that there is no plan, if there is one, with its goal."""
+        goal = int(self.certified.argmin())
+        return goal, self.certificates[goal] if self.certified[goal] < 0 else None
+
+    def proof_of(self, goal: int) -> tuple[int, AnyCertificate | None]:
+        """The certificate of a goal's `checkable` bound, if it needs one, and where it was made."""
+        source = int(self._sources[goal])
+        plain = min(self._free[source], self._reach[source])
+        return source, self.certificates[source] if self.certified[source] < plain else None
+
+    def doubt(self) -> None:
+        """Take back every word that there is no plan."""
+        refuted = self.certified < 0
+        self.certified[refuted], self.solver_bounds[self.solver_bounds < 0] = np.inf, np.inf
+        self.certificates = [
+            None if no else x for no, x in zip(refuted, self.certificates, strict=True)
+        ]
+        self.doubted = True
+        self._settle()
 
     def keeping(self, point: Point, goal: int) -> float:
         """A bound at most this keeps a criterion, once it is rounded down to whole voxels."""
@@ -132,7 +161,11 @@ class Brackets:
             return "optimal"
         if self._job.exact and self.closed[index]:
             return "gap_reached"
-        return "failed" if self.failed[index] else "interrupted" if interrupted else "time_limit"
+        if self.doubted and not self.has_plan:
+            return "undecided"
+        if self.failed[index] or interrupted:
+            return "failed" if self.failed[index] else "interrupted"
+        return "stalled" if self.stalled else "time_limit"
 
     def _add_plan(self, plan: Plan) -> None:
         volumes = rounded_down(self._job.problem, self._job.goals, plan.volumes)
@@ -146,16 +179,17 @@ class Brackets:
             value = float(in_steps(step, np.array(min(bound.value, 1.0))))
         if np.isnan(value):
             return
+        if bound.certificate is None and self._job.is_badly_scaled and value >= 0:
+            return
         if bound.certificate is None:
             self.solver_bounds[bound.at] = min(self.solver_bounds[bound.at], value)
             self.solved[bound.at] |= bound.solved
         elif value < min(self.certified[bound.at], self._free[bound.at], self._reach[bound.at]):
             used = self.floors.get(self._job.goals.study(bound.at)[0], [])[: bound.floors]
-            floors = bound.certificate.floors + tuple(floor for _, floor in used)
-            self.certificates[bound.at] = (
-                bound.certificate._replace(floors=floors) if used else bound.certificate
-            )
-            self.certified[bound.at] = value
+            certificate = bound.certificate
+            if used and isinstance(certificate, Certificate):
+                certificate = certificate._replace(floors=(*certificate.floors, *used))
+            self.certificates[bound.at], self.certified[bound.at] = certificate, value
 
     def _check_consistent(self) -> None:
         """A plan is the harder evidence, so a bound below one must go."""
@@ -172,7 +206,10 @@ class Brackets:
     def _settle(self) -> None:
         """Take the least bound at each threshold. On a tie, the one that is easiest to check."""
         names: list[Proof] = ["geometry-free", "dose-caps", "lagrangian", "neighbour", "solver"]
-        own = np.minimum.reduce([self._free, self._reach, self.certified, self.solver_bounds])
+        own = np.minimum.reduce([self._free, self._reach, self.certified])
+        self._sources = self._job.goals.least_so_far(own)
+        self.checkable: Floats = own[self._sources]  # the bounds that need no solver
+        own = np.minimum(own, self.solver_bounds)
         before = self._job.goals.from_neighbours(own)
         bounds = np.array([self._free, self._reach, self.certified, before, self.solver_bounds])
         if not self._job.exact:
@@ -180,10 +217,8 @@ class Brackets:
         self.proven = bounds.min(0)
         self.proofs = [names[source] for source in bounds.argmin(0)]
         for index in np.flatnonzero(np.isfinite(self.certified)):
-            certificate = self.certificates[index]
-            probed = certificate is not None and isinstance(certificate.nodes[0], VoxelSplit)
-            if probed and self.proofs[index] == "lagrangian":
-                self.proofs[index] = "probing"
+            if self.proofs[index] == "lagrangian":
+                self.proofs[index] = proof_name(self.certificates[index])
         if self.has_plan:
             # Without a common step, two sums over the same voxels may differ in the last digits.
             meet = self.proven - self.attained <= SAME_VOLUME / 10

@@ -13,14 +13,16 @@ from fastdvh._core.problem import Problem
 from fastdvh._core.quantities.base import Point
 from fastdvh._core.sizes import LANES, round_work
 from fastdvh._formulations.options import ModelOptions
-from fastdvh._proofs.certificate import Certificate, Floor
+from fastdvh._proofs.certificate import Floor
 from fastdvh._proofs.lagrangian import Loads
+from fastdvh._proofs.restating import AnyCertificate
 
 if TYPE_CHECKING:
     from fastdvh._engine.space import Space
 
 SEATS = 4  # A run that counts work has this many streams of it, whatever its workers.
 _TINY_ROWS, _TINY_ENTRIES = 24, 20_000
+_FAINTEST, _BRIGHTEST = 1e-5, 1e3  # normalised doses of one beamlet, between which a MIP is sound
 
 
 class CriterionGoals(NamedTuple):
@@ -58,6 +60,14 @@ class Job:
         few = self.studied_rows <= _TINY_ROWS and self.problem.entries <= _TINY_ENTRIES
         return self.exact and few
 
+    @cached_property
+    def is_badly_scaled(self) -> bool:
+        """Whether it is tiny, with doses so far apart that a MIP's tolerances could hide a plan."""
+        if not self.is_tiny:
+            return False
+        doses = np.concatenate([matrix.data for matrix in self.problem.matrices])
+        return not _FAINTEST < doses.min(initial=1.0) <= doses.max(initial=1.0) < _BRIGHTEST
+
     @property
     def round_seconds(self) -> float:
         """About how long a round of the engine takes, with half of the rows at work."""
@@ -93,7 +103,7 @@ class GoalBound(NamedTuple):
 
     at: int
     value: float  # below 0 if there is no plan at all
-    certificate: Certificate | None = None
+    certificate: AnyCertificate | None = None
     solved: bool = False  # whether the solver finished its model
     floors: int = 0  # how many of its block's floors its certificate has yet to be given
 
@@ -105,6 +115,6 @@ class Findings:
     plans: list[Plan] = field(default_factory=list)
     bounds: list[GoalBound] = field(default_factory=list)
     spent: float = 0.0  # by the clock of the time limits
-    floors: dict[int, list[tuple[float, Floor]]] = field(default_factory=dict)  # by block
+    floors: dict[int, list[Floor]] = field(default_factory=dict)  # by block
     anchor: Floats | None = None  # a plan with room in every limit
     loads: Loads = field(default_factory=dict)  # of a proof that there is no plan

@@ -1,11 +1,13 @@
 """A sweep's result as plain data: what was asked, and what was found at each threshold."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastdvh import _checker as checker
 from fastdvh._core.arrays import Floats
 from fastdvh._core.case import Source
 from fastdvh._core.forms import OVER
@@ -14,7 +16,6 @@ from fastdvh._core.limits import TOLERANCE, Limit, reading_of
 from fastdvh._core.moments import Moments
 from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.status import Status
-from fastdvh._proofs.certificate import Certificate
 from fastdvh._sweep.brackets import Brackets, Proof
 from fastdvh._sweep.job import CriterionGoals, Job
 
@@ -73,6 +74,7 @@ class Question:
     record: OrganRecord | None = None  # if the input was one organ, and no protocol
     formulation: str = "threshold"
     options: dict[str, Any] = field(default_factory=dict)  # the rest, for the record
+    command: str = ""  # if it is no sweep and no audit
 
     @property
     def organ(self) -> Structure:
@@ -87,13 +89,13 @@ class Question:
     @property
     def name(self) -> str:
         """What its files are called."""
-        return "sweep" if self.doses.size else "audit"
+        return self.command or ("sweep" if self.doses.size else "audit")
 
     @property
-    def format_version(self) -> int:
-        """The oldest format that holds it. Version 1 has an organ's moments and a target."""
+    def is_one_organ(self) -> bool:
+        """Whether it is only a sweep for over-dose, of an organ's moments and a target."""
         stated = self.record is not None and not self.record.others
-        return 1 if stated and self.side == OVER and self.doses.size else 2
+        return bool(stated and self.side == OVER and self.doses.size)
 
     @property
     def goals(self) -> Goals:
@@ -108,7 +110,7 @@ class Question:
     @cached_property
     def _all_goals(self) -> tuple[Goals, dict[int, CriterionGoals]]:
         listed = [(0, self.side, dose) for dose in self.doses.tolist()]
-        own = {}
+        own, places = {}, {goal: at for at, goal in enumerate(listed)}
         for number, (block, criterion) in enumerate(self.criteria):
             if (point := criterion.point) is not None and point.dose <= self.max_dose:
                 # A voxel counts from a tolerance below its threshold, and a cold one only below it.
@@ -118,18 +120,22 @@ class Question:
                 pair = [
                     (block, point.side, max(point.dose + s * self.max_dose, 0.0)) for s in shifts
                 ]
-                listed += [goal for goal in pair if goal not in listed]
-                own[number] = CriterionGoals(point, *map(listed.index, pair))
+                own[number] = CriterionGoals(
+                    point, *(places.setdefault(x, len(places)) for x in pair)
+                )
+        listed = list(places)
         blocks, sides, doses = np.array(listed or [(0, self.side, self.max_dose)]).T
         return Goals(blocks.astype(np.int64), sides.astype(np.int64), doses.copy()), own
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What stands behind the proven values, one entry per threshold."""
+    """What stands behind a result's claims, as the checker takes it."""
 
-    certificates: list[Certificate | None]
-    solver_bounds: list[float | None]  # bad volumes; below 0 where the solver found no plan at all
+    statement: dict[str, Any]
+    proofs: dict[str, checker.Certificate]  # by claim
+    witnesses: Sequence[Floats] = ()  # plans that the result itself does not show
+    solver_bounds: Sequence[float | None] = ()  # bad volumes, by threshold
 
 
 def points_of(
@@ -140,6 +146,7 @@ def points_of(
     volumes = [None] * goals.size
     if (reference := question.organ.reference) is not None and question.doses.size:
         volumes = reference.volume_at(goals.taus).tolist()
+    weights = {id(x): job.problem.user_weights(x) for x in brackets.plans if x is not None}
     for index, plan in enumerate(brackets.plans):
         side = goals.study(index)[1]
         points.append(
@@ -151,7 +158,7 @@ def points_of(
                 attained=None if plan is None else mirrored(brackets.attained[index], side),
                 status=brackets.status(index, interrupted=interrupted),
                 proof=brackets.proofs[index] if feasible else None,
-                weights=None if plan is None else job.problem.user_weights(plan),
+                weights=weights.get(id(plan)),
             )
         )
     return tuple(points)
@@ -160,9 +167,3 @@ def points_of(
 def mirrored(volume: float, side: int) -> float:
     """A bad volume as a DVH value, or the other way round."""
     return float(volume if side == OVER else 1 - volume)
-
-
-def evidence_of(brackets: Brackets, count: int) -> Evidence:
-    """The certificates and the solver's bounds of the first goals."""
-    bounds = [bound if bound < np.inf else None for bound in brackets.solver_bounds.tolist()]
-    return Evidence(brackets.certificates[:count], bounds[:count])

@@ -114,7 +114,8 @@ class Scheduler:
         return clock() - self._began
 
     def _wants_work(self) -> bool:
-        return self._in_time(self._elapsed) and not (self._stopping or self.brackets.closed.all())
+        ended = self._stopping or self.brackets.stalled or self.brackets.closed.all()
+        return self._in_time(self._elapsed) and not ended
 
     def _in_time(self, elapsed: float) -> bool:
         return elapsed < self._job.seconds - _SHORTEST_TASK

@@ -12,18 +12,20 @@ from hypothesis import strategies as st
 
 import fastdvh
 from fastdvh._api.cases import read_patient
+from fastdvh._checker import read_certificates
 from fastdvh._core.goals import Goals
 from fastdvh._core.normalising import normalise
 from fastdvh._engine.space import Space
-from fastdvh._proofs.certificate import certified_bounds, floors_of
+from fastdvh._proofs.certificate import Region, certified_bound, floors_of
 from fastdvh._proofs.plain_bounds import geometry_free, within_reach
 from fastdvh._proofs.prover import Prover
 from fastdvh._search.anchor import AnchorSearch
 from fastdvh._search.floors import prove_floors
 from fastdvh._search.ramps import Ramps
 from fastdvh._search.search import Search
-from fastdvh._store.proof_file import read_certificates, write_certificates
+from fastdvh._store.proof_file import write_certificates
 from tests.api import oracle
+from tests.proofs.support import checked
 
 STORED = Path(__file__).parent / "stored"
 SIDES = {"over": 1, "under": -1}
@@ -68,7 +70,8 @@ def test_the_search_and_the_proofs_enclose_brute_force(side):
         case, protocol, weights = oracle.random_patient(seed)
         name = ("Organ", "PTV")[seed // 2 % 2]
         top, taus = oracle.highest_dose(protocol), thresholds(case[name], weights)
-        problem = normalise(read_patient(case, protocol, name).protocol, top, side=side)
+        whole = read_patient(case, protocol, name).protocol
+        problem = normalise(whole, top, side=side)
         goals, space = Goals.of(taus / top, side), Space(problem)
         programme = oracle.Programme(case, protocol)
         worst = np.array([programme.worst_dvh(case[name], tau, side) for tau in taus])
@@ -85,7 +88,8 @@ def test_the_search_and_the_proofs_enclose_brute_force(side):
             zip(ramps[0], ramps[1], strict=True),
             zip(*clustered, strict=True),
         ):
-            assert certified_bounds(problem, goals, certificates) == pytest.approx(values)
+            for tau, value, certificate in zip(goals.taus, values, certificates, strict=True):
+                assert checked(whole, problem, top, tau, certificate, value)
             assert (np.minimum(values, plain) >= worst - 1e-12).all()
         gained += list(plain - [ramps[0][0], ramps[1][0]])
 
@@ -106,7 +110,8 @@ def test_floors_lie_under_each_voxels_own_optimum_and_tighten_the_ramps(tmp_path
         case, protocol, weights = oracle.random_patient(seed)
         top, rows = oracle.highest_dose(protocol), case["Organ"]
         tau, programme = thresholds(rows, weights)[1], oracle.Programme(case, protocol)
-        problem = normalise(read_patient(case, protocol, "Organ").protocol, top, merge=False)
+        whole = read_patient(case, protocol, "Organ").protocol
+        problem = normalise(whole, top, merge=False)
         goals, space = Goals.of(np.array([tau / top])), Space(problem)
         valued = prove_floors(space, problem, 0, range(6), problem.plan_from(weights), bool)
         floors = floors_of(6, valued)
@@ -116,10 +121,13 @@ def test_floors_lie_under_each_voxels_own_optimum_and_tighten_the_ramps(tmp_path
             Ramps(space, problem, goals).advance({0: -1}, None, steps(300), known)[0]
             for known in ({}, {0: floors})
         )
-        certificate = certificate._replace(floors=tuple(floor for _, floor in valued))
-        write_certificates(tmp_path / "proof.arrow", {0: certificate})
-        stored = read_certificates(tmp_path / "proof.arrow")[0]
-        assert certified_bounds(problem, goals, [stored])[0] == pytest.approx(bound)
+        certificate = certificate._replace(floors=tuple(valued))
+
+        def stored(restated):
+            write_certificates(tmp_path / "proof.arrow", [restated])
+            return read_certificates(tmp_path / "proof.arrow")[0]
+
+        assert checked(whole, problem, top, tau / top, certificate, bound, stored)
         assert bound >= programme.worst_dvh(rows, tau, 1)
         gains.append(plain - bound)
     assert np.mean(gains) > 0.005
@@ -144,7 +152,8 @@ def test_any_multipliers_bound_every_plan(seed, side, draw, noise):
     case, protocol, weights = oracle.random_patient(seed)
     top, random = oracle.highest_dose(protocol), np.random.default_rng(draw)
     tau = thresholds(case["PTV"], weights)[draw % 2]
-    problem = normalise(read_patient(case, protocol, "PTV").protocol, top, side=side)
+    whole = read_patient(case, protocol, "PTV").protocol
+    problem = normalise(whole, top, side=side)
     goals = Goals.of(np.array([tau / top]), side)
     certificate = Ramps(Space(problem), problem, goals).advance({0: -1}, None, steps(150))[0][1]
     good = certificate.nodes[0]
@@ -152,11 +161,12 @@ def test_any_multipliers_bound_every_plan(seed, side, draw, noise):
         name: (own * (1 + noise * random.normal(size=own.size))).astype(own.dtype)
         for name, own in good._asdict().items()
     }
-    bound = certified_bounds(
-        problem, goals, [certificate._replace(nodes=(good._replace(**shaken),))]
-    )
+    certificate = certificate._replace(nodes=(good._replace(**shaken),))
+    bound = certified_bound(Region.whole(problem.widened(), tau / top), certificate.nodes)
     worst = oracle.Programme(case, protocol).worst_dvh(case["PTV"], tau, side)
-    assert bound[0] >= (worst if side > 0 else 1 - worst) - 1e-12
+    worst = worst if side > 0 else 1 - worst
+    assert bound >= worst - 1e-12
+    assert not checked(whole, problem, top, tau / top, certificate, worst - 0.01)
 
 
 def test_a_part_holds_its_own_rows():
@@ -180,7 +190,7 @@ def test_a_saved_sweep_verifies_resumes_and_refuses_another_protocol(tmp_path):
     keywords = {"structure": "PTV", "side": "under", "tau": [45, 55], "out": tmp_path}
     first = fastdvh.sweep(case, protocol=protocol, **keywords)
     saved = json.loads((tmp_path / "sweep.json").read_text())
-    assert (saved["format_version"], saved["side"]) == (2, "under")
+    assert (saved["format_version"], saved["side"]) == (3, "under")
     assert fastdvh.verify(tmp_path).passed
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -8,10 +8,10 @@ import pytest
 from fastdvh import DoseMatrix
 from fastdvh._core.goals import Goals
 from fastdvh._core.grammar import parse_limits
-from fastdvh._core.judge import obeys
 from fastdvh._core.normalising import normalise
 from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.rows import Rows
+from fastdvh._core.statement import plans_of, statement_of
 from fastdvh._core.words import Units
 from fastdvh._proofs.caps import dose_caps
 from fastdvh._proofs.clusters import Clusters
@@ -87,8 +87,10 @@ def test_every_verdict_follows_one_rule(seed, limit):
         return max(doses[0].max() - 100, *(oracle.excess(limit, dose) for dose in doses[1:])) / 100
 
     edge = problem.farthest(np.zeros(5), np.random.default_rng(seed).random(5), past=True)
+    plans = plans_of(protocol, statement_of(protocol, 100.0))
     assert 0 < excess(edge) < 2.5e-7
     for plan in np.outer(1 + np.geomspace(1e-9, 1e-4, 30), edge):
         assert problem.admits(plan) == (excess(plan) <= 2.5e-7)
         assert (problem.widened().broken_limit(plan) is None) == (excess(plan) <= 1e-6)
-        assert obeys(protocol, problem.user_weights(plan), 100.0) == (excess(plan) <= 1e-6)
+        weights = problem.user_weights(plan)
+        assert (plans.fault(weights, plans.doses(weights)) is None) == (excess(plan) <= 1e-6)

@@ -7,7 +7,7 @@ from scipy.optimize import linprog, minimize
 
 import fastdvh
 from fastdvh import InputError, Organ
-from fastdvh._planning import programme
+from fastdvh._proofs import programme
 
 
 def case(seed, voxels=7):
@@ -97,6 +97,9 @@ def test_a_request_with_no_room_still_gets_its_plan():
 
 def test_a_voxel_may_not_sit_on_a_dose_volume_point():
     result = fastdvh.plan([[1.0]], target=[[2.0]], target_dose=(50, 60), limits="V25Gy<=50%")
+    # Only an exact tie rules a plan out, and no certificate shows one.
+    assert (result.status, result.solver_view, result.weights) == ("undecided", "infeasible", None)
+    result = fastdvh.plan([[1.0]], target=[[2.0]], target_dose=(50, 60), limits="V24.9Gy<=50%")
     assert result.status == "infeasible"
 
 

@@ -42,7 +42,7 @@ def solved(seed, reading):
 
 def whole(problem, tau, rounds=0):
     widened = problem.widened()
-    return Region.whole(widened, tau, dose_caps(widened, rounds))
+    return Region.whole(widened, tau, dose_caps(widened, rounds).doses)
 
 
 @pytest.mark.parametrize("reading", READINGS)
@@ -142,7 +142,7 @@ def test_caps_cover_each_voxels_own_lp(seed):
     rows = problem.organ.toarray()
     limits = np.vstack([rows, problem.shares @ rows]), [*[1] * len(rows), problem.limits.mean]
     highest = np.array([-linprog(-row, *limits).fun for row in rows])
-    loose, tight = (dose_caps(problem.widened(), rounds) for rounds in (0, 32))
+    loose, tight = (dose_caps(problem.widened(), rounds).doses for rounds in (0, 32))
     assert (highest <= tight).all()
     assert (tight <= loose).all()
     assert tight.sum() < 0.9 * loose.sum()

@@ -53,7 +53,7 @@ def command(organ, out):
 
 
 def filed(folder):
-    return sum(map(bool, saved(folder)["certificates"])) if (folder / "sweep.json").exists() else 0
+    return len(saved(folder)["proofs"]) if (folder / "sweep.json").exists() else 0
 
 
 @pytest.fixture(scope="module")
@@ -118,11 +118,13 @@ def test_kills_at_seeded_moments_and_during_writes_lose_nothing(organ, tmp_path)
     assert_no_worse(before, saved(out))
     assert fastdvh.verify(out).passed
     assert not list(out.rglob(".partial-*"))
-    assert {p.name for p in out.glob("certificates/*")} == set(saved(out)["certificates"]) - {None}
+    assert set(out.glob("certificates/*")) == {
+        out / name for name, _ in saved(out)["proofs"].values()
+    }
 
 
 def test_each_certificate_is_written_once(begun):
-    written = [id(certificate) for batch in begun[1] for certificate in batch.values()]
+    written = [id(certificate) for batch in begun[1] for certificate in batch]
     assert len(written) == len(set(written)) >= 3
 
 

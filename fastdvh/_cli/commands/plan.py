@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import fastdvh
-from fastdvh._cli.command import Saving
+from fastdvh._cli.command import Command
 from fastdvh._cli.flags import flag
 from fastdvh._cli.inputs import OrganOrCase, target_flag
 from fastdvh._cli.options import Cores, SolverName, TypedLimits, limit_flag, time_limit_flag
@@ -14,7 +14,7 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.text import quoted
 
 
-class PlanCommand(Saving, Cores, SolverName, TypedLimits, OrganOrCase):
+class PlanCommand(Command, Cores, SolverName, TypedLimits, OrganOrCase):
     """Minimise an organ's mean dose under a protocol, or with a target in range.
 
     Example: fastdvh plan data/tg119_matrad.mat --structure Core
@@ -42,6 +42,7 @@ class PlanCommand(Saving, Cores, SolverName, TypedLimits, OrganOrCase):
         "TEXT", 'A lower limit on the target, as "gEUD(-10)>=48Gy". Repeatable.'
     )
     time_limit: float = time_limit_flag(120.0)
+    out: Path | None = flag("DIR", "Save the result, its table, plot and report.")
 
     def run(self) -> Any:
         if self.reading not in (None, "upper"):

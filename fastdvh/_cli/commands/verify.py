@@ -9,14 +9,16 @@ from fastdvh._cli.flags import argument, flag
 
 
 class Verify(Command):
-    """Recheck a saved sweep's or audit's plans and proofs, with no solver. A failed check exits 1.
+    """Recheck a saved result's plans and proofs, with no solver. A failed check exits 1.
 
     Example: fastdvh verify demo-out
     """
 
-    folder: Path = argument("DIR", "A folder that sweep or audit --out wrote.")
+    folder: Path = argument("DIR", "A folder that sweep, audit, plan or tighten --out wrote.")
     matrix: Path | None = flag("MATRIX", "The organ's matrix, or the case, if it has moved.")
     target: Path | None = flag("MATRIX", "The target's matrix, if it has moved.")
+    protocol: Path | None = flag("FILE", "Your own protocol. The result must be about that one.")
+    prescription: float | None = flag("GY", "The dose that the protocol's 100% stands for.")
 
     def run(self) -> Any:
         return self.call(fastdvh.verify)

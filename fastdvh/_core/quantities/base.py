@@ -30,6 +30,7 @@ class Quantity(ABC):
     example: ClassVar[str]
     at_is_dose: ClassVar[bool] = False
     is_volume: ClassVar[bool] = False  # whether its values are volumes, and not doses
+    falls: ClassVar[bool] = False  # whether more dose lowers it
     binds_dominating_dose: ClassVar[bool] = False
 
     @classmethod
@@ -38,7 +39,7 @@ class Quantity(ABC):
         return cls(units.dose(argument)) if cls.at_is_dose else cls()
 
     @abstractmethod
-    def spelling(self, unit: str) -> str:
+    def spelling(self, unit: str, digits: int = 6) -> str:
         """As `pattern` reads it."""
 
     @abstractmethod

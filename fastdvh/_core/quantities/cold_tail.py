@@ -11,10 +11,10 @@ class ColdTail(Quantity):
     """E (at − D)⁺."""
 
     kind, pattern, example = "cold_tail", r"cold[_-]?tail\((.*)\)", "cold_tail(60Gy)<=0.5Gy"
-    at_is_dose = True
+    at_is_dose = falls = True
 
-    def spelling(self, unit: str) -> str:
-        return f"cold_tail({self.at:.6g}{unit})"
+    def spelling(self, unit: str, digits: int = 6) -> str:
+        return f"cold_tail({self.at:.{digits}g}{unit})"
 
     def value(self, dose: Floats, shares: Floats) -> float:
         return float(shares @ np.maximum(self.at - dose, 0.0))

@@ -18,8 +18,8 @@ class ColdestMean(Quantity):
             raise WordError(f"the volume {quoted(argument)} must be above 0")
         return cls(share)
 
-    def spelling(self, unit: str) -> str:
-        return f"MOC{100 * self.at:.6g}%"
+    def spelling(self, unit: str, digits: int = 6) -> str:
+        return f"MOC{100 * self.at:.{digits}g}%"
 
     def value(self, dose: Floats, shares: Floats) -> float:
         return tail_mean(dose, shares, self.at, UNDER)

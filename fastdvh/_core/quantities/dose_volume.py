@@ -15,8 +15,8 @@ class VolumeAt(Quantity):
     kind, pattern, example = "volume", f"v{_ARGUMENT}", "V20Gy<=35%"
     at_is_dose = is_volume = True
 
-    def spelling(self, unit: str) -> str:
-        return f"V{self.at:.6g}{unit}"
+    def spelling(self, unit: str, digits: int = 6) -> str:
+        return f"V{self.at:.{digits}g}{unit}"
 
     def value(self, dose: Floats, shares: Floats) -> float:
         return min(float(shares[dose >= self.at].sum()), 1.0)
@@ -31,10 +31,10 @@ class SparedVolume(Quantity):
     """The volume at the dose `at` or below."""
 
     kind, pattern, example = "spared", f"cv{_ARGUMENT}", "CV15Gy>700cc"
-    at_is_dose = is_volume = True
+    at_is_dose = is_volume = falls = True
 
-    def spelling(self, unit: str) -> str:
-        return f"CV{self.at:.6g}{unit}"
+    def spelling(self, unit: str, digits: int = 6) -> str:
+        return f"CV{self.at:.{digits}g}{unit}"
 
     def value(self, dose: Floats, shares: Floats) -> float:
         return min(float(shares[dose <= self.at].sum()), 1.0)
@@ -55,8 +55,8 @@ class DoseAt(Quantity):
     def read(cls, argument: str, units: Units) -> Quantity:
         return cls(units.share(argument or "50%"))
 
-    def spelling(self, unit: str) -> str:
-        return f"D{100 * self.at:.6g}%"
+    def spelling(self, unit: str, digits: int = 6) -> str:
+        return f"D{100 * self.at:.{digits}g}%"
 
     def value(self, dose: Floats, shares: Floats) -> float:
         return tail_start(dose, shares, self.at, OVER)

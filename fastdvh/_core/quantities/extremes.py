@@ -10,7 +10,7 @@ class Maximum(Quantity):
 
     kind, pattern, example = "max", r"d?_?max(?:imum)?(?:_?(?:point)?dose)?", "Dmax<=50Gy"
 
-    def spelling(self, unit: str) -> str:
+    def spelling(self, unit: str, digits: int = 6) -> str:
         return "Dmax"
 
     def value(self, dose: Floats, shares: Floats) -> float:
@@ -30,7 +30,7 @@ class Minimum(Quantity):
 
     kind, pattern, example = "min", r"d?_?min(?:imum)?(?:_?dose)?", "Dmin>=56Gy"
 
-    def spelling(self, unit: str) -> str:
+    def spelling(self, unit: str, digits: int = 6) -> str:
         return "Dmin"
 
     def value(self, dose: Floats, shares: Floats) -> float:

@@ -26,8 +26,8 @@ class Geud(Quantity):
             )
         return cls(float(-number if negative else number))
 
-    def spelling(self, unit: str) -> str:
-        return f"gEUD({self.at:g})"
+    def spelling(self, unit: str, digits: int = 6) -> str:
+        return f"gEUD({self.at:.{digits}g})"
 
     def value(self, dose: Floats, shares: Floats) -> float:
         pivot = float(dose.max() if self.at > 0 else dose.min())

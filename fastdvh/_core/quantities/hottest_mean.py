@@ -30,8 +30,8 @@ class CVaR(Quantity):
             warnings.warn(message, FastDVHWarning, stacklevel=2)
         return cls(float(level))
 
-    def spelling(self, unit: str) -> str:
-        return f"CVaR({self.at:g})"
+    def spelling(self, unit: str, digits: int = 6) -> str:
+        return f"CVaR({self.at:.{digits}g})"
 
     def value(self, dose: Floats, shares: Floats) -> float:
         return tail_mean(dose, shares, 1 - self.at, OVER)
@@ -52,5 +52,5 @@ class HottestMean(CVaR):
             raise WordError(f"the volume {quoted(argument)} must be above 0")
         return cls(level)
 
-    def spelling(self, unit: str) -> str:
-        return f"MOH{100 * (1 - self.at):.6g}%"
+    def spelling(self, unit: str, digits: int = 6) -> str:
+        return f"MOH{float(100 * (1 - Decimal(f'{self.at:.15g}'))):.{digits}g}%"

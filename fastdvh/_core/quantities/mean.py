@@ -10,7 +10,7 @@ class Mean(Quantity):
 
     kind, pattern, example = "mean", r"d?_?mean(?:_?dose)?|davg", "Dmean<=26Gy"
 
-    def spelling(self, unit: str) -> str:
+    def spelling(self, unit: str, digits: int = 6) -> str:
         return "Dmean"
 
     def value(self, dose: Floats, shares: Floats) -> float:

@@ -13,8 +13,8 @@ class MeanTail(Quantity):
     kind, pattern, example = "mean_tail", r"(?:mean_?|hot_?)?tail\((.*)\)", "tail(20Gy)<=3Gy"
     at_is_dose = True
 
-    def spelling(self, unit: str) -> str:
-        return f"tail({self.at:.6g}{unit})"
+    def spelling(self, unit: str, digits: int = 6) -> str:
+        return f"tail({self.at:.{digits}g}{unit})"
 
     def value(self, dose: Floats, shares: Floats) -> float:
         return float(shares @ np.maximum(dose - self.at, 0.0))

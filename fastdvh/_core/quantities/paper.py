@@ -80,7 +80,7 @@ class OwnMoment(Quantity):
     function: DoseFunction
     binds_dominating_dose = True
 
-    def spelling(self, unit: str) -> str:
+    def spelling(self, unit: str, digits: int = 6) -> str:
         return "own moment function"
 
     def value(self, dose: Floats, shares: Floats) -> float:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +18,7 @@ from fastdvh._io.protocol.columns import LINE_BREAK, find_table
 from fastdvh._io.protocol.portpy import from_portpy, is_portpy
 from fastdvh._io.protocol.sheet import from_sheets
 from fastdvh._io.protocol.tables import from_mapping, from_toml
-from fastdvh._io.protocol.written import Written, hiding
+from fastdvh._io.protocol.written import Written, check_size, hiding
 from fastdvh._io.recognise import TEXT, XLSX, as_path, recognise
 
 ProtocolLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
@@ -36,6 +37,9 @@ def read_protocol(protocol: ProtocolLike, prescription: float | None = None) -> 
     else:
         raise InputError("`protocol` must be a file's path, or a dictionary by structure")
     with hiding(hider(written.patient)):  # Now, since a case can take a minute to read.
+        texts = [one for entry in written.entries for one in entry.limits + entry.criteria]
+        signs = sum(max(len(re.findall("[<>≤≥]|at |than", one.text)), 1) for one in texts)
+        check_size(len(written.entries), signs, texts[0].place if texts else "")
         for entry in written.entries:
             for text, place in entry.limits:
                 require_convex(check_spelling(text, place), place, "List it among the criteria")

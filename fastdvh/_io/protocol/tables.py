@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from fastdvh._io.dvh.rows import is_sheet_error
 from fastdvh._io.encoding import read_lines
 from fastdvh._io.guards import shown
 from fastdvh._io.privacy import patient_fields
-from fastdvh._io.protocol.written import Entry, Spelt, Written
+from fastdvh._io.protocol.written import Entry, Spelt, Written, check_size
 from fastdvh._io.recognise import check_regular
 from fastdvh._io.references import read_reference
 
@@ -44,8 +44,10 @@ Place = Callable[..., str]  # from the words that lead to it
 def from_toml(lines: list[str], path: Path, prescription: float | None) -> Written:
     """A protocol file. Errors name the line, and not the table, whose name may be a patient's."""
 
+    line_of = _Lines(lines).find
+
     def place(*words: str) -> str:
-        line = _line_of(lines, words)
+        line = line_of(words)
         return f"{shown(path)}{f', line {line}' * bool(line)}"
 
     try:
@@ -86,18 +88,26 @@ def as_keys(error: Exception) -> str:
     return str(error).replace("`plan`", "reference_plan").replace("`", "")
 
 
-def _line_of(lines: list[str], words: tuple[str, ...]) -> int:
-    """The line of the last word that is found after those before it. TOML keeps no places."""
-    found = 0
-    for depth, word in enumerate(words):
-        pattern = re.escape(word)
-        if word in (*_TOP_KEYS, *_KEYS, *_WITH_REFERENCE):
-            pattern = f"(?i:{pattern})"
-        pattern = rf"""(^|[\[.{{,])\s*["']?{pattern}["']?\s*[\]=.]""" if depth < 2 else pattern
-        later = range(max(found - 1, 0), len(lines))
-        matches = (at for at in later if re.search(pattern, _REMARK.sub(r"\1", lines[at])))
-        found = next(matches, found - 1) + 1
-    return found
+class _Lines:
+    """Where things stand in a file, since TOML keeps no places."""
+
+    def __init__(self, lines: list[str]) -> None:
+        self._lines, self.find = lines, cache(self._find)
+        self._plain = cache(lambda at: _REMARK.sub(r"\1", lines[at]))
+
+    def _find(self, words: tuple[str, ...]) -> int:
+        """The line of the last word that is found after those before it."""
+        if not words:
+            return 0
+        found, word = self.find(words[:-1]), words[-1]
+        is_key = word in (*_TOP_KEYS, *_KEYS, *_WITH_REFERENCE)
+        pattern = rf"""(^|[\[.{{,])\s*["']?(?{"i" * is_key}:{re.escape(word)})["']?\s*[\]=.]"""
+        for at in range(max(found - 1, 0), len(self._lines)):
+            if is_key or word in self._lines[at]:
+                plain = self._plain(at)
+                if word in plain if words[2:] else re.search(pattern, plain):
+                    return at + 1
+        return found
 
 
 def _written(
@@ -110,12 +120,18 @@ def _written(
         raise InputError(f"{place('format_version')}: upgrade fastdvh to read this format")
     if not tables:
         raise InputError(f"{place()} names no structure; add a table such as [PTV]")
+    check_size(len(tables), sum(map(_count, tables.values())), place())
     stated = _amount(top, "prescription", place)
     entries = (
         _entry(name, own, partial(place, name), folder, prescription or stated)
         for name, own in tables.items()
     )
     return Written(tuple(entries), _amount(top, "max_weight", place), stated)
+
+
+def _count(table: Mapping[str, Any]) -> int:
+    """At least how many limits and criteria a table has."""
+    return sum(len(own) for key, own in table.items() if isinstance(own, list) and key != "voxels")
 
 
 def _known(table: Mapping[str, Any], keys: Collection[str], place: Place) -> dict[str, Any]:

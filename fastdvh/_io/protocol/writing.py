@@ -1,5 +1,6 @@
 """Writing a protocol as TOML."""
 
+import hashlib
 import json
 import os
 import re
@@ -36,12 +37,14 @@ def write_protocol(path: Path, protocol: Written, remark: str) -> None:
         f"format_version = {FORMAT_VERSION}",
     ]
     lines += _numbers(protocol, "max_weight", "prescription")
-    for number, entry in enumerate(protocol.entries):
+    for entry in protocol.entries:
         lines += ["", _title(entry.name)]
         lines += _numbers(entry, "prescription", "volume")
         if entry.parent is not None and entry.voxels is not None:
-            file = f"{path.stem}-part{number}.txt"
-            write_text(path.with_name(file), "".join(f"{row}\n" for row in entry.voxels.tolist()))
+            rows = "".join(f"{row}\n" for row in entry.voxels.tolist())
+            # Named by its rows, so that no earlier protocol comes to point at other voxels.
+            file = f"{path.stem}-part-{hashlib.sha256(rows.encode()).hexdigest()[:12]}.txt"
+            write_text(path.with_name(file), rows)
             lines += [f"of = {_text(entry.parent)}", f"voxels = {_text(file)}"]
         for key, spelt in (("limits", entry.limits), ("criteria", entry.criteria)):
             lines.append(f"{key} = [{', '.join(_text(one.text) for one in spelt)}]")

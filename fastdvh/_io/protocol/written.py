@@ -10,6 +10,18 @@ from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
 from fastdvh._io.names import folded
 
+MAX_STRUCTURES, MAX_DEMANDS = 500, 5_000  # in one protocol; a clinic's has a few dozen
+
+
+def check_size(structures: int, demands: int, place: str) -> None:
+    """Refuse a protocol that no run could get through."""
+    for count, most, what in (
+        (structures, MAX_STRUCTURES, "structures and parts"),
+        (demands, MAX_DEMANDS, "limits and criteria"),
+    ):
+        if count > most:
+            raise InputError(f"{place}: a protocol may have at most {most:,} {what}")
+
 
 class Spelt(NamedTuple):
     """Limits or criteria as the grammar reads them, and their place for a message."""
@@ -48,7 +60,7 @@ class Entries:
     """Entries from a file that has a row for each limit, where a structure comes many times."""
 
     def __init__(self, *, optional: bool = False) -> None:
-        self._optional = optional
+        self._optional, self._count = optional, 0
         self._fields: dict[str, dict[str, Any]] = {}
 
     def settings(self, name: str, place: str) -> dict[str, Any]:
@@ -57,7 +69,8 @@ class Entries:
 
     def add(self, name: str, role: str, spelt: Spelt) -> None:
         """Add to a structure's "limits" or "criteria"."""
-        own = self.settings(name, spelt.place)
+        own, self._count = self.settings(name, spelt.place), self._count + 1
+        check_size(len(self._fields), self._count, spelt.place)
         own[role] = (*own.get(role, ()), spelt)
 
     def all(self) -> tuple[Entry, ...]:

@@ -16,6 +16,7 @@ from fastdvh._report.repeat import Call
 from fastdvh._report.sweeps.run import RunResult, RunState
 from fastdvh._report.writers import write_table
 from fastdvh._store.folder import save_sweep
+from fastdvh._store.saved import NEWEST_VERSION
 from fastdvh._sweep.record import Evidence, Question, SweepPoint
 
 if TYPE_CHECKING:
@@ -29,7 +30,8 @@ class AuditResult(RunResult):
     """What `audit` found: a `Check` for each of the `criteria`, in the protocol's order.
 
     `protocol` has each structure's limits. If no plan obeys them, `status` is infeasible, and
-    `conflict` has some that cannot hold together. `points` are the brackets behind the answers.
+    `conflict` has some that cannot hold together. If only a solver finds that, `status` is
+    undecided and `solver_view` is ``"infeasible"``. `points` are the brackets behind the answers.
     """
 
     criteria: tuple[Check, ...]
@@ -40,13 +42,14 @@ class AuditResult(RunResult):
     points: tuple[SweepPoint, ...] = field(repr=False)
     _state: RunState = field(repr=False)
     _call: Call | None = field(repr=False)
+    solver_view: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
         question = self._state.question
-        asked = ("format_version", "reading", "max_dose", "unit")
+        asked = ("reading", "max_dose", "unit")
         own = document(self, "points") | {"history": plain(self._state.history)}
-        return {name: getattr(question, name) for name in asked} | own
+        return {"format_version": NEWEST_VERSION} | {x: getattr(question, x) for x in asked} | own
 
     def summary(self) -> str:
         """How many criteria have each answer."""
@@ -68,7 +71,7 @@ class AuditResult(RunResult):
         self._write_page(folder / "audit", self._call)
 
     def _stored(self) -> tuple[dict[str, Any], Question, Evidence]:
-        question, evidence, means = self._state.question, self._state.evidence, self._state.means
+        question, evidence = self._state.question, self._state.evidence()
         goals, names = question.goals, [one.name for one in question.protocol.structures]
         places = zip(self.points, goals.blocks.tolist(), goals.sides.tolist(), strict=True)
         points = [
@@ -76,8 +79,6 @@ class AuditResult(RunResult):
             | {"structure": names[block], "side": "over" if side == OVER else "under"}
             for point, block, side in places
         ]
-        own = [means[at].certificate if at in means else None for at in range(len(self.criteria))]
-        evidence = Evidence(evidence.certificates + own, evidence.solver_bounds)
         return self.to_dict() | {"formulation": "threshold", "points": points}, question, evidence
 
     def _page(self) -> Page:
@@ -99,5 +100,13 @@ def audit_result(state: RunState, call: Call | None = None) -> AuditResult:
         status = min(ended, default="interrupted" if state.interrupted else "stalled")
     protocol = state.question.protocol.texts()
     return AuditResult(
-        state.checks, status, protocol, state.conflict, state.seconds, state.points, state, call
+        state.checks,
+        status,
+        protocol,
+        state.conflict,
+        state.seconds,
+        state.points,
+        state,
+        call,
+        state.solver_view,
     )

@@ -15,6 +15,11 @@ from fastdvh._report.words import dose_text
 
 _MOST_BREACHES = 16
 _READING = "A percentage is the volume at the criterion's dose or above."
+_SOLVERS_VIEW = "The solver finds these guaranteed, but no certificate bears that out: {}."
+_INTERPOLATED = (
+    "A program that interpolates between voxels, as PortPy and matRad do, may read a plan as "
+    "breaking these, since their proofs leave less than one voxel to spare: {}."
+)
 _BANDS = (
     "No plan that obeys the limits leaves the grey band. The plans that the audit found span the "
     "blue one, and between the two nothing is known. A DVH must pass below ▼ and above ▲."
@@ -40,7 +45,9 @@ def finding(state: RunState) -> str:
         text += f" {broken} can be violated by a plan that obeys every limit."
     if undecided := counts["undecided"]:
         text += f" {undecided} {'is' if undecided == 1 else 'are'} undecided."
-    if state.points[0].weights is None:
+    if state.solver_view is not None:
+        text += " The solver finds no plan within the limits, but no certificate bears that out."
+    elif state.points[0].weights is None:
         text += " No plan was found in time, so the limits may leave none."
     return text
 
@@ -67,6 +74,12 @@ def audit_page(state: RunState) -> Page:
         for check in checks
         if "".join(check.criterion.split()) != check.understood
     ]
+    for note, marked in (
+        (_SOLVERS_VIEW, [check for check in checks if check.solver_view]),
+        (_INTERPOLATED, [check for check in checks if check.survives_interpolation is False]),
+    ):
+        named = ", ".join(f"{check.structure} {check.criterion}" for check in marked)
+        notes += [note.format(named)] * bool(marked)
     if any(check.answer != "guaranteed" and check.proof for check in checks):
         notes.append(
             "fastdvh tighten finds limits that guarantee the rest, and still leave a plan."

@@ -19,6 +19,9 @@ def check_text(check: Check, unit: str | None) -> tuple[str, str]:
     if check.proof is None:
         return answer, "No plan obeys the limits, so there is nothing to judge."
     advice = "" if check.tightening is None else _advice(check.tightening)
+    advice += " The solver finds it guaranteed, with no certificate." * bool(check.solver_view)
+    if check.survives_interpolation is False:
+        advice += " A program that interpolates between voxels may read a plan as breaking it."
     return answer, _grounds(check, unit) + advice
 
 

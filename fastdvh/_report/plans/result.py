@@ -6,9 +6,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fastdvh._core.arrays import Floats
+from fastdvh._core.errors import SolverError
+from fastdvh._core.files import together
+from fastdvh._core.protocol import Protocol
 from fastdvh._core.status import Status
 from fastdvh._planning.conflict import Conflict
-from fastdvh._planning.request import Outcome, Request
+from fastdvh._planning.request import Outcome, Proof, Request
 from fastdvh._report.page import Page, Reported
 from fastdvh._report.plans.structures import (
     PlannedStructure,
@@ -18,7 +21,11 @@ from fastdvh._report.plans.structures import (
 )
 from fastdvh._report.repeat import Call
 from fastdvh._report.words import dose_text, titled
-from fastdvh._report.writers import versioned, write_result
+from fastdvh._report.writers import versioned, write_table
+from fastdvh._store.folder import claimed
+from fastdvh._store.saved import NEWEST_VERSION
+from fastdvh._sweep.brackets import proof_name
+from fastdvh._sweep.record import Evidence, Question
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,11 +37,11 @@ _RECHECKED = (
 _ENVELOPE = (
     "The envelope is the exact bound without geometry: no dose within these limits passes it."
 )
-_BOUNDS = {
-    "solver": "That no plan is better, or that none exists, is the solver's word on a relaxation.",
-    "lagrangian": "That no plan is below the bound, or that none exists, follows from Lagrange "
-    "multipliers, valued in double precision with no solver.",
-}
+_SOLVERS_BOUND = "The solver finds that no plan is below {}, but that has no certificate."
+_BOUNDS = (
+    "That no plan is below the bound, or that none exists, follows from stored multipliers for the "
+    "limits as typed. fastdvh verify rechecks them with no solver."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +52,10 @@ class PlanResult(Reported):
     infeasible, `conflict` has limits that cannot hold together, and `conflict_is_smallest` says
     whether there was time to show that no fewer do. Under a protocol, `organs` has every
     structure, and there is no `target`. `proof` says what gave the bound.
+
+    The bound and an infeasible status always have a certificate. `solver_bound` is a MIP's own
+    bound, which has none. Where a solver finds no plan and no certificate bears that out, the
+    status is undecided, and `solver_view` is ``"infeasible"``.
     """
 
     status: Status
@@ -59,11 +70,14 @@ class PlanResult(Reported):
     conflict_is_smallest: bool
     seconds: float
     _call: Call = field(repr=False)
-    proof: str = "solver"
+    proof: str = "lagrangian"
+    solver_bound: float | None = None
+    solver_view: str | None = None
+    _stored: tuple[Question, Evidence] | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
-        return versioned(self) | {"reading": "upper"}
+        return versioned(self) | {"format_version": NEWEST_VERSION, "reading": "upper"}
 
     def summary(self) -> str:
         """The finding, in one sentence."""
@@ -72,7 +86,11 @@ class PlanResult(Reported):
                 return f"Infeasible: no plan keeps {self.conflict[0]}, even with no other limit."
             fewest = "" if self.conflict_is_smallest else " (fewer may conflict)"
             return f"Infeasible: these cannot hold together: {'; '.join(self.conflict)}{fewest}."
+        if self.status == "undecided":
+            return "Undecided: the solver finds no plan, but no certificate bears that out."
         if self.objective is None:
+            if self.status == "interrupted":
+                return "No plan had been found when the run was interrupted."
             if self.status == "stalled":
                 return "No plan was found that meets every point of the DVH, and there may be none."
             return "No plan was found in time. Raise --time-limit."
@@ -83,7 +101,8 @@ class PlanResult(Reported):
             target = "the target in range and " * (self.target is not None)
             return f"The best plan {mean}, with {target}every limit met.{criteria}"
         least = dose_text(self.bound or 0.0, self.unit)
-        which = "The best plan found in time" if self.status == "time_limit" else "This plan"
+        cut_short = self.status in ("time_limit", "interrupted")
+        which = "The best plan found in time" if cut_short else "This plan"
         return f"{which} meets every limit and {mean}; none is below {least}.{criteria}"
 
     def plot(self) -> "Figure":
@@ -95,24 +114,30 @@ class PlanResult(Reported):
         return plot_plan(self.organs, self.target, self.target_dose, self.unit)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write ``plan.json``, ``.csv``, ``.png`` and ``.html``."""
+        """Write ``plan.json``, ``.csv``, ``.png`` and ``.html``, and what `verify` needs."""
         stem, structures = Path(folder, "plan"), self._structures
         rows = ({"structure": s.name} | point._asdict() for s in structures for point in s.points)
-        write_result(stem, self.to_dict(), ("structure", *PlanPoint._fields), rows)
-        self._write_page(stem, self._call)
+        assert self._stored is not None
+        with claimed(stem.parent, self._stored[0]) as held, together():
+            held.write(self.to_dict() | {"max_dose": self._stored[0].max_dose}, *self._stored)
+            columns = "structure", *PlanPoint._fields
+            write_table(stem.with_suffix(".csv"), columns, rows, NEWEST_VERSION)
+            self._write_page(stem, self._call)
 
     def _page(self) -> Page:
-        limits, proofs = [], [_RECHECKED, _BOUNDS[self.proof]]
+        limits, proofs = [], [_RECHECKED, _BOUNDS]
         if self.target is not None and self.target_dose is not None:
             limits.append(_range_text(self.target.name, *self.target_dose, self.unit))
             limits += ["those in the table"] * any(one.limits for one in self._structures)
             proofs.insert(1, _ENVELOPE)
+        above = (self.solver_bound or 0.0) > 1.001 * (self.bound or 0.0)
         return Page(
             title=titled("Plan", self.organs[0].name),
             finding=self.summary(),
             limits=limits,
             tables=plan_tables(self._structures, self.unit),
             proofs=proofs,
+            notes=[_SOLVERS_BOUND.format(dose_text(self.solver_bound or 0.0, self.unit))] * above,
         )
 
     @property
@@ -121,39 +146,82 @@ class PlanResult(Reported):
 
 
 def plan_result(
+    question: Question,
     request: Request,
-    outcome: Outcome,
-    conflict: Conflict,
+    found: tuple[Outcome, Proof | None, Conflict],
     target_dose: tuple[float, float] | None,
-    unit: str | None,
     seconds: float,
     call: Call,
 ) -> PlanResult:
     """An outcome as a result. With a `target_dose`, the last structure is the target."""
-    weights = None if outcome.plan is None else request.problem.user_weights(outcome.plan)
-    structures = list(request.protocol.structures)
-    if target_dose is not None:
-        structures[-1] = replace(structures[-1], limits=structures[-1].limits[2:])
-    organs = list(planned_structures(structures, weights, request.max_dose))
-    texts = conflict.texts(request.protocol) if outcome.status == "infeasible" else ()
-    target = None if target_dose is None else organs.pop()
-    if target is not None and target_dose is not None and outcome.status == "infeasible":
-        texts = (_range_text(target.name, *target_dose, unit), *texts)
-    objective, bound = organs[0].mean_dose, outcome.bound and outcome.bound * request.max_dose
+    (outcome, proof, conflict), unit, plans = found, question.unit, request.plans
+    organs, target = planned(request.protocol, outcome.weights, request.max_dose, target_dose)
+    texts, proofs, bound, objective = tuple[str, ...](), {}, None, organs[0].mean_dose
+    if outcome.status == "infeasible" and conflict.certificate is not None:
+        texts, proofs = (
+            conflict_texts(conflict, request.protocol, target_dose, unit),
+            {"conflict": conflict.certificate},
+        )
+    elif proof is not None:
+        bound, proofs = proof.bound, {"bound": proof.certificate}
+    elif objective is not None:
+        bound = 0.0
+    if (
+        outcome.weights is not None
+        and objective is not None
+        and bound is not None
+        and bound > objective
+    ):
+        as_typed = plans.fault(outcome.weights, plans.doses(outcome.weights), 0.0) is None
+        if as_typed and bound > objective + 1e-9 * plans.unit:
+            raise SolverError("a plan is below its proven bound. This is a bug: please report it")
+        bound = objective  # The plan uses its tolerance, and a lower bound is no less true.
+    witnesses = conflict.witnesses * conflict.smallest
     return PlanResult(
         status=outcome.status,
         objective=objective,
-        bound=bound if bound is None or objective is None else min(bound, objective),
-        weights=weights,
+        bound=bound,
+        weights=outcome.weights,
         unit=unit,
         target_dose=target_dose,
-        organs=tuple(organs),
+        organs=organs,
         target=target,
         conflict=texts,
         conflict_is_smallest=conflict.smallest,
         seconds=seconds,
-        proof=outcome.proof,
+        proof=proof_name(next(iter(proofs.values()))) if proofs else "lagrangian",
+        solver_bound=outcome.solver_bound,
+        solver_view="infeasible" if outcome.status == "undecided" else None,
         _call=call,
+        _stored=(question, Evidence(plans.statement, proofs, witnesses)),
+    )
+
+
+def planned(
+    protocol: Protocol,
+    weights: Floats | None,
+    max_dose: float,
+    target_dose: tuple[float, float] | None,
+) -> tuple[tuple[PlannedStructure, ...], PlannedStructure | None]:
+    """The organs under a plan, and any target."""
+    structures = list(protocol.structures)
+    if target_dose is not None:
+        structures[-1] = replace(structures[-1], limits=structures[-1].limits[2:])
+    organs = tuple(planned_structures(structures, weights, max_dose))
+    return (organs, None) if target_dose is None else (organs[:-1], organs[-1])
+
+
+def conflict_texts(
+    conflict: Conflict,
+    protocol: Protocol,
+    target_dose: tuple[float, float] | None,
+    unit: str | None,
+) -> tuple[str, ...]:
+    """Its limits, after any target's range."""
+    name = protocol.structures[-1].name
+    return (
+        *([_range_text(name, *target_dose, unit)] if target_dose else ()),
+        *conflict.texts(protocol),
     )
 
 

@@ -3,17 +3,22 @@
 import os
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fastdvh._core.arrays import Floats
+from fastdvh._core.files import afterwards, together
 from fastdvh._io.protocol.writing import write_protocol
 from fastdvh._io.protocol.written import Entry, Spelt, Written
 from fastdvh._planning.tightening import Tightened
 from fastdvh._report.page import Page, Reported, Table
 from fastdvh._report.plans.structures import PlannedStructure, plan_tables, planned_structures
 from fastdvh._report.repeat import Call
-from fastdvh._report.writers import versioned, write_json
+from fastdvh._report.writers import versioned
+from fastdvh._store.folder import claimed
+from fastdvh._store.saved import NEWEST_VERSION
+from fastdvh._sweep.record import Evidence, Question
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,10 +48,11 @@ class Added(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TightenResult(Reported):
-    """What `tighten` found. `status` is found, conflict or time_limit.
+    """What `tighten` found. `status` is found, conflict, time_limit or interrupted.
 
     `weights` is a plan that obeys the old limits and the `added` ones. `conflict` has criteria, or
-    limits, for which no plan was found together. With `conflict_is_proven`, there is none.
+    limits, for which no plan was found together. With `conflict_is_proven`, a certificate
+    shows that there is none.
     """
 
     status: str
@@ -58,15 +64,18 @@ class TightenResult(Reported):
     structures: tuple[PlannedStructure, ...] = field(repr=False)
     _written: Written = field(repr=False)
     _call: Call = field(repr=False)
+    _stored: tuple[Question, Evidence] = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
-        return versioned(self, "structures")
+        return versioned(self, "structures") | {"format_version": NEWEST_VERSION}
 
     def summary(self) -> str:
         """The finding, in one sentence."""
         if self.status == "time_limit":
             return "No plan that meets the criteria was found in time. Raise --time-limit."
+        if self.status == "interrupted":
+            return "No plan that meets the criteria had been found when the run was interrupted."
         if self.status == "conflict":
             how = "No plan meets" if self.conflict_is_proven else "No plan was found that meets"
             return f"{how} these together, within the limits: {'; '.join(self.conflict)}."
@@ -83,15 +92,23 @@ class TightenResult(Reported):
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write ``tighten.json``, ``.png`` and ``.html``, and any new ``protocol.toml``."""
-        folder = Path(folder)
-        if self.status == "found":
-            write_protocol(folder / PROTOCOL_FILE, self._written, _REMARK)
-        else:
-            with suppress(OSError, UnicodeError):  # An earlier run's would pass for this one's.
-                if _REMARK in (folder / PROTOCOL_FILE).read_text(encoding="utf-8"):
-                    (folder / PROTOCOL_FILE).replace(folder / "protocol-earlier.toml")
-        write_json(folder / "tighten.json", self.to_dict())
-        self._write_page(folder / "tighten", self._call)
+        folder, question, found = Path(folder), self._stored[0], self.status == "found"
+        kept = [
+            {
+                "structure": question.protocol.structures[at].name,
+                "criterion": one.text,
+                "answer": "guaranteed",
+            }
+            for at, one in question.protocol.criteria * found
+        ]
+        stored = {"max_dose": question.max_dose, "reading": "upper", "criteria": kept}
+        with claimed(folder, question) as held, together():
+            held.write(self.to_dict() | stored, *self._stored)
+            self._write_page(folder / "tighten", self._call)
+            if found:
+                write_protocol(folder / PROTOCOL_FILE, self._written, _REMARK)
+            else:
+                afterwards(partial(_set_aside, folder / PROTOCOL_FILE))
 
     def _page(self) -> Page:
         rows = [
@@ -105,8 +122,20 @@ class TightenResult(Reported):
         return Page("Tightened limits", self.summary(), (), tables, _PROOFS, notes=notes)
 
 
+def _set_aside(path: Path) -> None:
+    """An earlier run's protocol would pass for this one's."""
+    with suppress(OSError, UnicodeError):
+        if _REMARK in path.read_text(encoding="utf-8"):
+            path.replace(path.with_name("protocol-earlier.toml"))
+
+
 def tighten_result(
-    found: Tightened, written: Written, among_limits: tuple[str, ...], seconds: float, call: Call
+    found: Tightened,
+    written: Written,
+    among_limits: tuple[str, ...],
+    stored: tuple[Question, Evidence],
+    seconds: float,
+    call: Call,
 ) -> TightenResult:
     """`written` is the protocol before, and `among_limits` any conflict within its own limits."""
     structures, entries, added = found.protocol.structures, list(written.entries), []
@@ -126,9 +155,10 @@ def tighten_result(
         tuple(added),
         found.weights,
         among_limits or tuple(f"{structures[at].name} {one.text}" for at, one in found.conflict),
-        found.conflict_is_proven,
+        found.certificate is not None,
         seconds,
         tuple(planned_structures(whole, found.weights, found.protocol.highest_dose)),
         replace(written, entries=tuple(entries)),
         call,
+        stored,
     )

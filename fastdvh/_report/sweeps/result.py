@@ -15,6 +15,7 @@ from fastdvh._report.sweeps.run import RunResult, RunState
 from fastdvh._report.sweeps.text import finding, sweep_page
 from fastdvh._report.writers import write_table
 from fastdvh._store.folder import save_sweep
+from fastdvh._store.saved import NEWEST_VERSION
 from fastdvh._sweep.record import Evidence, Question
 
 if TYPE_CHECKING:
@@ -29,17 +30,19 @@ class SweepResult(SweepData, RunResult):
 
     In `seconds`, total and read are wall time, and the other phases are summed over the workers.
     `history` has the gaps each time that they narrowed. `protocol` has each structure's limits. If
-    no plan obeys them, `conflict` has some that cannot hold together.
+    no plan obeys them, `conflict` has some that cannot hold together. If only a solver finds that
+    there is none, the points are undecided, and `solver_view` is ``"infeasible"``.
     """
 
     _state: RunState = field(repr=False)
     _call: Call | None = field(repr=False)
+    solver_view: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
         unused = ["reference", *["checks"] * (not self.checks)]
         unused += [] if self.protocol or self.conflict else ["protocol", "conflict"]
-        return {"format_version": self._state.question.format_version} | document(self, *unused)
+        return {"format_version": NEWEST_VERSION} | document(self, *unused)
 
     def summary(self) -> str:
         """Where the limits leave the most room, and how much, in one sentence."""
@@ -61,7 +64,7 @@ class SweepResult(SweepData, RunResult):
         self._write_page(folder / "sweep", self._call)
 
     def _stored(self) -> tuple[dict[str, Any], Question, Evidence]:
-        return self.to_dict(), self._state.question, self._state.evidence
+        return self.to_dict(), self._state.question, self._state.evidence()
 
     def _page(self) -> Page:
         return sweep_page(self)
@@ -91,6 +94,7 @@ def sweep_result(state: RunState, call: Call | None = None) -> SweepResult:
         side="over" if question.side == OVER else "under",
         protocol=protocol,
         conflict=state.conflict,
+        solver_view=state.solver_view,
         _state=state,
         _call=call,
     )

@@ -14,7 +14,7 @@ _PROOFS = {
     "dose-caps": "the other voxels cannot reach the threshold at any allowed beamlet weights",
     "parts": "the limits on parts of the structure hold enough of its voxels",
     "lagrangian": "stored multipliers, which one pass over the matrix rechecks",
-    "probing": "a case split on voxels, with stored multipliers for each case",
+    "probing": "a split into cases, with stored multipliers for each case",
     "neighbour": "the bound at a neighbouring dose, since a DVH never rises",
     "solver": "the MIP solver's dual bound, which cannot be rechecked without it",
     "none": "nothing was proven in the time, so the bound is the whole volume",
@@ -54,6 +54,8 @@ def finding(result: SweepData) -> str:
     """Where the limits leave the most room, and how much."""
     if result.points[0].proven is None:
         return infeasible_text(result.conflict)
+    if result.points[0].status == "undecided":
+        return "Undecided: the solver finds no plan, but no certificate bears that out."
     if result.side == "under":
         return _under_dose(result)
     last = _telling(result) if result.protocol else result.points[-1]

@@ -1,21 +1,32 @@
-"""The outcome of rechecking a saved sweep."""
+"""The outcome of rechecking a saved result."""
 
 from dataclasses import dataclass
 from typing import Any
 
 from fastdvh._core.documents import plain
 from fastdvh._report.words import dose_text
-from fastdvh._store.recheck import PointCheck
+
+
+@dataclass(frozen=True)
+class PointCheck:
+    """The checks at one threshold. With `solver_only`, only a solver vouches for the bound."""
+
+    tau: float
+    proof: str | None
+    solver_only: bool
+    faults: tuple[str, ...]
+    structure: str | None = None  # in an audit
 
 
 @dataclass(frozen=True)
 class Verification:
-    """What `verify` found. It passed if there are no `faults`."""
+    """What `verify` found. It passed if there are no `faults`. `proven` has its claims."""
 
     points: tuple[PointCheck, ...]
     _general_faults: tuple[str, ...]
     notes: tuple[str, ...]
     unit: str | None
+    proven: tuple[str, ...] = ()
 
     @property
     def faults(self) -> tuple[str, ...]:
@@ -42,7 +53,7 @@ class Verification:
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
-        names = ("passed", "faults", "solver_only", "notes", "points")
+        names = ("passed", "faults", "solver_only", "notes", "points", "proven")
         return {name: plain(getattr(self, name)) for name in names}
 
     def summary(self) -> str:
@@ -52,7 +63,9 @@ class Verification:
         count, rest = len(self.points), self.solver_only
         lines = [
             "Verified: every plan obeys the limits and gives its attained value.",
-            f"{count - len(rest)} of {count} bounds were derived again with no solver.",
+            *(f"- {claim}" for claim in self.proven),
+            *[f"{count - len(rest)} of {count} bounds were derived again with no solver."]
+            * bool(count),
         ]
         if rest:
             doses = ", ".join(self._place(point) for point in self.points if point.solver_only)

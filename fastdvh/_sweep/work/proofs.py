@@ -138,7 +138,7 @@ class Flooring(Work):
             block = self.job.problem.blocks[number]
             if number not in self._doses:
                 self._doses[number] = block.dose(anchor)
-                self._doses[number][[f.row for _, f in self.brackets.floors.get(number, [])]] = 0
+                self._doses[number][[f.row for f in self.brackets.floors.get(number, [])]] = 0
             parts = np.minimum(self._doses[number][:, None] / np.maximum(taus, 1e-9), 1.0)
             gains = block.shares * (parts * (1 - parts)).mean(axis=1) / 3
             rows = np.argsort(-gains)[: min(np.count_nonzero(gains), LANES)]
