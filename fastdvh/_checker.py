@@ -164,7 +164,9 @@ def read(text: str, structure: int, step: Fraction, units: Any, instead: Any = N
         kind, where = ("moh", 1 - where) if kind == "cvar" else ("d", Fraction(1, 2))
     if kind in ("d", "max", "dc", "min", "moh", "moc"):
         where = min(where, Fraction(1))
-    if not budget and kind not in ("v", "cv", "d", "max", "dc", "min"):  # Only an extreme counts.
+    if not budget and kind not in ("v", "cv") and (sign < 0) != strict:  # Nothing is below 0.
+        kind, where = "min", Fraction(0)
+    elif not budget and kind not in ("v", "cv", "d", "max", "dc", "min"):  # Only an extreme counts.
         cold = kind in ("coldtail", "moc") or where < 0
         budget, sign = where * ("tail" in kind), -sign if kind == "coldtail" else sign
         kind, where = "min" if cold else "max", where * (kind == "moc")
@@ -263,7 +265,7 @@ def _two_levels(limit: Limit, denial: Limit, rest: Fraction, mean: Fraction) -> 
 
 
 class Node(NamedTuple):
-    """One step of a certificate: a split, a leaf, a floor or some caps."""
+    """One step of a certificate: a split, a leaf, a floor, a cap or many caps."""
 
     kind: str
     variable: int = 0
@@ -361,7 +363,8 @@ class Plans:
         """Under the reading ``dominated``, the mean of the dose that the gEUDs bind, and else 0."""
         if self.structures[number].stated.get("reading") != "dominated":
             return Fraction(0)
-        return min(x.budget for x in self.own(number) if x.kind == "mean" and x.sign > 0)
+        means = (x.budget for x in self.own(number) if x.kind == "mean" and x.sign > 0)
+        return min(means, default=Fraction(0))
 
     def own(self, number: int) -> list[Limit]:
         """One structure's limits."""
@@ -548,7 +551,7 @@ class Plans:
     def fault(self, weights: Array, doses: Array, tolerance: float = TOLERANCE) -> str | None:
         """What a plan breaks, if anything."""
         if not ((weights >= 0) & (weights <= self.max_weight * (1 + 1e-12))).all():
-            return "a weight is negative, or above max_weight"
+            return "the weights must be within max_weight, and none negative"
         texts = (
             f"{one.stated['name']} {text}"
             for one in self.structures
@@ -640,10 +643,10 @@ class System:
         known = self.plans.remembered.setdefault(id(self.box), {})
         if fresh := [node for node in lemmas if id(node) not in known]:
             base = System(self.plans, None, self.box)
-            floors = [node for node in fresh if node.kind == "floor"]
-            for node, sums in zip(floors, base.column_sums(floors), strict=True):
-                below = base.split(node, base.low, base.high)[0]
-                known[id(node)] = node, base.leaf(node, *below, sums) < 0
+            single = [node for node in fresh if node.kind != "caps"]
+            for node, sums in zip(single, base.column_sums(single), strict=True):
+                past = base.split(node, base.low, base.high)[node.kind == "cap"]
+                known[id(node)] = node, base.leaf(node, *past, sums) < 0
             known |= {id(node): (node, base.caps(node)) for node in fresh if node.kind == "caps"}
         low, high = self.low.copy(), self.high.copy()
         for node, found in (known[id(node)] for node in lemmas):
@@ -652,12 +655,12 @@ class System:
                 np.fmin.at(high, same[node.voxels], found)
                 high[: same.size] = high[same]
             elif found and node.variable < self.weights.start:
-                low = self.split(node, low, high)[1][0]
+                low, high = self.split(node, low, high)[node.kind == "floor"]
         return low, high
 
     def value(self, nodes: Sequence[Node]) -> float:
         """The largest value of any leaf of a certificate. Below 0, no plan is left."""
-        waiting = [self.ranges([node for node in nodes if node.kind in ("floor", "caps")])]
+        waiting = [self.ranges([node for node in nodes if node.kind in ("floor", "cap", "caps")])]
         sums = iter(self.column_sums([node for node in nodes if node.kind == "leaf"]))
         value = -np.inf
         for node in nodes:

@@ -26,7 +26,7 @@ from fastdvh._planning.solving import OPTIMAL
 from fastdvh._report.bounds.budgets import budgets_of, typed_budgets
 from fastdvh._report.plans.result import conflict_texts, planned
 from fastdvh._store.migrating import Proofs, read_again
-from fastdvh._store.saved import SavedSweep
+from fastdvh._store.saved import SavedSweep, thresholds_of
 
 _Document = dict[str, Any]
 
@@ -214,6 +214,7 @@ def _advice_holds(
 def _points(saved: SavedSweep, protocol: Protocol) -> Iterator[tuple[str, bool]]:
     document, record = saved.document, saved.protocol.organ
     exact, gap = document["formulation"] == "threshold", document["options"]["gap"]
+    yield "list of thresholds", document["thresholds"] == thresholds_of(document)
     reference = document["problem"].get("reference")
     for point in saved.points:
         if exact and (

@@ -10,6 +10,7 @@ from typing import Any, get_args
 from typer import Exit
 
 from fastdvh._cli.flags import Flags, flag, flag_name
+from fastdvh._core.cpus import require_address_space
 from fastdvh._core.errors import InputError
 
 INTERRUPTED = 130
@@ -39,6 +40,8 @@ class Command(Flags):
 
     def main(self, name: str) -> None:
         """An error that carries a result, as Ctrl-C or a failed save does, still shows it."""
+        if hasattr(self, "workers"):
+            require_address_space()
         from fastdvh._report.repeat import COMMAND_LINE
 
         token = COMMAND_LINE.set(self.line(name))

@@ -15,7 +15,7 @@ from fastdvh._core.errors import InputError
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
-_ALWAYS_FREE = 20e6
+_ALWAYS_FREE, _LIBRARIES = 20e6, 0.85e9
 _SMALLER = "use fewer beamlets or voxels, or a larger machine"
 _CORES: ContextVar[float] = ContextVar("cores", default=math.inf)
 _BLAS_LIMITS, _CHANGING = list[Any](), Lock()
@@ -66,6 +66,22 @@ def usable_memory() -> int:
                 most, now = (int((group / f"memory.{name}").read_text()) for name in (limit, used))
                 free = min(free, most - now + _cached_files(group))
     return max(free, 0)
+
+
+def require_address_space() -> None:
+    """Call it before NumPy loads. Short of room, the libraries hang or abort with no message."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    if (space := resource.getrlimit(resource.RLIMIT_AS)[0]) == resource.RLIM_INFINITY:
+        return
+    if space < _LIBRARIES:
+        raise InputError(
+            f"ulimit -v allows {space / 1e9:.2g} GB of memory, and a run needs at least "
+            f"{_LIBRARIES / 1e9:.2g} GB"
+        )
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # It reserves room for every core.
 
 
 def require_memory(needed: float, what: str, advice: str = _SMALLER) -> None:

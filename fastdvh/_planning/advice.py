@@ -90,7 +90,8 @@ def loosest_limit(criterion: Limit, unit: str | None, digits: int = DIGITS) -> L
         limit = criterion if criterion.form else mean_that_meets(criterion)
         return _first_to_guarantee(limit, criterion, unit, digits)
     if (share := rounded(min(point.volume, 1.0), digits=digits)) < 1e-9:
-        return voxel_limit(criterion, unit, digits)
+        edge = voxel_limit(criterion, unit, digits)
+        return edge if edge and guarantees([edge], criterion) else None
     quantity = HottestMean(1 - share) if point.side == OVER else ColdestMean(share)
     limit = Limit(Mean() if share == 1 else quantity, point.dose, point.side == OVER)
     return _first_to_guarantee(limit, criterion, unit, digits)

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastdvh import _checker as checker
 from fastdvh._core.arrays import Floats
-from fastdvh._core.clock import Deadline
+from fastdvh._core.clock import Deadline, clock
 from fastdvh._core.errors import InputError
 from fastdvh._core.forms import ANY_DOSE
 from fastdvh._core.limits import PLAN_TOLERANCE
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _MOST_SETS = 200_000
 _MOST_OF_THE_LOAD = 0.9
+_LAST_PROOF = 20.0  # seconds
 
 
 class Conflict(NamedTuple):
@@ -82,8 +83,14 @@ def find_conflict(
             fewer = bare.under(_keeping(request.protocol, kept, owners))
             wanted = owners
         among = request.plans.keeping(keeps(request.protocol, kept)), sorted(wanted)
+        placed = replace(fewer, among=among)
         try:
-            outcome = any_plan(replace(fewer, among=among), solver, deadline.share(0.5), space)
+            if is_small(request) or not is_small(fewer):
+                outcome = any_plan(placed, solver, deadline.share(0.5), space)
+            else:  # Only the last trial needs a proof on the whole case, which is slow to set up.
+                outcome = any_plan(fewer, solver, deadline.share(0.5))._replace(
+                    prove=lambda: any_plan(placed, solver, Deadline(clock() + _LAST_PROOF)).prove()
+                )
         except InputError:  # Nothing limits the weights.
             return False
         if outcome.status == "infeasible":

@@ -1,8 +1,11 @@
 """Each criterion's answer over all plans. Nothing is guaranteed unless the checker agrees."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from functools import cache, cached_property, lru_cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -121,8 +124,9 @@ class Examiner:
                 survives = not ground.worst or allows(point, ground.worst + structure.shares.max())
                 found = replace(found, survives_interpolation=bool(survives))
             return Examined(found, ground, witness)
-        for _, plan in sorted(valued, key=lambda pair: -sign * pair[0])[:3]:
-            weights = self.breaking(number, plan)
+        worst_first = sorted(valued, key=lambda pair: -sign * pair[0])[:3]
+        for room, (_, plan) in product((1e-13, 0.0), worst_first):  # An exact tie is a last resort.
+            weights = self.breaking(number, plan, room)
             if weights is not None:
                 attained = shown(criterion, self._badness(number, weights))
                 found = replace(found, answer="can_be_violated", attained=attained, weights=weights)
@@ -130,22 +134,25 @@ class Examiner:
         view = replace(found, solver_view="guaranteed") if number in self.solver_kept else found
         return Examined(view, ground, witness)
 
-    def breaking(self, number: int, weights: Floats) -> Floats | None:
+    def breaking(self, number: int, weights: Floats, room: float = 1e-13) -> Floats | None:
         """The plan if it breaks a criterion by more than its limits' tolerance could explain.
 
-        One that ends a rounding error from a tie is scaled a little.
+        One that ends near a tie is scaled a little, to pass that by this share of the dose.
         """
         criterion, stated = self.question.criteria[number][1], self.stated(number)
         doses, most = self._judged(weights.tobytes())[0], self.plans.max_weight
         at_a_tie = stated.strict if stated.most is None else stated.sign > 0
         slack = 0.0 if at_a_tie else BREAKING_MARGIN * self.question.max_dose
-        if self.plans.holds(stated, doses * (1 + criterion.side * _NUDGES[-1] * at_a_tie), slack):
-            return None
-        for factor in (1 + criterion.side * np.r_[0.0, _NUDGES if at_a_tie else []]).tolist():
-            if not self.plans.holds(stated, factor * doses, slack):
+
+        def breaks(own: Floats) -> bool:
+            return not self.plans.holds(stated, own * (1 - criterion.side * room), slack)
+
+        factors = 1 + criterion.side * np.r_[0.0, _NUDGES if at_a_tie else []]
+        for factor in factors.tolist() if breaks(factors[-1] * doses) else ():
+            if breaks(factor * doses):
                 plan = np.minimum(factor * weights, most)
                 own, obeys = self._judged(plan.tobytes())
-                if not self.plans.holds(stated, own, slack):
+                if breaks(own):
                     return plan if obeys() else None
         return None
 
@@ -166,9 +173,15 @@ class Examiner:
         if sign * (value - worst) <= 1e-11 * scale:
             return False
         one, doses = self.plans.structures[block], self._judged(weights.tobytes())[0]
-        milder = np.maximum(doses[one.voxels] - criterion.side * _ROUNDING * unit, 0.0)
-        beyond = sign * (badness(criterion, milder, one.shares) - worst) > _ROUNDING * scale
-        if beyond and self.plans.fault(weights, doses, 0.0) is None:
+
+        def is_beyond(dose: Floats) -> bool:
+            milder = np.maximum(dose - criterion.side * _ROUNDING * unit, 0.0)
+            return sign * (badness(criterion, milder, one.shares) - worst) > _ROUNDING * scale
+
+        nudged = (
+            x for x in (1.0, 1 - TOLERANCE, 1 + TOLERANCE) if is_beyond(x * doses[one.voxels])
+        )
+        if any(self.plans.fault(x * weights, x * doses, 0.0) is None for x in nudged):
             raise SolverError(
                 f"a plan contradicts the proof about {criterion.text}. This is a bug: please "
                 "report it"
@@ -194,6 +207,8 @@ class Examiner:
             )
             if not plans.rules_out(denial.denied(), free=True):
                 worst = np.inf if criterion.at_most else 0.0
+        if criterion.point is not None:  # Whole voxels make up no other volume.
+            worst = min(float(math.floor(Fraction(worst + 1e-12) / stated.step) * stated.step), 1.0)
         near = (
             criterion.point is None or worst <= criterion.point.volume + float(stated.step) + 1e-6
         )

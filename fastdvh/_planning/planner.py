@@ -50,7 +50,7 @@ def interruptible(work: Callable[[], Result], stop: Event) -> Result:
 
 def is_small(request: Request) -> bool:
     """Whether a solver is quicker than the engine."""
-    return request.protocol.entries <= LARGEST_QUICK_MODEL
+    return request.protocol.entries <= LARGEST_QUICK_MODEL or not request.problem.columns.size
 
 
 def best_plan(request: Request, solver: str, deadline: Deadline, gap: float) -> Outcome:

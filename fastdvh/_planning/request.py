@@ -80,11 +80,16 @@ class Request:
         """Whether a plan may be reported. It may not pass a criterion at all."""
         plans = self.plans
         doses = plans.doses(weights)
-        exact = (
+        exact = [
             own for own, x in zip(plans.limits, self.limits, strict=True) if x.exact or x.is_point
+        ]
+        # A tie must be one that rounding cannot tip. But two criteria may leave only one value.
+        ties = (
+            -1e-12 * (x.sign > 0) if x.most is not None else 1e-13 * (not x.strict) for x in exact
         )
-        tie = 1e-13 * self.max_dose  # Two criteria may leave one value, which no float can hit.
-        met = all(plans.holds(x, doses, tie * (x.most is None and not x.strict)) for x in exact)
+        met = all(
+            plans.holds(x, doses, tie * self.max_dose) for x, tie in zip(exact, ties, strict=True)
+        )
         return met and plans.fault(weights, doses, PLAN_TOLERANCE) is None
 
     @cached_property

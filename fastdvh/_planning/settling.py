@@ -16,12 +16,12 @@ import numpy as np
 from fastdvh import _checker as checker
 from fastdvh._core.arrays import Floats
 from fastdvh._core.clock import Deadline, OutOfTimeError
-from fastdvh._core.forms import OVER, tail_shares
+from fastdvh._core.forms import OVER, UNDER, tail_shares
 from fastdvh._core.limits import TOLERANCE
-from fastdvh._core.sizes import LARGEST_AIDING_MODEL, LARGEST_QUICK_MODEL
+from fastdvh._core.sizes import LANES, LARGEST_AIDING_MODEL, LARGEST_QUICK_MODEL
 from fastdvh._planning.examiner import Examiner, Ground, kept_at
 from fastdvh._proofs.branching import Branched, branch, inside, tightest, under
-from fastdvh._proofs.programme import hull
+from fastdvh._proofs.programme import Ranges, hull
 from fastdvh._sweep.brackets import Brackets, proof_name
 from fastdvh._sweep.job import Findings, GoalBound, Job, Plan
 from fastdvh._sweep.record import BREAKING_MARGIN
@@ -100,7 +100,7 @@ def branch_on_goals(examiner: Examiner, job: Job, brackets: Brackets, deadline: 
         )
         while not (brackets.closed[goal] or own.expired()):
             before = brackets.attained[goal]
-            volume = Fraction(before + job.gap + 1e-10)
+            volume = Fraction(before + 3e-11)
             kept = point._replace(budget=volume if side == OVER else 1 - volume)
             farther = inside(kept.denied(), (0 if side == OVER else 1.5) * TOLERANCE * unit)
             brackets.add(Findings(_judged(job, branch(plans, farther, solver, own).weights)))
@@ -172,7 +172,7 @@ def climb(examiner: Examiner, numbers: Sequence[int], job: Job, deadline: Deadli
 def _rounds(
     examiner: Examiner, number: int, space: "Space", anchor: Floats, deadline: Deadline
 ) -> Iterator[None]:
-    """The first climb is up the hull, which also gives the proof."""
+    """Climbs up the hull, which give the proofs, take turns with climbs up tangents."""
     from fastdvh._search.descent import Descent
 
     (at, criterion), problem, plans = (
@@ -188,40 +188,67 @@ def _rounds(
     examiner.is_decided(number, [weights])
     yield
     random, latest, study = np.random.default_rng(number), anchor, (at, criterion.side)
-    for round_ in range(1 if denial.kind == "mean" or denial.most is not None else _CLIMBS):
+    ends, tried = list[checker.Node](), np.zeros(block.shares.size, dtype=bool)
+    is_linear = denial.kind == "mean" or denial.most is not None
+    for climbs in range(1) if is_linear else count():
+        proves = denial.most is None and (denial.convex or not climbs % _CLIMBS_PER_START)
+        if climbs >= _CLIMBS and (denial.convex or tried.all()):
+            return
         dose, tilt = block.dose(latest)[rows] * plans.unit, random.uniform(0.7, 1.3, rows.size)
-        proves = denial.most is None and (not round_ or denial.convex)
-        if not proves and round_ % _CLIMBS_PER_START == 1:  # From voxels well beyond the criterion.
+        if proves and climbs and not denial.convex:  # Narrower ranges make a tighter hull.
+            widths = np.subtract(*system.ranges(ends)[::-1])[one.voxels]
+            order = np.argsort(-np.bincount(rows, one.shares * widths) * ~tried, kind="stable")
+            for first in range(0, min(int((~tried).sum()), LANES * climbs), LANES):
+                tried[chosen := order[first : first + LANES]] = True
+                ends += _ends(examiner, at, chosen.tolist(), space, anchor, deadline)
+                yield
+        if not proves and climbs % _CLIMBS_PER_START == 1:  # From voxels well beyond the criterion.
             dose = criterion.dose * tilt + (dose - dose.mean()) / 10
-        level, slopes = _slopes(system, dose, proves=proves)
+        level, slopes = _slopes(system, dose, system.ranges(ends), proves=proves)
         if not proves:  # A tilt breaks ties, which would spread the dose evenly.
             slopes = slopes * tilt ** (0.3 * criterion.side)
         if not 0 < (scale := float(one.shares @ slopes)) < np.inf:
             continue
         by_row = np.bincount(rows, one.shares * slopes / scale) / block.shares
         descent, leaf = Descent(space, problem, study, anchor, slopes=by_row), None
-        for _ in (
-            count() if denial.kind == "mean" else range(_ROUNDS_PER_CLIMB * (1 + 3 * (not round_)))
-        ):
+        for _ in count() if denial.kind == "mean" else range(_ROUNDS_PER_CLIMB * (1 + 2 * proves)):
             descent.advance(deadline.expired)
             found = problem.user_weights(best := descent.best())
             examiner.candidates[number] = _worst(examiner, number, found)
             if proves and descent.leaf is not None and descent.leaf is not leaf:
                 leaf, slope = descent.leaf, criterion.side * by_row
                 (node,) = examiner.restater.linear(leaf, study, slope, 1 / scale, level).nodes
-                node = _with_unit_multiplier(system, node, scale, slopes)
-                _settle(
-                    examiner, number, Branched(checker.Certificate([node]), system.value([node]))
-                )
+                nodes = [*ends, _with_unit_multiplier(system, node, scale, slopes)]
+                _settle(examiner, number, Branched(checker.Certificate(nodes), system.value(nodes)))
             yield
             if descent.stalled:
                 break
         latest = (latest + best) / 2 if denial.convex else best
 
 
-def _slopes(system: checker.System, dose: Floats, *, proves: bool) -> tuple[float, Floats]:
+def _ends(
+    examiner: Examiner,
+    block: int,
+    rows: list[int],
+    space: "Space",
+    start: Floats,
+    deadline: Deadline,
+) -> Iterator[checker.Node]:
+    """A floor and a cap for each of these rows."""
+    from fastdvh._search.floors import press_rows
+
+    for study in ((block, UNDER), (block, OVER)):
+        leaves = press_rows(space, examiner.problem, study, rows, start, deadline.expired)
+        yield from (
+            examiner.restater.end(x, study, row) for x, row in zip(leaves, rows, strict=True)
+        )
+
+
+def _slopes(
+    system: checker.System, dose: Floats, ranges: Ranges, *, proves: bool
+) -> tuple[float, Floats]:
     """A level, and how fast each voxel's dose brings the denial on."""
-    denial, ranges = system.limits[-1], (system.low, system.high)
+    denial = system.limits[-1]
     shares, level = system.plans.structures[denial.structure].shares, 0.0
     if denial.most is not None:
         return level, np.ones(dose.size)

@@ -60,7 +60,7 @@ class _Solving:
                 self._attempt(margins)
         if (refutation := self._refutation) is not None:
             return Outcome("infeasible", prove=lambda: Proof(refutation))
-        if self._weights is not None and self._left > self._gap and not self._convex:
+        if self._weights is not None and self._left > self._gap:
             self._close_gap()
         return Outcome(self._status(), self._weights, lambda: self._proof, None, self._solver_bound)
 
@@ -150,7 +150,7 @@ class _Solving:
 
     def _close_gap(self) -> None:
         """Branch for a certificate, as long again as the search took. It may find a better plan."""
-        seconds = max(clock() - self._began, 1.0) if self._solver_bound else np.inf
+        seconds = max(clock() - self._began, 1.0) if self._solver_bound or self._convex else np.inf
         deadline = self._deadline.share(0.9, seconds)
         while self._left > self._gap and not deadline.expired():
             aim, before = self._mean - 0.9 * self._gap, self._mean

@@ -12,7 +12,8 @@ import numpy as np
 from fastdvh import _checker as checker
 from fastdvh._core.arrays import Floats
 from fastdvh._core.clock import Deadline, count_work
-from fastdvh._proofs.programme import Programme, Ranges, Solved, hull
+from fastdvh._core.forms import tail_start
+from fastdvh._proofs.programme import Programme, Ranges, Solved
 from fastdvh._proofs.restating import BARE_LEAF, DENIAL, in_order
 
 _NEAR = 3e-9  # of the highest dose: an LP's plan this near to a limit is taken to be on it
@@ -89,10 +90,14 @@ def _split(system: checker.System, found: Solved, ranges: Ranges) -> checker.Nod
                 side * (dose - at) > near
             )
         else:
-            level, lines, *_ = hull(system, number, dose, ranges)
+            level = (
+                tail_start(dose, one.shares, at, limit.end) if limit.kind in ("moh", "moc") else 0.0
+            )
             curve = system.charge(number, level, *ranges).curve
             assert curve is not None
             with np.errstate(all="ignore"):
+                first, last = curve(low)[0], curve(high)[0]
+                lines = first + (last - first) * (dose - low) / (high - low)
                 errors = np.nan_to_num(curve(dose)[0] - lines, nan=1e300, posinf=1e300)
             errors /= 1.0 if limit.kind == "eud" else plans.unit
             inner = low + (high - low) / 10, high - (high - low) / 10
@@ -126,7 +131,7 @@ def tightest(
                 return None
             worst = budget * factor ** (1 / at)
             nodes = [_scaled(node, factor) for node in found.certificate.nodes]
-        certificate = checker.Certificate(nodes)
+        certificate = checker.Certificate(nodes if worst else ())  # A budget of 0 is a point.
         if plans.rules_out(plans.read(number, text, worst).denied(), certificate):
             return worst, certificate
     return None

@@ -159,13 +159,20 @@ class Programme:
             lazy = upper and one.rows.size > LARGE_ORGAN
             lazy &= all(x.convex and at != self._aim for at, x in own)
             self._lazy[one.voxels], self._has_variable[one.voxels] = lazy, bool(own) and not lazy
-        self._matrix = plans.matrix[plans.rows].astype(np.float64)
+        limited = {limit.structure for limit in self.system.limits}
+        used = np.concatenate(
+            [np.full(x.rows.size, at in limited) for at, x in enumerate(plans.structures)]
+        )
+        self._is_limited, rows = used, plans.matrix[plans.rows[used]].astype(np.float64)
+        starts = rows.indptr[np.r_[0, np.cumsum(used)]]  # Rows that nothing limits stay empty.
+        self._matrix = csr_array((rows.data, rows.indices, starts), (used.size, rows.shape[1]))
 
     def _declare(self) -> Model:
         """The columns: the system's, each curve's terms, the room, the violations, the choices."""
         system, unit, (low, high) = self.system, self._plans.unit, self._root
         weights, voxels = system.weights, system.weights.start
         bounded = (low[:voxels] > 0) | (high[:voxels] < system.reach)
+        bounded &= self._is_limited
         rows = np.flatnonzero(self._has_variable | (bounded & ~self._lazy))
         self._terms, end = self._spans(low.size, lambda x: x.kind == "eud" and x.convex)
         self._room, self._elastic = end, np.arange(end + 1, end + 2 + 2 * rows.size)

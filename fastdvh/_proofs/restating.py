@@ -12,7 +12,7 @@ import numpy as np
 
 from fastdvh import _checker as checker
 from fastdvh._core.arrays import Floats, Ints
-from fastdvh._core.forms import OVER, Linear, Power
+from fastdvh._core.forms import OVER, UNDER, Linear, Power
 from fastdvh._core.problem import Problem
 from fastdvh._core.protocol import Protocol
 from fastdvh._core.statement import stated_limits
@@ -25,9 +25,8 @@ from fastdvh._proofs.certificate import (
     VoxelSplit,
     floor_slopes,
     floors_of,
-    proven_floor,
 )
-from fastdvh._proofs.lagrangian import Multipliers, Tilt, priced
+from fastdvh._proofs.lagrangian import Multipliers, Tilt, linear_bound, priced
 from fastdvh._proofs.penalty import pivots
 
 DENIAL = -1  # as a limit's number
@@ -63,6 +62,21 @@ class Restater:
     ) -> checker.Certificate:
         """A proof about the mean of slopes × dose. `term` is the denial's multiplier and level."""
         return checker.Certificate([self._leaf(leaf, study, lambda _: slopes, None, term)])
+
+    def end(
+        self, leaf: Multipliers, study: Study, row: int, dose: float | None = None
+    ) -> checker.Node:
+        """One row's floor, or for OVER its cap. `dose` is what the multipliers prove, if known."""
+        (block, side), studied = study, self._studying(*study)
+        slopes = -side * floor_slopes(studied, row)
+        dose = side * linear_bound(studied, leaf, slopes) if dose is None else dose
+        node, voxel = (
+            self._leaf(leaf, study, lambda _: slopes, None, ()),
+            self._voxels(block, row)[0],
+        )
+        return node._replace(
+            kind="cap" if side == OVER else "floor", variable=int(voxel), at=dose * self.plans.unit
+        )
 
     def voxel_rows(self, block: int) -> Ints:
         """Each of a structure's voxels' row in its block."""
@@ -125,12 +139,8 @@ class Restater:
         if isinstance(leaf := floor.leaf, checker.Node):
             return floor
         if id(floor) not in self._floors:
-            studied, row = self._studying(*study), floor.row
-            dose = proven_floor(studied, row, leaf).dose if floor.dose is None else floor.dose
-            slopes, voxel = floor_slopes(studied, row), int(self._voxels(study[0], row)[0])
-            node = self._leaf(leaf, study, lambda _: slopes, None, ())
-            node = node._replace(kind="floor", variable=voxel, at=(dose or 0.0) * self.plans.unit)
-            self._floors[id(floor)] = floor, Floor(row, node, dose)
+            node = self.end(leaf, (study[0], UNDER), floor.row, floor.dose)
+            self._floors[id(floor)] = floor, Floor(floor.row, node, node.at / self.plans.unit)
         return self._floors[id(floor)][1]
 
     def _caps_node(self, block: int, rounds: int) -> tuple[Floats, checker.Node]:

@@ -23,6 +23,7 @@ from fastdvh._store.saved import (
     load_sweep,
     outline,
     seal_of_outline,
+    thresholds_of,
 )
 from fastdvh._store.stored_question import problem_record, roles
 from fastdvh._sweep.record import Evidence, Question
@@ -54,6 +55,7 @@ class SweepFolder:
             "options": question.options,
             "versions": _versions(),
             "solver_bounds": list(evidence.solver_bounds),
+            "thresholds": thresholds_of(document),
             "witnesses": [plan.tolist() for plan in evidence.witnesses],
             "proofs": self._file_certificates(evidence.proofs),
         }

@@ -16,6 +16,8 @@ from fastdvh._sweep.job import Findings, GoalBound, Job, Plan
 from fastdvh._sweep.record import mirrored
 from fastdvh._sweep.work.base import NO_PLAN
 
+_SPARE = 1e-5  # of the volume, for the plans that are only within the tolerance
+
 
 def findings_in(saved: SavedSweep, job: Job, examiner: Examiner) -> Findings:
     """The saved plans that obey the limits, and the saved bounds that the checker passes."""
@@ -82,5 +84,10 @@ def _certified(saved: SavedSweep, job: Job, examiner: Examiner) -> Iterator[Goal
         block, side = job.goals.study(at)
         limit = plans.read(block, f"V{point.tau!r}Gy{'<' if side > 0 else '>'}=0%")
         with suppress(ValueError, IndexError):  # One that does not fit proves nothing.
-            if plans.rules_out(checker.worse_than(limit, point.proven), certificate):
-                yield GoalBound(at, mirrored(point.proven, side), certificate)
+            denial, bad = checker.worse_than(limit, point.proven), mirrored(point.proven, side)
+            if not (holds := plans.rules_out(denial, certificate)):  # Edited, so derive it again.
+                room = checker.System(plans, denial).value(certificate.nodes) / plans.unit
+                bad = min(1 - float(denial.most or 0) + room + _SPARE, 1.0)
+                holds = plans.rules_out(checker.worse_than(limit, mirrored(bad, side)), certificate)
+            if holds:
+                yield GoalBound(at, bad, certificate)

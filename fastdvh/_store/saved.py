@@ -108,6 +108,12 @@ def differences(saved: SavedSweep, question: Question) -> list[str]:
     return [name for name, pair in pairs.items() if not _same(*pair)]
 
 
+def thresholds_of(document: dict[str, Any]) -> list[Any]:
+    """Where each point is. A solver's bound has no certificate that would tie it there."""
+    points = document.get("points", ())
+    return [[x.get("structure"), x.get("side", document.get("side")), x["tau"]] for x in points]
+
+
 def seal(document: dict[str, Any]) -> str:
     """A checksum of the document. It shows edits and damage, not who wrote it."""
     return seal_of_outline(outline(document))

@@ -115,8 +115,8 @@ def test_a_mean_has_no_bound_where_nothing_limits_a_beamlet():
     ("number", "change", "fault"),
     [
         (1, {"answer": "guaranteed"}, "no proof guarantees it"),
-        (1, {"weights": [50, 50]}, "does not both obey"),
-        (1, {"weights": [90, 50]}, "does not both obey"),
+        (1, {"weights": [50, 50]}, "no plan is shown to break it"),
+        (1, {"weights": [90, 50]}, "breaks a limit"),
         (0, {"proven": 0.1}, "the proofs do not give"),
         (2, {"proven": 17.0}, "the proofs do not give"),
     ],

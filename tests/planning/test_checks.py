@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 import fastdvh
 from fastdvh import FastDVHWarning, InputError
+from fastdvh._planning import settling
 
 ORGAN = np.array([[1, 0], [1, 0], [1, 1], [0, 1.0]])
 LIMITS = ["Dmean<=20Gy", "Dmax<=50Gy"]
@@ -95,7 +96,8 @@ def test_geometry_eases_the_tightening():
     assert again.points[0].attained <= 0.3
 
 
-def test_an_open_gap_is_undecided():
+def test_an_open_gap_is_undecided(monkeypatch):
+    monkeypatch.setattr(settling, "LARGEST_QUICK_MODEL", 0)  # Or branching would decide it.
     check = fastdvh.sweep(ORGAN, limits=LIMITS, checks="V35Gy<=30%", gap=1).checks[0]
     assert (check.answer, check.weights) == ("undecided", None)
     assert check.gap == check.proven - check.attained > 0

@@ -73,7 +73,7 @@ def test_a_page_holds_no_absolute_path(cli, tmp_path, monkeypatch):
     fastdvh.plan(case, str(curve), target=case, target_dose=(5, 9), organs=organs).save(home / "b")
     fastdvh.bound(str(curve)).save(home / "b")
     fastdvh.select(curve, 2, matrix=str(case)).save(home / "b")
-    for file in home.glob("[ab]/*"):
+    for file in home.glob("[ab]/**/*.*"):
         assert b"Quillfeather" not in file.read_bytes(), file.name
     monkeypatch.chdir(home / "a")
     assert cli(*shlex.split(command_in(Path("plan.html")))[1:]).status == 0

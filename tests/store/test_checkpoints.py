@@ -134,7 +134,7 @@ def test_a_resume_keeps_every_bound_and_draws_other_numbers(organ, folder, monke
     for _ in range(2):
         assert brackets(resume_only(organ, folder).to_dict()) == brackets(before)
     assert len({0, *seeds}) == 3
-    assert saved(folder)["certificates"] == before["certificates"]
+    assert saved(folder)["proofs"] == before["proofs"]
 
 
 def test_a_resume_with_more_time_narrows(organ, folder, stop_after):

@@ -84,7 +84,7 @@ def test_no_solver_is_loaded(saved):
         ("tall", {"weights": lambda w: w[1:]}, "must have 4 weights"),
         ("tall", {"weights": lambda _: None}, "both be given"),
         ("tall", {"attained": lambda v: v + 0.004}, "the plan gives"),
-        ("tall", {"proven": lambda v: v - 0.004}, "the proofs give only"),
+        ("tall", {"proven": lambda v: v - 0.004}, "the proofs do not give"),
         ("tall", {"proven": lambda _: None}, "nothing shows"),
         ("tall", {"moment_only": lambda v: v - 0.01}, "geometry-free"),
         ("toy", {"proven": lambda v: v - 0.01}, "exceeds the proven"),

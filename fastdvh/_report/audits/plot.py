@@ -17,6 +17,7 @@ from fastdvh._report.bounds.plot import ANSWER_COLOURS, BLUE, dvh_axes
 
 _POSSIBLE = {"facecolor": "#e6e6e6", "edgecolor": "#8a8a8a", "linewidth": 0.8}
 _FOUND = {"facecolor": "#8fbfdc", "edgecolor": BLUE, "linewidth": 0.5}
+_MOST_MARKED = 100  # criteria in one panel
 _MOST_NAMED = 6
 _WIDTH, _HEAD = 9.6, 0.55  # in inches
 
@@ -40,10 +41,10 @@ def plot_bands(bands: Sequence[Band], *, feasible: bool) -> Figure:
             # A target's DVHs all lie at the top of the dose range.
             first = min([band.doses[np.argmax(band.lower < 1)], *(x.tau for x in band.checks)])
             axes.set_xlim(left=max(first - 0.15 * band.doses[-1], 0))
-        marks = [mark(axes, check, feasible=feasible) for check in band.checks]
+        marks = [mark(axes, check, feasible=feasible) for check in band.checks[:_MOST_MARKED]]
         if marks:
             labels = [short(check.criterion) for check in band.checks[:_MOST_NAMED]]
-            if rest := len(marks) - len(labels):
+            if rest := len(band.checks) - len(labels):
                 marks[_MOST_NAMED] = Patch(visible=False)
                 labels.append(f"and {rest} more")
             # The corner that the DVHs leave free.

@@ -104,7 +104,9 @@ def illustrated(state: RunState, bands: Sequence[Band], png: bytes) -> Page:
         return page
     means = _MEANS * any(check.volume is None for check in state.checks)
     sections = [Section("Possible DVHs", _BANDS + means, png)]
-    breaches, links = breaches_of(state.question, bands, _MOST_BREACHES), {}
+    # A picture takes a third of a second, which a short time limit cannot spare many times over.
+    most = min(max(int(state.question.options["time_limit"] / 2), 2), _MOST_BREACHES)
+    breaches, links = breaches_of(state.question, bands, most), {}
     if breaches:
         broken = sum(check.weights is not None for check in state.checks)
         text = _BREACHES + _slices_text(breaches)
