@@ -338,7 +338,17 @@ class Plans:
             for text in one.stated["limits"]
         ]
         self.rows = np.concatenate([one.rows for one in self.structures])
-        self.max_weight = float(statement.get("max_weight") or CEILING)
+        self.max_spg = float(statement.get("max_spg") or 0)
+        self.max_weight = min(
+            float(statement.get("max_weight") or CEILING), self.max_spg or CEILING
+        )
+        if self.max_spg:  # For each pair of leaves, its beam and its columns, with −1 for none.
+            pairs = [(at, row) for at, beam in enumerate(statement["leaves"]) for row in beam]
+            width = max(len(row) for _, row in pairs)
+            self.beams = np.array([at for at, _ in pairs])
+            self.leaves = np.array([row + [-1] * (width - len(row)) for _, row in pairs])
+            if sorted(self.leaves[self.leaves != -1]) != list(range(matrix.shape[1])):
+                raise ValueError("each beamlet must have one place")
         self.unit = float(statement["max_dose"])
         self.remembered: dict[Any, Any] = {}
 
@@ -346,6 +356,11 @@ class Plans:
         """A limit or a criterion on one structure."""
         one = self.structures[number]
         return read(text, number, one.step, (one.stated.get("prescription"), one.total), instead)
+
+    def direction(self, number: int, text: str) -> int:
+        """1 if a text asks for at most its budget, and −1 for at least."""
+        low, high = (self.read(number, text, budget) for budget in (0.25, 0.5))
+        return low.sign if low.at == high.at else low.side
 
     def keeping(self, keeps: Sequence[Sequence[int]] | None) -> "Plans":
         """The plans that obey only these limits of the first structures."""
@@ -404,6 +419,11 @@ class Plans:
         return maxima
 
     @cached_property
+    def row_sums(self) -> Array:
+        """Each voxel's dose when every weight is 1."""
+        return self.doses(np.ones(self.matrix.shape[1]))
+
+    @cached_property
     def same(self) -> Array:
         """For each voxel, the first whose row is equal to its own. They always get one dose."""
         marks = self.doses(np.random.default_rng(0).random(self.matrix.shape[1]))
@@ -453,7 +473,8 @@ class Plans:
         ends = np.maximum(caps[capped], 0)
         steepest = self.column_maxima(self.rows[capped], lambda entries, at: entries / ends[at])
         most = UP * np.minimum(1 / np.maximum(steepest, TINY), self.max_weight)
-        return caps, most, np.flatnonzero(steepest == 0)
+        # Under max_spg, lowering one weight may raise the rises.
+        return caps, most, np.flatnonzero((steepest == 0) & (not self.max_spg))
 
     def box(self, denial: Limit | None) -> tuple[Array, Array, Array]:
         """The least and the greatest value of each dose and weight, and each voxel's reach.
@@ -541,6 +562,19 @@ class Plans:
         excess = limit.sign * (limit.value(dose, one.shares) - float(limit.budget))
         return bool(excess < slack if limit.strict and not slack else excess <= slack)
 
+    def spg(self, weights: Array) -> float:
+        """The sum over beams of the largest sum of rises along any leaf row."""
+        rises = np.maximum(np.diff(np.r_[weights, 0][self.leaves], prepend=0), 0).sum(axis=1)
+        np.maximum.at(levels := np.zeros(self.beams.max() + 1), self.beams, rises)
+        return float(levels.sum())
+
+    def best_aperture(self, gains: Array) -> float:
+        """A plan within max_spg is a mix of apertures, each with one opening a row in one beam."""
+        run, best = np.zeros((2, self.beams.size))
+        for own in np.r_[gains, -np.inf][self.leaves.T]:
+            best = np.maximum(best, run := np.maximum(run + own, 0))
+        return self.max_spg * float(np.bincount(self.beams, best).max())
+
     def breaks(self, criterion: Limit, doses: Array) -> bool:
         """Whether doses break a criterion. A tie may be a rounding error away."""
         at_a_tie = criterion.strict if criterion.most is None else criterion.sign > 0
@@ -548,23 +582,28 @@ class Plans:
             criterion, doses * (1 + criterion.side * (1e-14 if at_a_tie else -1e-14))
         )
 
+    @cached_property
+    def judged(self) -> list[tuple[Limit, str]]:
+        """Each limit and its name. A tail of 0 is a point, but its tolerance is still a tail's."""
+        texts = [(at, x) for at, one in enumerate(self.structures) for x in one.stated["limits"]]
+        judged = []
+        for limit, (at, text) in zip(self.limits, texts, strict=True):
+            is_tail = limit.most == 0 and (own := self.read(at, text, TINY)).most is None
+            keeps_kind = is_tail and own.convex and own.sign > 0
+            judged.append((own if keeps_kind else limit, f"{self.names[at]} {text}"))
+        return judged
+
     def fault(self, weights: Array, doses: Array, tolerance: float = TOLERANCE) -> str | None:
         """What a plan breaks, if anything."""
         if not ((weights >= 0) & (weights <= self.max_weight * (1 + 1e-12))).all():
             return "the weights must be within max_weight, and none negative"
-        texts = (
-            f"{one.stated['name']} {text}"
-            for one in self.structures
-            for text in one.stated["limits"]
-        )
-        for limit, text in zip(self.limits, texts, strict=True):
-            slack = self.unit * (
-                tolerance * (1 + 1e-6)
-                if limit.most is None or limit.convex
-                else min(tolerance, 1e-14)
-            )
-            if not self.holds(limit, doses, slack):
-                return f"the plan breaks a limit: {text}"
+        if self.max_spg and self.spg(weights) > self.max_spg * (1 + tolerance):
+            return "the plan breaks a limit: max_spg"
+        for limit, name in self.judged:
+            has_tolerance = limit.most is None or limit.convex
+            slack = tolerance * (1 + 1e-6) if has_tolerance else min(tolerance, 1e-14)
+            if not self.holds(limit, doses, slack * self.unit):
+                return f"the plan breaks a limit: {name}"
         return None
 
 
@@ -727,6 +766,14 @@ class System:
         gains = np.maximum(slopes * low, slopes * high)
         total = node.multipliers @ constants
         size = node.multipliers @ np.abs(constants) + scales @ high + prices @ self.reach
+        if self.plans.max_spg:  # A weight whose range ends at 0 opens no aperture.
+            open_ = np.where(high[self.weights] > 0, slopes[self.weights], -np.inf)
+            if (swept := self.plans.best_aperture(open_)) < gains[self.weights].sum():
+                gains[self.weights], total = 0.0, total + swept
+                size += self.plans.max_spg * np.abs(slopes[self.weights]).sum()
+                size += self.plans.max_spg * (
+                    scales[self.weights].sum() + prices @ self.plans.row_sums
+                )
         by_structure: dict[int, list[tuple[int, float, float]]] = {}
         for number, multiplier, level in terms[terms[:, 1] > 0].tolist():
             if 0 <= number < len(self.plans.limits) or (number == -1 and self.denial):
@@ -877,6 +924,17 @@ def check(result: dict[str, Any], plans: Plans, proofs: dict[str, Certificate]) 
         holds = plans.rules_out(plans.read(0, "Dmean>=0Gy", bound).denied(), proofs.get("bound"))
         text = f"No plan gives {plans.names[0]} a mean dose below {bound:.6g}."
         claim("bound", holds, text, f"the proofs do not give the bound, {bound:.6g}")
+    for at, goal in enumerate(result.get("goals", ())):
+        if (best := goal.get("best_possible")) is not None:
+            number, name = (
+                plans.names.index(goal["structure"]),
+                f"{goal['structure']} {goal['criterion']}",
+            )
+            better = 1 - 1e-11 * plans.direction(number, goal["criterion"])
+            denial = plans.read(number, goal["criterion"], best * better)
+            holds = (not best and better < 1) or plans.rules_out(denial, proofs.get(f"goal {at}"))
+            text = f"{name}: no plan that keeps the higher goals is better than {best:.6g}."
+            claim(f"goal {at}", holds, text, f"{name}: the proofs do not give {best:.6g}")
     for at in range(len(points)):
         found += _check_point(result, at, plans, proofs.get(f"point {at}"), doses)
     for at, answer in enumerate(answers):
@@ -946,7 +1004,7 @@ def _check_point(result: Any, at: int, plans: Plans, proof: Any, doses: Any) -> 
         yield Finding(about, text)
         return
     vouched = any(
-        bound is not None and bound <= (proven if side > 0 else 1 - proven) + 1e-9
+        bound is not None and bound <= (proven if side > 0 else 1 - proven) + 1e-12
         for other, bound in zip(result["points"], result["solver_bounds"], strict=True)
         if place(other) == (number, side) and side * (tau - other["tau"]) >= 0
     )

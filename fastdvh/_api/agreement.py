@@ -52,8 +52,9 @@ def disagreements(
 def differences_from(theirs: Protocol, document: _Document, plans: checker.Plans) -> list[str]:
     """Where a result is not about the user's protocol. A plan may have its criteria as limits."""
     own, faults = plans_of(theirs, statement_of(theirs, plans.unit)), []
-    if own.max_weight != plans.max_weight:
-        faults.append("max_weight")
+    faults += [
+        x for x in ("max_weight", "max_spg") if own.statement.get(x) != plans.statement.get(x)
+    ]
     for number, name in enumerate(own.names):
         one, at = own.structures[number], plans.names.index(name) if name in plans.names else None
         limits = _as_sets(own, number, one.stated["limits"])
@@ -118,7 +119,8 @@ def _limits(
 ) -> Iterator[tuple[str, bool]]:
     document, stated = saved.document, statement_of(protocol, saved.max_dose)
     yield "maximum dose", plans.unit == saved.max_dose
-    yield "max_weight", plans.statement["max_weight"] == protocol.max_weight
+    for key in ("max_weight", "max_spg", "leaves"):
+        yield key, plans.statement.get(key) == stated.get(key)
     yield "list of structures", len(plans.names) == len(protocol.structures)
     for number, (one, said) in enumerate(
         zip(protocol.structures, stated["structures"], strict=False)

@@ -1,9 +1,11 @@
 """A whole case under its protocol, from what the public functions are given."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 from fastdvh._api.inputs import MatrixLike, PathLike
@@ -12,10 +14,12 @@ from fastdvh._core.case import Case, Source
 from fastdvh._core.clock import clock
 from fastdvh._core.errors import InputError
 from fastdvh._core.protocol import Protocol
-from fastdvh._io.matrices import matrix_choices, open_matrices, position
+from fastdvh._io.matrices import load_structures, matrix_choices, open_matrices, position
+from fastdvh._io.matrix.pyradplan import is_pyradplan, structures_of
 from fastdvh._io.names import choose
 from fastdvh._io.privacy import hider
-from fastdvh._io.protocol.binding import bind, renamed, with_units
+from fastdvh._io.protocol.binding import asking, bind, renamed, with_units
+from fastdvh._io.protocol.derived import derived, needed
 from fastdvh._io.protocol.reading import ProtocolLike, read_protocol
 from fastdvh._io.protocol.written import Written, hiding
 from fastdvh._io.recognise import as_path
@@ -33,7 +37,7 @@ class CaseFile:
         return os.fspath(self.path)
 
 
-CaseLike: TypeAlias = PathLike | Mapping[str, MatrixLike]
+CaseLike: TypeAlias = PathLike | Mapping[str, MatrixLike] | tuple[Any, ...]
 
 
 class Patient(NamedTuple):
@@ -42,6 +46,12 @@ class Patient(NamedTuple):
     written: Written
     case: Case
     protocol: Protocol
+    whole_case: Callable[[], Case]  # with the structures that the protocol leaves out
+
+    @property
+    def fractions(self) -> int | None:
+        """Of the course, if the protocol or the case says."""
+        return self.written.fractions or self.case.whole._view.places.fractions
 
     @property
     def sources(self) -> tuple[Source | None, ...]:
@@ -52,7 +62,11 @@ class Patient(NamedTuple):
     def as_given(self, case: CaseLike) -> Any:
         """The case, for the script that repeats a run."""
         plain = isinstance(case, CaseFile) and not any(case.keywords.values())
-        return case if plain or not isinstance(case, CaseFile | Mapping) else self.case.structures
+        return (
+            case
+            if plain or not isinstance(case, CaseFile | Mapping | tuple | list)
+            else self.case.structures
+        )
 
 
 def read_patient(
@@ -72,37 +86,63 @@ def read_patient(
     with hiding(hide), _opened(case) as opened, hiding(opened.hide):
         written = renamed(written, opened.name, structure, lambda name: hide(opened.hide(name)))
         if not criteria:
-            entries = tuple(e if e.limits else replace(e, criteria=()) for e in written.entries)
-            written = renamed(replace(written, entries=entries), str, entries[0].name)
-        names = [entry.name for entry in written.entries if entry.parent is None]
-        sources = opened.load(names)
-    views = zip(names, sources, in_one_matrix([source.matrix for source in sources]), strict=True)
-    read = Case({name: replace(source, matrix=view) for name, source, view in views})
+            entries = tuple(
+                e if e.limits else replace(e, criteria=(), minimise=()) for e in written.entries
+            )
+            written = replace(written, entries=entries)
+        names = needed(written)
+        sources = opened.load(opened.names if names is None else names)
     with hiding(hide), hiding(opened.hide):
-        written = with_units(written, read)
-        return Patient(written, read, bind(written, read))
+        shares_voxels = len({id(source.matrix._view.whole) for source in sources.values()}) == 1
+        written, read = derived(written, _as_case(sources), shares_voxels=shares_voxels)
+        written = with_units(asking(written, first=structure is not None), read)
+        is_whole = set(opened.names) <= set(sources)
+        return Patient(
+            written,
+            read,
+            bind(written, read),
+            (lambda: read) if is_whole else partial(read_case, case),
+        )
+
+
+def read_case(case: CaseLike) -> Case:
+    """Every structure."""
+    with warnings.catch_warnings(action="ignore"), _opened(case) as opened:
+        return _as_case(opened.load(opened.names))
+
+
+def _as_case(sources: dict[str, Source]) -> Case:
+    views = in_one_matrix([source.matrix for source in sources.values()])
+    return Case(
+        {name: replace(sources[name], matrix=x) for name, x in zip(sources, views, strict=True)}
+    )
 
 
 class _Opened(NamedTuple):
+    names: list[str]
     name: Callable[[str], str]  # the case's own, for a structure
-    load: Callable[[Sequence[str]], list[Source]]
+    load: Callable[[Sequence[str]], dict[str, Source]]
     hide: Callable[[str], str] = str
 
 
 @contextmanager
 def _opened(case: CaseLike) -> Iterator[_Opened]:
+    if is_pyradplan(case):
+        case = structures_of(case)
     if isinstance(case, Mapping):
         if not all(isinstance(name, str) for name in case):
             raise InputError("the case's keys must be the structures' names")
         known = list(case)
         yield _Opened(
+            known,
             lambda name: known[choose(known, name)],
-            lambda names: [as_source(case[name], name) for name in names],
+            lambda names: {name: as_source(case[name], name) for name in names},
         )
         return
     if not isinstance(case, str | os.PathLike):
         raise InputError(
-            "with a `protocol`, give a case's file, or a dictionary of matrices by name"
+            "with a `protocol`, give a case's file, or a dictionary of matrices by name, or "
+            "pyRadPlan's (dij, cst)"
         )
     path, keywords = as_path(case), case.keywords if isinstance(case, CaseFile) else {}
     began = clock()
@@ -116,6 +156,11 @@ def _opened(case: CaseLike) -> Iterator[_Opened]:
             as_listed = not isinstance(name, str) or name in file.aliases or name in file.names
             return str(file.names[position(file, name if as_listed else file.hide(name))])
 
-        yield _Opened(
-            own_name, lambda names: sources_in(file, path, names, keywords, began), file.hide
-        )
+        every = list(map(str, file.names))
+
+        def load(names: Sequence[str]) -> dict[str, Source]:
+            if names is every:  # An empty one is then left out.
+                names = [str(matrix.name) for matrix in load_structures(path, file, None)]
+            return dict(zip(names, sources_in(file, path, names, keywords, began), strict=True))
+
+        yield _Opened(every, own_name, load, file.hide)

@@ -5,7 +5,7 @@ import re
 import shlex
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from typer import Exit
 
@@ -63,7 +63,7 @@ class Command(Flags):
             given = getattr(self, one.name)
             for value in [] if given == one.default else given if type(given) is list else [given]:
                 text = str(value)
-                if out and (Path in (one.type, *get_args(one.type)) or one.name == "organs"):
+                if out and (isinstance(value, Path) or one.name == "organs"):
                     text = _seen_from(out, text, whole=one.name != "organs")
                 if "argument" in one.metadata:
                     arguments.append(f"./{text}" if text.startswith("-") else text)

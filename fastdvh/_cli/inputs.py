@@ -16,7 +16,12 @@ if TYPE_CHECKING:
 _dvh = partial(flag, panel="Where a DVH file is ambiguous")
 _matrix, target_flag = partial(flag, panel="Dose matrix"), partial(flag, panel="Target")
 _PRESCRIPTION = "The dose that 100% stands for, for doses in percent."
-_PROTOCOL = "Limits and criteria by structure: TOML, CSV, xlsx or JSON."
+_PROTOCOL = "Limits and criteria by structure: TOML, CSV, xlsx or JSON. Repeatable."
+
+
+def one_or_all(paths: list[Path], _: str) -> Path | list[Path]:
+    """A repeatable flag's files, as the Python argument."""
+    return paths if paths[1:] else paths[0]
 
 
 class DVHFlags(Flags):
@@ -106,7 +111,7 @@ class WholeCase(MatrixFlags):
     """A case and its protocol."""
 
     case: Path = argument("CASE", "A case with every structure.")
-    protocol: Path = flag("FILE", _PROTOCOL, REQUIRED)
+    protocol: list[Path] = flag("FILE", _PROTOCOL, REQUIRED, one_or_all)
     prescription: float | None = flag("GY", _PRESCRIPTION)
 
 
@@ -137,7 +142,7 @@ class OrganOrCase(OneOrgan):
     """One organ, or one structure under a protocol."""
 
     matrix: Path = argument("MATRIX", "The organ's dose matrix, or a case that holds it.")
-    protocol: Path | None = flag("FILE", _PROTOCOL)
+    protocol: list[Path] | None = flag("FILE", _PROTOCOL, None, one_or_all)
 
     def studied(self, *, typed: bool = False) -> dict[str, Any]:
         """The arguments that say what is studied. With `typed` limits, a reference is optional."""

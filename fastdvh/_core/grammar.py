@@ -15,6 +15,7 @@ from fastdvh._core.text import quoted
 from fastdvh._core.words import Units, WordError
 
 Texts: TypeAlias = str | Sequence[str]
+ANY_UNITS = Units(1.0, 1e6, normalised=True)  # for reading a text before its case
 
 _SIGNS = {
     "<=": r"=<|</=|[≤⩽≦]|< ?or ?=|\b(?:at most|not? more than|less than or equal to)\b",
@@ -72,12 +73,21 @@ def parse_limits(texts: Texts, place: str, units: Units, *, equal: bool = False)
 
 def check_spelling(texts: Texts, place: str, *, equal: bool = False) -> list[Limit]:
     """`parse_limits` before a case is read. Only the kinds and directions of these are true."""
-    return parse_limits(texts, place, Units(1.0, 1e6, normalised=True), equal=equal)
+    return parse_limits(texts, place, ANY_UNITS, equal=equal)
 
 
 def has_comparison(text: str) -> bool:
     """Whether a text holds the likes of <= or "at least"."""
     return any(sign[0] in "<>" for sign in _words(text)[1::2])
+
+
+def with_amount(text: str, amount: str) -> str:
+    """One limit's text with another amount, which may have its own sign, and takes its unit."""
+    name, *rest = _words(text)
+    *signed, amount = _words(amount)
+    if len(rest) == 2 and amount[-1:].isdigit() and not re.search(r"cm\^?3$", amount):
+        amount += re.sub(r"^[-+\d., ]*(?:e[-+]?\d+)?", "", rest[1])
+    return f"{name}{(signed[1:] or rest[:1] or [''])[0]}{amount}"
 
 
 def kind_of(

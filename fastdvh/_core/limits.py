@@ -40,6 +40,8 @@ class Limit:
     text: str = field(default="", compare=False)  # as it was typed
     typed: Typed | None = field(default=None, compare=False, repr=False)
     exact: bool = field(default=False, compare=False)  # a criterion: no plan may pass it at all
+    priority: int | None = field(default=None, compare=False)  # a goal's; 1 is the highest
+    acceptable: "Limit | None" = field(default=None, compare=False, repr=False)  # a milder goal
 
     @classmethod
     def spelt(
@@ -59,11 +61,15 @@ class Limit:
         """The inverse of `record`."""
         kind = {kind.kind: kind for kind in KINDS}[record["kind"]]
         flags = bool(record["at_most"]), bool(record["strict"])
-        return cls(kind(float(record["at"])), float(record["budget"]), *flags, str(record["text"]))
+        own = cls(kind(float(record["at"])), float(record["budget"]), *flags, str(record["text"]))
+        milder = record.get("acceptable") and cls.from_record(record["acceptable"])
+        return replace(own, priority=record.get("priority"), acceptable=milder)
 
     def record(self) -> dict[str, Any]:
         """As JSON."""
         rest = {name: getattr(self, name) for name in ("budget", "at_most", "strict", "text")}
+        rest |= {"priority": self.priority} if self.priority else {}
+        rest |= {"acceptable": self.acceptable.record()} if self.acceptable else {}
         return {"kind": self.quantity.kind, "at": self.quantity.at} | rest
 
     def spelling(self, unit: str | None, digits: int = 6) -> str:

@@ -34,6 +34,7 @@ class Places(NamedTuple):
     # Each column's x, y, width and height in its beam's eye view. Leaves move along x. A scanned
     # spot, which no leaves shape, has the size 0.
     beamlets: Floats | None = None
+    fractions: int | None = None  # of the course, where the file's own weights are for one
 
 
 class View(NamedTuple):
@@ -115,6 +116,13 @@ class DoseMatrix:
         is_all = np.array_equal(numbers, np.arange(whole.shape[0]))
         own: Sparse = (whole if is_all else whole[numbers]).astype(dtype, copy=False)
         return own
+
+    def __matmul__(self, weights: ArrayLike) -> Floats:
+        """A plan's dose."""
+        given = finite_vector(weights, "the weights")
+        if given.size != self.beamlets:
+            raise InputError(f"{given.size} weights for {self.beamlets} beamlets")
+        return np.asarray(self.csr @ given)
 
     @cached_property
     def _rows(self) -> "Rows":

@@ -83,6 +83,10 @@ def normalise(
         column_scales=scales * max_dose,
         beamlets=structures[0].matrix.beamlets,
         max_weight=protocol.max_weight or np.inf,
+        max_spg=protocol.max_spg or np.inf,
+        leaves=protocol.leaves.among(columns, most.size)
+        if protocol.max_spg and protocol.leaves
+        else None,
     )
 
 
@@ -157,7 +161,7 @@ def _most_weights(
 ) -> Floats:
     """Each column's largest weight that matters, in normalised dose."""
     most = np.full(protocol.structures[0].matrix.beamlets, np.inf)
-    allowed = (protocol.max_weight or np.inf) / max_dose
+    allowed = min(protocol.max_weight or np.inf, protocol.max_spg or np.inf) / max_dose
     peaks, caps, enough = np.zeros(most.size), np.full(voxels.numbers.size, np.inf), []
     for structure, place, own in zip(protocol.structures, places, limits, strict=True):
         forms = forms_of(limit.widened(TOLERANCE) for limit in own)
@@ -171,6 +175,8 @@ def _most_weights(
         steepest = voxels[np.flatnonzero(caps == cap)].column_maxima()
         with np.errstate(divide="ignore", over="ignore"):
             most, peaks = np.minimum(most, cap / steepest), np.maximum(peaks, steepest)
+    if protocol.max_spg:  # A beamlet that gives no dose, or more than enough, may bridge a valley.
+        return np.asarray(np.minimum(most, allowed))
     most[peaks == 0] = 0.0
     # No dose limits these. Once each voxel that one reaches has enough from it, more is no use.
     free = np.flatnonzero(np.isinf(most))

@@ -9,6 +9,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Bools, Floats, Ints, Sparse
 from fastdvh._core.block import Block
+from fastdvh._core.fluence import Leaves
 from fastdvh._core.forms import OVER, UNDER
 from fastdvh._core.judge import weights_fault
 from fastdvh._core.limits import PLAN_TOLERANCE, TOLERANCE, Limit
@@ -46,6 +47,8 @@ class Problem:
     column_scales: Floats  # the user's weight per unit of x
     beamlets: int  # the user's number of columns
     max_weight: float = np.inf  # in the user's unit
+    max_spg: float = np.inf  # likewise
+    leaves: Leaves | None = None  # of the kept columns, if there is a `max_spg`
 
     @property
     def organ(self) -> Sparse:
@@ -138,7 +141,8 @@ class Problem:
 
     def widened(self, tolerance: float = TOLERANCE) -> Self:
         """The problem with every limit eased. Proofs work on it."""
-        return replace(self, blocks=tuple(block.widened(tolerance) for block in self.blocks))
+        blocks = tuple(block.widened(tolerance) for block in self.blocks)
+        return replace(self, blocks=blocks, max_spg=self.max_spg * (1 + tolerance))
 
     def studying(self, number: int, side: int) -> Self:
         """The same plans, with this block first."""
@@ -176,6 +180,14 @@ class Problem:
         for block, dose in zip(self.blocks, doses, strict=True):
             yield from ((block, limit) for limit in block.broken(dose))
 
+    def spg_excess(self, plan: Floats) -> float:
+        """By what share a plan passes `max_spg`."""
+        return (
+            -1.0
+            if self.leaves is None
+            else self.leaves.spg(plan * self.column_scales) / self.max_spg - 1
+        )
+
     def broken_limit(self, plan: Floats, dose: Floats | None = None) -> str | None:
         """The name of a limit that the plan passes, or None. Give its `dose` if that is known."""
         return self._fault(self, plan, None if dose is None or self.blocks[1:] else [dose])
@@ -188,6 +200,8 @@ class Problem:
     def _fault(self, eased: Self, plan: Floats, doses: Sequence[Floats] | None) -> str | None:
         if fault := weights_fault(plan * self.column_scales, self.max_weight):
             return fault
+        if eased.spg_excess(plan) > 0:
+            return "max_spg"
         for block, limit in eased.broken(doses or self.doses(plan)):
             return limit.text if block is eased.blocks[0] else f"{block.name} {limit.text}"
         return None
@@ -200,6 +214,7 @@ class Problem:
         starts = self.doses(origin) if origin.any() else list(map(np.zeros_like, rises))
         ends = np.where(step > 0, self.weight_limits - origin, -origin)[step != 0] / step[step != 0]
         share = float(ends.min(initial=np.inf if past and ends.size else 1.0))
+        share = _last_inside(lambda along: eased.spg_excess(origin + along * step), share)
         for block, start, rise in zip(eased.blocks, starts, rises, strict=True):
             for limit in block.limits:
                 share = _last_inside(partial(_excess_along, block, limit, start, rise), share)

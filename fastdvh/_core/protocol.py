@@ -10,6 +10,7 @@ import numpy as np
 from fastdvh._core.arrays import Floats, Ints
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
+from fastdvh._core.fluence import Leaves
 from fastdvh._core.limits import Limit
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.quantities.extremes import Maximum, Minimum
@@ -32,6 +33,7 @@ class Structure:
     reference: DVH | None = None
     parent: str | None = None
     voxels: Ints | None = None  # a part's rows in its parent
+    minimise: tuple[tuple[Limit, float], ...] = ()  # quantities with their weights, as "at most 1"
 
     @classmethod
     def target(
@@ -67,6 +69,7 @@ class Protocol:
 
     structures: tuple[Structure, ...]
     max_weight: float | None = None
+    max_spg: float | None = None
 
     def __post_init__(self) -> None:
         first = self.structures[0]
@@ -77,6 +80,22 @@ class Protocol:
                     f"{quoted(first.name)} {first.matrix.beamlets}; all matrices must come from "
                     "one set of beams"
                 )
+        if self.max_spg and self.leaves is None:
+            raise InputError(
+                "max_spg needs each beamlet's place in its beam, and the case does not give those. "
+                "A matRad file has them in stf. Without them, use max_weight"
+            )
+
+    @cached_property
+    def leaves(self) -> Leaves | None:
+        """Where its beamlets lie, if that is known."""
+        return Leaves.of(self.structures[0].matrix)
+
+    @property
+    def weight_texts(self) -> dict[str, str]:
+        """Its limits on the weights."""
+        limits = {"max_weight": self.max_weight, "max_spg": self.max_spg}
+        return {name: f"{most:g}" for name, most in limits.items() if most}
 
     @property
     def criteria(self) -> list[tuple[int, Limit]]:
@@ -109,7 +128,7 @@ class Protocol:
         texts = {
             one.name: tuple(x.text for x in one.limits) for one in self.structures if one.limits
         }
-        return texts | ({"max_weight": (f"{self.max_weight:g}",)} if self.max_weight else {})
+        return texts | {name: (most,) for name, most in self.weight_texts.items()}
 
     def with_limits(self, limits: Iterable[tuple[int, Limit]]) -> Self:
         """The protocol with these limits after its structures' own."""

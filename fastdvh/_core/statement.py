@@ -40,7 +40,10 @@ def statement_of(protocol: Protocol, max_dose: float, checks: Iterable[Limit] = 
         structures.append(
             {"name": one.name, "limits": limits} | {k: v for k, v in said.items() if v is not None}
         )
-    return {"max_weight": protocol.max_weight, "max_dose": max_dose, "structures": structures}
+    statement = {"max_weight": protocol.max_weight, "max_dose": max_dose, "structures": structures}
+    if protocol.max_spg and protocol.leaves:
+        return statement | {"max_spg": protocol.max_spg, "leaves": protocol.leaves.as_lists()}
+    return statement
 
 
 def plans_of(protocol: Protocol, statement: Any) -> checker.Plans:

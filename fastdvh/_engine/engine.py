@@ -11,7 +11,7 @@ from fastdvh._core.clock import count_work
 from fastdvh._core.problem import Problem
 from fastdvh._core.sizes import FEW_LANES, LANES, STEPS_PER_ROUND, round_work
 from fastdvh._core.threads import even_parts, run_jobs, threads_for
-from fastdvh._engine import splitting
+from fastdvh._engine import splitting, sweeping
 from fastdvh._engine.limit_table import PIVOT, limit_table
 from fastdvh._engine.products import lane_array
 from fastdvh._engine.projection import ALLOWED, DOSES, KINKS, MULTIPLIERS, USED, USED_KINKS
@@ -73,6 +73,14 @@ class Engine:
         self._weights, self._weight_offsets, self._weight_image, self._lifts = (
             lane_array(problem.columns.size, lanes) for _ in range(4)
         )
+        self._projected, self._tops, self._mean_tops, self._pushes = (
+            lane_array(problem.columns.size, lanes) for _ in range(4)
+        )
+        self._layout = problem.leaves and sweeping.layout_of(problem, space.freedom[:, 0])
+        self._row_prices = np.zeros(
+            (lanes, self._layout.row_starts.size - 1 if self._layout else 0)
+        )
+        self._is_pushed = False
         self._presses, self._mean_presses = np.zeros((2, lanes, self.working.rows.size), np.float32)
         self._mean_state = self._state.copy()
         self._dose_offsets = lane_array(self.working.rows.size, lanes)
@@ -125,12 +133,16 @@ class Engine:
             # The weights keep a dose above 0. A clip there would only hold a strong pull back.
             self._spans[lane, number, 0] = -2 * max(np.max(forces), 1.0)
 
+    def push(self, lane: int, gains: Floats) -> None:
+        """Have a lane also maximise gains × weights, which may come from any blocks' doses."""
+        self._pushes[:, lane], self._is_pushed = gains * self.space.freedom[:, 0], True
+
     def restart(
         self, lane: int, weights: Floats, block: int = 0, dose: Floats | None = None
     ) -> None:
         """Start a lane afresh from these weights, and perhaps another dose in one block."""
         self._weights[:, lane], self._weight_offsets[:, lane] = weights, 0
-        self._mean_presses[lane] = 0
+        self._mean_presses[lane] = self._mean_tops[:, lane] = 0
         self._dose_offsets[:, lane], self._starts[lane] = 0, (block, dose)
         self._state[lane, MULTIPLIERS], self._state[lane, KINKS] = 0, self.table.limits["kink"]
 
@@ -172,8 +184,10 @@ class Engine:
         own, *others = (prices[self.rows(number)] for number in order)
         own = own / self.space.shares[self.rows(block)].astype(np.float32)
         others = [own[:0], *others]
+        tops = (self._mean_tops[:, lane] / self.space.freedom[:, 0] / scale).astype(np.float64)
+        tops = np.where(tops > 1e-12, tops, 0.0) if self._layout else tops[:0]
         return Multipliers(
-            np.zeros(1), np.array(limits), own, np.concatenate(others), np.array(cuts)
+            np.zeros(1), np.array(limits), own, np.concatenate(others), np.array(cuts), tops
         )
 
     def _round(self, expired: Callable[[], bool]) -> None:
@@ -184,7 +198,7 @@ class Engine:
         row_weights = self.space.row_weights[rows, None]
         shares = self.space.shares[rows].astype(np.float32)
         image = self._dose_image = lane_array(rows.size, self.lanes)
-        weights = self._weights, self._weight_offsets, self._weight_image, self._lifts, self._most
+        weights = self._weights, self._weight_offsets, self._weight_image, self._projected
         doses = self._iterate(table.row_starts), self._presses, self._dose_offsets, image
         by_lane = (
             *doses[:2],
@@ -205,6 +219,7 @@ class Engine:
         work = self.round_work / STEPS_PER_ROUND
         for _ in range(STEPS_PER_ROUND):
             run_jobs(presses, threads)
+            self._project_weights()
             splitting.reflect(weights, doses, width)
             self.space.project(matrix, row_weights, self._weight_image, image)
             splitting.move(weights, doses, self._relaxation, not self.space.wide, width)
@@ -215,11 +230,24 @@ class Engine:
         self._surveyed = False
 
     def _survey(self) -> None:
-        np.clip(self._weights + self._lifts, 0, self._most[:, None], out=self._weight_image)
-        if not self._surveyed:
-            entries = self.working.survey(self._weight_image)
-            count_work(2e-3 + self.lanes * (8e-11 * entries + 2e-8 * self.space.shares.size))
+        if self._surveyed:
+            return
+        self._project_weights()
+        np.minimum(self._projected, self._most[:, None], out=self._weight_image)
+        entries = self.working.survey(self._weight_image)
+        count_work(2e-3 + self.lanes * (8e-11 * entries + 2e-8 * self.space.shares.size))
         self._surveyed = True
+
+    def _project_weights(self) -> None:
+        weights = self._weights + self._pushes if self._is_pushed else self._weights
+        if not self._layout:
+            splitting.clip(weights, self._lifts, self._most, self._projected, (0,) * self.lanes)
+            return
+        own = weights, self._lifts, self._row_prices, self._projected, self._tops, self._layout
+        threads = self._threads if self._projected.size > _ROWS_PER_THREAD / 2 else 1
+        lanes = even_parts(self.lanes, threads)
+        run_jobs([partial(sweeping.sweep, *own, x.start, x.stop) for x in lanes], threads)
+        self._mean_tops += splitting.FORGETTING * (self._tops - self._mean_tops)
 
     def _renew_working_set(self) -> None:
         if self.working.is_everything:

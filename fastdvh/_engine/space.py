@@ -24,6 +24,7 @@ _OUTNUMBERED = 6
 _HEAVY_VOXELS = 3000  # A larger block's rows weigh less each, or it would drown the small ones.
 _PER_ENTRY, _PER_PAIR = 3, 5  # bytes at the peak, for a non-zero and for a pair of beamlets
 _FAINT = 0.01
+_MOST_FREEDOM = 5  # times the median
 _CHEAP_FACTOR = 1_000_000
 
 
@@ -67,8 +68,10 @@ class Space:
         if not self.exact:  # With few rows to a beamlet, a rough factor would then miss too much.
             norm *= float(np.clip(rows / columns / 8, 1 / 8, 1)) ** 0.4
         freedom = norm**2 / np.maximum(squares, 1e-12)
-        self._freedom: Singles = freedom.astype(np.float32)[:, None]
-        strong.data *= np.sqrt(self._freedom[:, 0])[strong.indices]
+        if problem.leaves is not None:  # A beamlet that gives no dose is still bound to move.
+            freedom = np.minimum(freedom, _MOST_FREEDOM * np.median(freedom))
+        self.freedom: Singles = freedom.astype(np.float32)[:, None]
+        strong.data *= np.sqrt(self.freedom[:, 0])[strong.indices]
         if self.wide:
             products, diagonal = gram(strong.T.tocsr(), go_on), strong.power(2).sum(axis=1)
         else:
@@ -102,11 +105,11 @@ class Space:
             roots = np.sqrt(row_weights)
             solved = roots * (doses - matrix.times(weights, np.empty_like(doses)))
             self.factor.solve(solved)
-            weights += self._freedom * matrix.transpose_times(roots * solved, weights.copy())
+            weights += self.freedom * matrix.transpose_times(roots * solved, weights.copy())
             doses -= solved / roots
             return
         doses *= row_weights
-        roots = np.sqrt(self._freedom)
+        roots = np.sqrt(self.freedom)
         right = roots * matrix.transpose_times(doses, np.empty_like(weights)) + weights / roots
         solved = right.astype(np.float32)
         self.factor.solve(solved)

@@ -14,7 +14,7 @@ from fastdvh._engine.limit_table import PIVOT, LimitTable
 from fastdvh._engine.projection import CEILINGS, DOSES, FLOORS, PULLS, demand, project
 from fastdvh._engine.simd import Width
 
-ByColumn: TypeAlias = tuple[Singles, Singles, Singles, Singles, Singles]
+ByColumn: TypeAlias = tuple[Singles, Singles, Singles, Singles]
 ByRow: TypeAlias = tuple[Singles, Singles, Singles, Singles]
 # The columns of a lane's demands and of its pull. A volume of 0 is no demand.
 BLOCK, SIDE, AIM, VOLUME = range(4)
@@ -95,18 +95,22 @@ def press(
 
 
 @fast_kernel
-def _weight_press(weight: np.float32, lift: np.float32, most: np.float32) -> np.float32:
-    return weight - min(max(weight + lift, np.float32(0)), most)
+def clip(weights: Singles, lifts: Singles, most: Singles, projected: Singles, width: Width) -> None:
+    """P₁ of the weights, where only their own limits bind them."""
+    for column in range(weights.shape[0]):
+        for lane in range(len(width)):
+            lifted = weights[column, lane] + lifts[column, lane]
+            projected[column, lane] = min(max(lifted, np.float32(0)), most[column])
 
 
 @fast_kernel
 def reflect(by_column: ByColumn, by_row: ByRow, width: Width) -> None:
     _, presses, dose_offsets, dose_image = by_row
-    weights, weight_offsets, weight_image, lifts, most = by_column
+    weights, weight_offsets, weight_image, projected = by_column
     two = np.float32(2)
     for column in range(weights.shape[0]):
         for lane in range(len(width)):
-            pressed = _weight_press(weights[column, lane], lifts[column, lane], most[column])
+            pressed = weights[column, lane] - projected[column, lane]
             weight_image[column, lane] = weight_offsets[column, lane] - two * pressed
     for row in range(dose_image.shape[0]):
         for lane in range(len(width)):
@@ -117,11 +121,11 @@ def reflect(by_column: ByColumn, by_row: ByRow, width: Width) -> None:
 def move(by_column: ByColumn, by_row: ByRow, relaxation: float, rebase: bool, width: Width) -> None:
     """With `rebase`, the graph's new point is taken off the offsets."""
     doses, presses, dose_offsets, dose_image = by_row
-    weights, weight_offsets, weight_image, lifts, most = by_column
+    weights, weight_offsets, weight_image, projected = by_column
     zero, rate, kept = np.float32(0), np.float32(relaxation), np.float32(not rebase)
     for column in range(weights.shape[0]):
         for lane in range(len(width)):
-            pressed = _weight_press(weights[column, lane], lifts[column, lane], most[column])
+            pressed = weights[column, lane] - projected[column, lane]
             change = rate * (pressed - weight_offsets[column, lane])
             along = rate * weight_image[column, lane]
             weights[column, lane] += change + along

@@ -1,7 +1,7 @@
 """The true, unbinned limits of every block, under any convex reading."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +41,27 @@ class Curved(NamedTuple):
         return self.terms[voxels] >= line + lift
 
 
+def add_spg(model: Model, problem: Problem, weights: Variables) -> Callable[[Floats], Start]:
+    """The rises of each leaf row fit its beam's level, and the levels fit `max_spg`.
+
+    Return what gives their values under a plan.
+    """
+    assert problem.leaves is not None
+    firsts = problem.leaves.firsts
+    steps, sums, beams = problem.leaves.rises(problem.column_scales * firsts.size / problem.max_spg)
+    rises = model.variables("rise", steps.shape[0], upper=firsts.size)
+    levels = model.variables("beam_level", firsts.size, upper=firsts.size)
+    model.constrain("rise", rises >= steps @ weights)
+    model.constrain("leaf_row", sums @ rises <= beams @ levels)
+    model.constrain("max_spg", levels.sum() <= firsts.size)
+
+    def values(plan: Floats) -> Start:
+        risen = np.maximum(steps @ plan, 0.0)
+        return [(rises, risen), (levels, np.maximum.reduceat(sums @ risen, firsts))]
+
+    return values
+
+
 class ConvexLimits:
     """The weights, the doses and the limits on them."""
 
@@ -59,6 +80,7 @@ class ConvexLimits:
         self._tangents = {lines.item: lines for lines in tangents}
         self._dominating: Variables | None = None
         self.weights = model.variables("weight", problem.columns.size, upper=problem.weight_limits)
+        self._sweeping = add_spg(model, problem, self.weights) if problem.leaves else None
         self.doses: dict[int, Variables] = {}
         self.excesses: list[tuple[int, Excess]] = []  # with the block's number
         self.curves: list[Curved] = []
@@ -71,6 +93,8 @@ class ConvexLimits:
         blocks = self._problem.blocks
         doses = {number: blocks[number].dose(plan) for number in self.doses}
         values: Start = [(self.weights, plan), *((self.doses[at], doses[at]) for at in doses)]
+        if self._sweeping is not None:
+            values += self._sweeping(plan)
         if self._dominating is not None:
             values.append((self._dominating, blocks[0].dominating(doses[0])))
         for _, lines, _, terms in self.curves:

@@ -51,6 +51,7 @@ def write_arrow(
         "structures": [_describe(one) | {"cut_off": one.name in cut_off} for one in matrices],
         "matrices": [
             {"beamlets": width, "grid": view.places.grid and view.places.grid._asdict()}
+            | ({"fractions": view.places.fractions} if view.places.fractions else {})
             for width, view in views.items()
         ],
     }
@@ -232,7 +233,7 @@ def _views(
 ) -> dict[int, tuple[View, Any]]:
     """The rows and volumes of the `wanted` structures, which are all of one matrix."""
     whole = _unchecked(arrays["doses"], arrays["columns"], arrays["starts"], about["beamlets"])
-    places, sets = _places(arrays, about["grid"], *whole.shape), _sets(arrays, about, structures)
+    places, sets = _places(arrays, about, *whole.shape), _sets(arrays, about, structures)
     if arrays["rows"].view(np.uint32).max() >= whole.shape[0]:
         raise _damaged("a structure has a row that its matrix lacks")
     used = union((sets[at][0] for at in wanted), whole.shape[0])
@@ -269,14 +270,15 @@ def _sets(
 
 
 def _places(arrays: dict[str, Any], about: Any, height: int, width: int) -> Places:
-    places, cells, table = Places(), arrays["cells"], arrays["places"]
-    if about is not None:
-        grid = grid_of(**about)
+    fractions = about.get("fractions") and max(int(about["fractions"]), 1)
+    places, cells, table = Places(fractions=fractions), arrays["cells"], arrays["places"]
+    if about["grid"] is not None:
+        grid = grid_of(**about["grid"])
         if grid is None or cells.size != height:
             raise _damaged("its grid does not fit its voxels")
         if cells.min() < -1 or cells.max() >= math.prod(grid.shape):
             raise _damaged("a voxel is outside its grid")
-        places = Places(grid, cells.copy())  # A view would keep the whole file in use.
+        places = places._replace(grid=grid, cells=cells.copy())  # A view would hold the file.
     if not table.size:
         return places
     if table.size != 4 * width or (beamlets := placed_beamlets(*table.reshape(-1, 4).T)) is None:

@@ -47,7 +47,7 @@ def _advice(
 ) -> Tightening | None:
     protocol, safe = question.protocol, None
     # A plan scaled up stays a plan for scaled limits, but may break any that were not scaled.
-    alone = len(protocol.structures) == 1 and protocol.max_weight is None
+    alone = len(protocol.structures) == 1 and not protocol.weight_texts
     if criterion.point and alone and question.side == OVER:
         safe = next((p for p in swept if allows(criterion.point, p.proven or 0.0)), None)
     idle = Limit(FirstMoment(), question.max_dose)  # It only holds a multiplier's place.

@@ -42,7 +42,7 @@ class Conflict(NamedTuple):
     def texts(self, protocol: Protocol) -> tuple[str, ...]:
         """Each limit with its structure's name, and the cap on the weights if there is one."""
         owners = ((protocol.structures[at], own) for at, own in self.items)
-        cap = [f"max_weight {protocol.max_weight:g}"] if protocol.max_weight else []
+        cap = map(" ".join, protocol.weight_texts.items())
         return (*(f"{owner.name} {owner.limits[own].text}" for owner, own in owners), *cap)
 
 
@@ -78,7 +78,7 @@ def find_conflict(
         wanted = frozenset(at for at, _ in kept) or frozenset([0])
         # The weights' limits follow from the others. Only a cap on them lets trials share a factor.
         fewer = Request(_keeping(request.protocol, kept, wanted), request.max_dose)
-        if request.protocol.max_weight and not is_small(request):
+        if request.protocol.weight_texts and not is_small(request):
             bare, space = unlimited(owners := owners if wanted <= owners else wanted)
             fewer = bare.under(_keeping(request.protocol, kept, owners))
             wanted = owners

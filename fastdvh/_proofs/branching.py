@@ -131,7 +131,11 @@ def tightest(
                 return None
             worst = budget * factor ** (1 / at)
             nodes = [_scaled(node, factor) for node in found.certificate.nodes]
-        certificate = checker.Certificate(nodes if worst else ())  # A budget of 0 is a point.
+        if not worst:  # A budget of 0 would be a point, which these leaves do not fit.
+            if sign < 0:
+                return None
+            worst = spare * plans.unit
+        certificate = checker.Certificate(nodes)
         if plans.rules_out(plans.read(number, text, worst).denied(), certificate):
             return worst, certificate
     return None

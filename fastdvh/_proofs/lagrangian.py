@@ -32,6 +32,7 @@ class Multipliers(NamedTuple):
     organ: Singles  # y / p, one per row
     others: Singles  # y, one per row of the other blocks
     cuts: Floats = np.zeros(0)  # none, or a λ and a pivot for each limit that has one
+    tops: Floats = np.zeros(0)  # none, or under `max_spg` a multiplier on each weight's limit
 
 
 class Priced(NamedTuple):
@@ -87,9 +88,19 @@ def lagrangian(
         total += sum(term.sum() for term in terms)
         size += sum(np.abs(term).sum() for term in terms) + multipliers.sum()
         size += block.shares @ ((np.abs(prices) + np.abs(slopes)) * (1 + 1e-4 * block.reach))
-    unpaid = np.maximum(-problem.column_sums(row_prices), 0) @ problem.weight_limits
+    unpaid = _best_weights(problem, -problem.column_sums(row_prices), leaf.tops)
     total = float(total + unpaid + _ROUNDING * (size + unpaid))
     return total if np.isfinite(total) else np.inf
+
+
+def _best_weights(problem: Problem, gains: Floats, tops: Floats) -> float:
+    """At least the most that gains × weights can be."""
+    tops = np.maximum(tops, 0.0) if tops.size else np.zeros(gains.size)
+    rest = float(np.maximum(gains - tops, 0) @ problem.weight_limits)
+    if problem.leaves is not None:
+        swept = problem.leaves.best_aperture((gains - tops) / problem.column_scales)
+        rest = min(rest, problem.max_spg * swept)
+    return float(tops @ problem.weight_limits) + rest
 
 
 def plain_refutation(widened: Problem) -> Multipliers | None:

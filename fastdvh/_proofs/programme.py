@@ -5,7 +5,7 @@ its convex hull, and the limits of a large organ by cuts. Where no point is left
 minimises the violation gives the proof of that.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from fastdvh import _checker as checker
 from fastdvh._core.arrays import Bools, Floats, Ints, Sparse
 from fastdvh._core.clock import Deadline
 from fastdvh._core.errors import SolverError
+from fastdvh._core.fluence import Leaves
 from fastdvh._core.forms import tail_shares, tail_start
 from fastdvh._core.judge import dominating_level
 from fastdvh._model.builder import Model
@@ -61,11 +62,16 @@ class Programme:
         ranges: Ranges | None = None,
         *,
         integer: bool = False,
+        aims: Mapping[int, float] | None = None,
     ) -> None:
-        """With `integer`, a point of the DVH is Lee, Fox and Crocker's rows, and not their hull."""
+        """With `integer`, a point of the DVH is Lee, Fox and Crocker's rows, and not their hull.
+
+        With `aims`, it maximises the weighted room in those limits, which may also be passed.
+        """
         self.system, self._plans, self._integer = system, system.plans, integer
         self._root = self._ranges = ranges or (system.low, system.high)
         self._aim = len(system.limits) - 1 if system.denial else None
+        self._aims = aims or ({} if self._aim is None else {self._aim: 1.0})
         self._limits = [
             (at, x) for at, x in enumerate(system.limits) if at == self._aim or x.most != 0
         ]
@@ -74,7 +80,10 @@ class Programme:
         self._model: Model | None = self._declare()
         for number, limit in self._limits:
             self._add_limit(number, limit)
-        self._model.maximise(self._x[self._room] if system.denial else -self._x[self._elastic[0]])
+        if self._plans.max_spg:
+            self._add_spg()
+        rooms = self._x[self._room : self._room + len(self._costs)]
+        self._model.maximise(self._costs @ rooms)
         self.solver = load(self._model, solver, tolerance=None if integer else 1e-9)
         self._method: Method = cold_method(self._model.size)
         self._model = None
@@ -157,7 +166,7 @@ class Programme:
             own = [(at, x) for at, x in self._limits if x.structure == number and x.kind != "mean"]
             upper = all(x.side > 0 for x in plans.own(number) if x.kind != "mean")
             lazy = upper and one.rows.size > LARGE_ORGAN
-            lazy &= all(x.convex and at != self._aim for at, x in own)
+            lazy &= all(x.convex and at not in self._aims for at, x in own)
             self._lazy[one.voxels], self._has_variable[one.voxels] = lazy, bool(own) and not lazy
         limited = {limit.structure for limit in self.system.limits}
         used = np.concatenate(
@@ -175,20 +184,32 @@ class Programme:
         bounded &= self._is_limited
         rows = np.flatnonzero(self._has_variable | (bounded & ~self._lazy))
         self._terms, end = self._spans(low.size, lambda x: x.kind == "eud" and x.convex)
-        self._room, self._elastic = end, np.arange(end + 1, end + 2 + 2 * rows.size)
+        self._sweeping = end  # each beamlet's rise, and then each beam's level
+        if self._plans.max_spg:
+            end += self._plans.matrix.shape[1] + int(self._plans.beams.max()) + 1
+        self._room, self._rooms = end, {number: end + at for at, number in enumerate(self._aims)}
+        end += max(len(self._aims), 1)
+        self._elastic = np.arange(end, end + 1 + 2 * rows.size)
         first_choice = int(self._elastic[-1]) + 1
         self.choices, end = self._spans(first_choice, lambda x: x.most is not None)
         peaks = self._matrix.max(axis=0).toarray().ravel()
         scales = self._scales = np.r_[np.full(low.size, unit), np.ones(end - low.size)]
         scales[weights] = np.minimum(high[weights], unit / np.maximum(peaks, 1e-300))
         scales[weights] = np.where(scales[weights] > 0, scales[weights], 1.0)
-        if (aim := system.denial) is not None:
-            in_gy = aim.most is None and aim.kind != "eud"
-            scales[self._room] = (unit if in_gy else 1.0) / min(self._voxels(-1).size, 1000)
+        scales[self._sweeping : self._room] = self._plans.max_spg
+        self._costs = np.zeros(max(len(self._aims), 1))
+        for at, (number, weight) in enumerate(self._aims.items()):
+            in_gy = system.limits[number].most is None and system.limits[number].kind != "eud"
+            scales[self._room + at] = (unit if in_gy else 1.0) / min(
+                self._voxels(number).size, 1000
+            )
+            self._costs[at] = weight * scales[self._room + at]
+        self._costs /= self._costs.max() or 1.0
         lower, upper = np.zeros((2, first_choice))
         lower[: low.size], upper[: low.size] = _ends(low, high, scales[: low.size])
         lower[:voxels] *= self._has_variable
-        upper[low.size : self._room + 1], lower[self._room] = _LARGEST, -_LARGEST
+        upper[low.size : self._elastic[0]] = _LARGEST
+        lower[list(self._rooms.values())] = -_LARGEST
         model = Model()
         self._x = model.variables("x", first_choice, lower=lower, upper=upper)
         self._z = model.variables("beyond", end - first_choice, upper=1.0, integer=self._integer)
@@ -248,13 +269,13 @@ class Programme:
 
     def _add_budget(self, number: int, columns: Ints, slopes: Floats, *rest: Any) -> None:
         """The row that keeps a limit's budget, and that of the denial with room."""
-        if number == self._aim:
-            columns, slopes = np.r_[columns, self._room], np.r_[slopes, -1.0]
+        if number in self._rooms:
+            columns, slopes = np.r_[columns, self._rooms[number]], np.r_[slopes, -1.0]
         constant, level = rest
         row = csr_array((slopes, columns, [0, columns.size]), (1, self._scales.size))
         self._add(row, np.array([constant]), term=(number, level))
 
-    def _add_slacks(self, sums: Sparse, *, last_has_room: bool = False) -> None:
+    def _add_slacks(self, sums: Sparse, room: int | None = None) -> None:
         rows = hstack(
             [
                 sums @ self.system.G,
@@ -262,9 +283,9 @@ class Programme:
             ],
             "csr",
         )
-        if last_has_room:
+        if room is not None:
             is_last = np.arange(rows.shape[0]) == rows.shape[0] - 1
-            rows = rows - self._picking(np.full(is_last.size, self._room), is_last * 1.0)
+            rows = rows - self._picking(np.full(is_last.size, room), is_last * 1.0)
         self._add(rows, sums @ self.system.h, sums)
 
     def _add_limit(self, number: int, limit: checker.Limit) -> None:
@@ -274,7 +295,7 @@ class Programme:
             return
         if (span := system.spans.get(number)) is not None:
             own = diags_array(np.ones(system.h.size)).tocsr()[span]
-            self._add_slacks(own, last_has_room=number == self._aim)
+            self._add_slacks(own, self._rooms.get(number))
         elif (most := limit.most) is not None:
             side, at, columns = limit.side, float(limit.at), np.r_[self.choices[number]]
             way = np.maximum(side * (self._root[side > 0][voxels] - at), 0.0)
@@ -290,6 +311,17 @@ class Programme:
                 self._add_tangents(number, np.arange(voxels.size), np.full(voxels.size, dose))
         else:
             self._add_cut(number, (self._root[0] + self._root[1])[voxels] / 2)
+
+    def _add_spg(self) -> None:
+        """A leaf needs none of these duals, since the checker finds the best aperture itself."""
+        plans, weights = self._plans, self.system.weights
+        steps, sums, beams = Leaves(plans.leaves, plans.beams).rises(np.ones(plans.matrix.shape[1]))
+        own = [np.r_[weights], *np.split(np.arange(self._sweeping, self._room), [steps.shape[0]])]
+        weight, rise, level = map(self._picking, own)
+        self._add(rise - steps @ weight, np.zeros(steps.shape[0]))
+        self._rises = self._rows[-1], steps
+        self._add(beams @ level - sums @ rise, np.zeros(sums.shape[0]))
+        self._add(-csr_array(np.ones((1, own[2].size))) @ level, np.array([plans.max_spg]))
 
     def _add_tangents(self, number: int, which: Ints, dose: Floats) -> None:
         """Voxel i's term is n pᵢ × its charge, so the n terms sum to at most n."""
@@ -317,7 +349,7 @@ class Programme:
     def _refine(self, number: int, limit: checker.Limit, values: Floats, solved: Floats) -> None:
         voxels, one = self._voxels(number), self._plans.structures[limit.structure]
         dose, lazy, unit = values[voxels], self._lazy[voxels[0]], self._plans.unit
-        room = solved[self._room] * (number == self._aim)
+        room = solved[self._rooms[number]] if number in self._rooms else 0.0
         if limit.kind in ("moh", "moc") and limit.convex:
             passed = limit.sign * (limit.value(dose, one.shares) - float(limit.budget))
             if lazy and passed > _PASSABLE * unit:
@@ -372,7 +404,7 @@ class Programme:
         """Maximise the denial's room, or else minimise the violation."""
         self.solver.set_bounds(self._elastic, 0.0, 0.0 if wanted else _LARGEST)
         self.solver.set_costs(self._elastic, 0.0 if wanted else -1.0)
-        self.solver.set_costs([self._room], float(wanted and self._aim is not None))
+        self.solver.set_costs(self._room + np.arange(self._costs.size), wanted * self._costs)
 
     def _leaf(self, found: Solution, scale: float) -> checker.Node:
         """The duals of the rows that the model had then, times `scale`."""
@@ -387,6 +419,11 @@ class Programme:
                 slacks += duals @ sums
             if term is not None and duals[0]:
                 terms += [-1 if term[0] == self._aim else term[0], duals[0], term[1]]
+        if self._plans.max_spg:  # What the rises leave of a weight's gain is paid at its limit.
+            (rises, steps), weights = self._rises, self.system.weights
+            duals = np.maximum(-scale * found.dual(rises.group), 0.0) * rises.scales
+            tops = slice(weights.stop + weights.start, 2 * weights.stop)
+            slacks[tops] = np.maximum(-prices @ self._matrix - duals @ steps, 0.0)
         priced, used = np.flatnonzero(prices), np.flatnonzero(slacks)
         return checker.Node(
             "leaf", 0, 0.0, np.array(terms), priced, prices[priced], used, slacks[used]

@@ -12,7 +12,8 @@ import numpy as np
 
 from fastdvh import _checker as checker
 from fastdvh._core.arrays import Floats, Ints
-from fastdvh._core.forms import OVER, UNDER, Linear, Power
+from fastdvh._core.forms import OVER, UNDER, Hinge, Linear, Power
+from fastdvh._core.limits import TOLERANCE
 from fastdvh._core.problem import Problem
 from fastdvh._core.protocol import Protocol
 from fastdvh._core.statement import stated_limits
@@ -102,8 +103,8 @@ class Restater:
 
     def _nodes(self, found: Certificate, study: Study, tau: float) -> Iterator[checker.Node]:
         block, studied = study[0], self._studying(*study)
-        if any((floors > caps).any() for floors, caps in studied.voxel_ranges):
-            return
+        if isinstance(first := found.nodes[0], Multipliers) and not first.organ.size:
+            return  # Some voxel's floor is above its cap, which the checker sees for itself.
         floors, caps = [self._floor(floor, study) for floor in found.floors], None
         yield from (floor.leaf for floor in floors if isinstance(floor.leaf, checker.Node))
         if found.cap_rounds:
@@ -176,6 +177,10 @@ class Restater:
         order = [study[0], *(at for at in range(len(studied.blocks)) if at != study[0])]
         terms, prices = [(DENIAL, *denial)] * bool(denial), np.zeros(self.plans.rows.size)
         slacks, multipliers = [np.zeros(0, np.int64)], [np.zeros(0)]
+        if (topped := np.flatnonzero(leaf.tops > 0)).size:
+            weights = self._system.weights
+            slacks.append(weights.stop + weights.start + studied.columns[topped])
+            multipliers.append(leaf.tops[topped] * unit / studied.column_scales[topped])
         parts = zip(order, studied.blocks, priced(studied, leaf, tilt, ranges), strict=True)
         for number, block, part in parts:
             one, rows = self.plans.structures[self._owners[number]], self.voxel_rows(number)
@@ -191,7 +196,11 @@ class Restater:
                     if isinstance(form, Power):
                         ratio = float(stated.budget) / unit / form.unit
                         size *= unit * form.budget * (ratio or 1.0) ** form.order
-                    if size > 0 and stated.most is None:
+                    if stated.most and isinstance(form, Hinge):  # It is the point's convex hull.
+                        size *= (form.budget - TOLERANCE) * unit / float(stated.most)
+                    if size > 0 and (
+                        stated.most is None or (stated.most and isinstance(form, Hinge))
+                    ):
                         terms.append((at, size, level * unit))
                 tail = next(tails, None) if form.tail and form.tail.share else None
                 if tail is not None and (span := self._system.spans.get(at)) is not None:

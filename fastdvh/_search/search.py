@@ -188,6 +188,7 @@ class Search:
         rows, shares = engine.rows(block), engine.space.shares
         for blended, origin in self._origins.items():
             most = 1.0 if blended else float(np.min(engine.problem.weight_limits / (plan + 1e-9)))
+            most = min(most, 1 / max(1 + engine.problem.spg_excess(plan), 1e-9))
             if (share := last_share(origin, dose, shares, engine.table, most)) < 0:
                 continue
             own = origin[rows] + share * (dose[rows] - origin[rows])
@@ -248,4 +249,9 @@ def _in_unit(problem: Problem, unit: float) -> Problem:
         )
         for block in problem.blocks
     )
-    return replace(problem, blocks=blocks, weight_limits=problem.weight_limits / unit)
+    return replace(
+        problem,
+        blocks=blocks,
+        weight_limits=problem.weight_limits / unit,
+        column_scales=problem.column_scales * unit,
+    )

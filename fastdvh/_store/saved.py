@@ -90,7 +90,7 @@ def differences(saved: SavedSweep, question: Question) -> list[str]:
 
     pairs: dict[str, tuple[Any, Any]] = {
         "matrix": recorded(*(f"{role}_sha256" for role in roles(question) if role != "target")),
-        "protocol": recorded("structures", "max_weight"),
+        "protocol": recorded("structures", "max_weight", "max_spg"),
         "side": (document.get("side", "over"), "over" if question.side == OVER else "under"),
         "target": recorded("target_sha256", "target_dose"),
         "reference": recorded("reference"),

@@ -42,6 +42,7 @@ def problem_record(question: Question) -> dict[str, Any]:
         }
     if not question.is_one_organ:
         record["max_weight"] = question.protocol.max_weight
+        record |= {"max_spg": question.protocol.max_spg} if question.protocol.max_spg else {}
         record["structures"] = [
             {
                 "name": one.name,
@@ -71,6 +72,7 @@ class StoredProtocol:
         if reading not in get_args(Reading):
             raise ValueError
         self._max_weight = record.get("max_weight") and float(record["max_weight"])
+        self._max_spg = record.get("max_spg") and float(record["max_spg"])
         self.structures = [
             _Stored(
                 str(one["name"]),
@@ -118,4 +120,4 @@ class StoredProtocol:
         for name, limits, criteria, parent, voxels in self.structures:
             own = next(unused) if parent is None else parents[parent].part(name, np.array(voxels))
             structures.append(replace(own, limits=limits, criteria=criteria))
-        return Protocol(tuple(structures), self._max_weight)
+        return Protocol(tuple(structures), self._max_weight, self._max_spg)

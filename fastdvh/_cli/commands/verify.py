@@ -17,7 +17,7 @@ class Verify(Command):
     folder: Path = argument("DIR", "A folder that sweep, audit, plan or tighten --out wrote.")
     matrix: Path | None = flag("MATRIX", "The organ's matrix, or the case, if it has moved.")
     target: Path | None = flag("MATRIX", "The target's matrix, if it has moved.")
-    protocol: Path | None = flag("FILE", "Your own protocol. The result must be about that one.")
+    protocol: list[Path] | None = flag("FILE", "Your own protocol, which the result must be about.")
     prescription: float | None = flag("GY", "The dose that the protocol's 100% stands for.")
 
     def run(self) -> Any:

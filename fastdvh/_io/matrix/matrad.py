@@ -40,7 +40,7 @@ def read_case(
         view, grid = dose.read(keep, columns, factors), geometry(dij, ct, height)
         cells = None if grid is None else keep.rows if keep else view.numbers
         beamlets = beamlet_places(dij, variables.get("stf", EMPTY), columns)
-        return view._replace(places=Places(grid, cells, beamlets)), labels
+        return view._replace(places=Places(grid, cells, beamlets, fractions_of(variables))), labels
 
     label = f"matRad {version}"
     unit = f"{'Gy' if rbe is None else 'Gy(RBE)'} per fraction and unit weight"
@@ -81,6 +81,12 @@ def read_case(
     return MatrixFile(
         label, names, case.load, unit, "cm3", honours, case.prepare, aliases=aliases, hide=hide
     )
+
+
+def fractions_of(variables: dict[str, Value]) -> int | None:
+    """The number of fractions in `pln`, if it has one."""
+    count = variables.get("pln", EMPTY).field("numOfFractions").scalar()
+    return int(count) if count is not None and 1 <= count < 1e4 and count == int(count) else None
 
 
 def _entry(cst: Cell, row: int, column: int) -> Value:

@@ -20,6 +20,8 @@ ROLES = {
 }
 SETTINGS = {
     "max_weight": r"max(?:imum)?(?:beamlet)?weight",
+    "max_spg": r"max(?:imum)?spg",
+    "fractions": r"(?:numberof|no)?fractions",
     "prescription": r"(?:prescription|prescribed|rx)(?:dose)?",
     "volume": r"(?:structure|organ|roi|total)?volume",
     "format_version": r"formatversion",
@@ -39,7 +41,18 @@ _TITLES = ROLES | {
     "unit": r"units?",
     "prescription": SETTINGS["prescription"],
     "volume": SETTINGS["volume"],
-    "note": r"notes?|comments?|remarks?|source|references?|priority|description|rationale|"
+    "acceptable": r"(?:variation|deviation|goal|value)?acceptable(?:variation|deviation|value)?|"
+    r"variations?",
+    "priority": r"prio(?:rity)?|rank",
+    "optional": r"optional",
+    "aliases": r"(?:structure)?alias(?:es)?",
+    "of": r"of|unionof|derivedfrom",
+    "minus": r"minus",
+    "within": r"within",
+    "margin": r"margin(?:mm|inmm)?",
+    "minimise": r"minimi[sz]e",
+    "weight": r"weight",
+    "note": r"notes?|comments?|remarks?|source|references?|description|rationale|"
     r"toxicity|no|nr|row|id|date",
 }
 _UNIT = re.compile(r"(?i)(.*?)(?:[\s_(\[/,]|\bin )+(c?gy(?: ?\(rbe\))?|%|cc|cm3|cm³|ml)[)\]]?")
@@ -84,7 +97,7 @@ def columns_of(cells: list[str]) -> list[Column] | None:
             for column in columns
         ]
     held = {column.holds for column in columns}
-    return columns if "structure" in held and held.intersection(DEMANDS) else None
+    return columns if "structure" in held and held.intersection((*DEMANDS, "minimise")) else None
 
 
 def meaning(text: str, patterns: dict[str, str]) -> tuple[str | None, str]:

@@ -45,12 +45,12 @@ def from_portpy(document: Mapping[str, Any], source: str) -> Written:
         kind = str(own.get("type", own.get("name")))  # Early versions say name.
         for role, text in _demands(kind, parameters, bounds, place):
             entries.add(name, role, Spelt(text, place))
-    prescription = None
+    prescription, fractions = None, Decimal(0)
     if "pres_per_fraction_gy" in document:
         keys = "pres_per_fraction_gy", "num_of_fractions"
         dose, fractions = (_number(document.get(key), key, source) for key in keys)
         prescription = float(dose * fractions) or None
-    return Written(entries.all(), prescription=prescription)
+    return Written(entries.all(), prescription=prescription, fractions=int(fractions) or None)
 
 
 def _demands(

@@ -3,49 +3,61 @@
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from fastdvh._core.errors import InputError
-from fastdvh._core.grammar import check_spelling, require_convex, require_possible
+from fastdvh._core.grammar import ANY_UNITS, check_spelling, require_convex, require_possible
 from fastdvh._core.words import Units
 from fastdvh._io.encoding import read_lines
 from fastdvh._io.guards import MAX_LINE_LETTERS, check_count, reading, shown
 from fastdvh._io.privacy import hider
 from fastdvh._io.protocol.columns import LINE_BREAK, find_table
+from fastdvh._io.protocol.goals import goals_in, quantity_in
 from fastdvh._io.protocol.portpy import from_portpy, is_portpy
 from fastdvh._io.protocol.sheet import from_sheets
 from fastdvh._io.protocol.tables import from_mapping, from_toml
-from fastdvh._io.protocol.written import Written, check_size, hiding
+from fastdvh._io.protocol.written import Written, check_size, hiding, merged
 from fastdvh._io.recognise import TEXT, XLSX, as_path, recognise
 
-ProtocolLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+_One: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+ProtocolLike: TypeAlias = _One | Sequence[_One]
 
 
 def read_protocol(protocol: ProtocolLike, prescription: float | None = None) -> Written:
     """A protocol from its file, or from a dictionary that is shaped like the TOML or JSON file.
 
-    `prescription` replaces its own, but not a structure's.
+    `prescription` replaces its own, but not a structure's. A list of them is read as one.
     """
     Units(prescription)
-    if isinstance(protocol, Mapping):
-        written = _from_document(protocol, "`protocol`", Path(), prescription)
-    elif isinstance(protocol, str | os.PathLike):
-        written = _from_file(as_path(protocol), prescription)
-    else:
-        raise InputError("`protocol` must be a file's path, or a dictionary by structure")
+    several = protocol if isinstance(protocol, list | tuple) and protocol else [protocol]
+    written = reduce(merged, (_read_one(one, prescription) for one in several))
+    if not written.entries:
+        place = shown(Path(several[0])) if isinstance(several[0], str | Path) else "`protocol`"
+        raise InputError(f"{place} names no structure; add a table such as [PTV]")
     with hiding(hider(written.patient)):  # Now, since a case can take a minute to read.
         texts = [one for entry in written.entries for one in entry.limits + entry.criteria]
         signs = sum(max(len(re.findall("[<>≤≥]|at |than", one.text)), 1) for one in texts)
         check_size(len(written.entries), signs, texts[0].place if texts else "")
         for entry in written.entries:
-            for text, place in entry.limits:
+            for text, place, *_ in entry.limits:
                 require_convex(check_spelling(text, place), place, "List it among the criteria")
-            for text, place in entry.criteria:
-                require_possible(check_spelling(text, place), place)
+            for goal in entry.criteria:
+                require_possible(goals_in(goal, ANY_UNITS), goal.place)
+            for term in entry.minimise:
+                quantity_in(term, ANY_UNITS)
     return replace(written, prescription=prescription or written.prescription)
+
+
+def _read_one(protocol: object, prescription: float | None) -> Written:
+    if isinstance(protocol, Mapping):
+        return _from_document(protocol, "`protocol`", Path(), prescription)
+    if isinstance(protocol, str | os.PathLike):
+        return _from_file(as_path(protocol), prescription)
+    raise InputError("`protocol` must be a file's path, or a dictionary by structure")
 
 
 def _from_file(path: Path, prescription: float | None) -> Written:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 from fastdvh._core.errors import InputError
 from fastdvh._core.grammar import has_comparison, kind_of
@@ -22,8 +23,9 @@ from fastdvh._io.protocol.columns import (
     columns_of,
     meaning,
 )
+from fastdvh._io.protocol.goals import priority_in
 from fastdvh._io.protocol.tables import FORMAT_VERSION
-from fastdvh._io.protocol.written import Entries, Spelt, Written, hiding
+from fastdvh._io.protocol.written import Entries, Recipe, Spelt, Written, hiding
 
 _NOTHING = re.compile(r"(?i)[-–—:]*|n/?a|none|nan|null")
 _EVERY_STRUCTURE = ("all", "*", "plan", "protocol", "global")
@@ -31,7 +33,8 @@ _SIGNS = {"<=": r"max(?:imum)?|upper|leq?", ">=": r"min(?:imum)?|lower|geq?", "<
 _STORED_NUMBER = re.compile(r"\d\.\d{17}e[-+]\d+")  # as a workbook's reader writes one
 _FRACTIONS = re.compile(r"(?i)(?:\bin|/)\s*\d+\s*(?:f\w*|#)$")
 _OF_A_DEMAND = ("role", "quantity", "operator", "unit")
-_ONE_EACH = ("structure", *_OF_A_DEMAND, "prescription", "volume")
+_ONE_EACH = ("structure", *_OF_A_DEMAND, "prescription", "volume", "acceptable", "priority")
+_YES, _NO = r"(?i)y(es)?|true|x|1|optional", r"(?i)no?|false|0|required"
 
 
 def from_sheets(sheets: Mapping[str, TitledRows | None], path: Path) -> Written:
@@ -55,7 +58,12 @@ def from_sheets(sheets: Mapping[str, TitledRows | None], path: Path) -> Written:
             reader.read(table, source, role if len(tables) > 1 else None)
     top = reader.settings
     return Written(
-        reader.entries.all(), top.get("max_weight"), top.get("prescription"), (*patient,)
+        reader.entries.all(),
+        top.get("max_weight"),
+        top.get("prescription"),
+        (*patient,),
+        top.get("max_spg"),
+        int(top.get("fractions", 0)) or None,
     )
 
 
@@ -126,7 +134,7 @@ class _Reader:
         values.sort(key=lambda cell: not re.match(r"\.?\d", cell))  # The unit may come first.
         if not self._columns and not any(map(str.isdigit, "".join(values))):
             return True  # A form's field that was left empty.
-        if key == "max_weight" or folded(name) in _EVERY_STRUCTURE:
+        if key in ("max_weight", "max_spg", "fractions") or folded(name) in _EVERY_STRUCTURE:
             name = ""
         elif key == "volume":
             name = name or self._structure
@@ -179,19 +187,61 @@ class _Reader:
             raise InputError(f"{place}: it names no structure")
         for column, cell in settings:
             self._set(self._structure, str(column.holds), cell, column.unit, place)
-        if not demands:
+        shapes = self._shape(cells, place)
+        milder, rank = self._cell(cells, "acceptable"), self._cell(cells, "priority")
+        if not demands and milder:
+            raise InputError(f"{place}: it has a variation, but no goal")
+        if not demands and not shapes:
             waived = any(cell and _NOTHING.fullmatch(cell) for cell in cells)
             if _compared([name]) or ((quantity or stated) and not waived):
                 raise InputError(f"{place}: it has no value in the column of limits or criteria")
             if quantity or stated:
                 warn(self.hide(f"{place}: it has no value, so it is left out"))
             return
-        self._carries_down |= not name
+        self._carries_down |= not name and bool(demands)
         for column, cell in demands:
             role = self._role(stated, column, sheet_role, place)
             sign, unit = self._cell(cells, "operator"), self._cell(cells, "unit")
             text = _demand(quantity, sign, cell, unit, column.unit, place)
-            self.entries.add(self._structure, role, Spelt(text, place))
+            spelt = Spelt(text, place)
+            if role == "criteria":
+                priority = priority_in(rank, place) if rank else None
+                spelt = Spelt(text, place, milder or None, priority)
+            elif milder and len(demands) == 1:
+                raise InputError(f"{place}: a limit has no acceptable variation; make it a goal")
+            self.entries.add(self._structure, role, spelt)
+
+    def _shape(self, cells: list[str], place: str) -> bool:
+        """Take what a row says of its structure, and any quantity to minimise. Say if it did."""
+        keys = "optional", "aliases", "of", "minus", "within", "margin", "minimise"
+        said = {key: cell for key in keys if (cell := self._cell(cells, key))}
+        if not said:
+            return False
+        if not self._structure:
+            raise InputError(f"{place}: it names no structure")
+        own, found = self.entries.settings(self._structure, place), dict[str, Any]()
+        names = {
+            key: tuple(filter(None, map(str.strip, re.split("[,;|]", said.get(key, "")))))
+            for key in keys
+        }
+        if "optional" in said:
+            if not re.fullmatch(f"{_YES}|{_NO[4:]}", said["optional"]):
+                raise InputError(f"{place}: under Optional, write yes or no")
+            found["optional"] = bool(re.fullmatch(_YES, said["optional"]))
+        if said.keys() & {"of", "minus", "within", "margin"}:
+            margin = re.fullmatch(r"([-+−]?\d*[.,]?\d+) ?(?:mm)?", said.get("margin", "0"))
+            if not (names["of"] and margin):
+                raise InputError(f"{place}: a derived structure needs Of, and any margin in mm")
+            size = float(margin[1].replace(",", ".").replace("−", "-"))
+            found["recipe"] = Recipe(names["of"], names["minus"], names["within"], size)
+        for key, value in found.items():
+            if own.setdefault(key, value) != value:
+                raise InputError(f"{place}: an earlier row says otherwise of this structure")
+        own["aliases"] = (*own.get("aliases", ()), *names["aliases"])
+        weight = _amount("weight", self._cell(cells, "weight") or "1", place)
+        for text in names["minimise"]:
+            self.entries.add(self._structure, "minimise", Spelt(text, place, weight=weight))
+        return True
 
     def _role(self, stated: str, column: Column, sheet_role: str | None, place: str) -> str:
         titled = column.holds if column.holds in ROLES else None

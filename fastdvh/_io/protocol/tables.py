@@ -22,16 +22,26 @@ from fastdvh._io.dvh.rows import is_sheet_error
 from fastdvh._io.encoding import read_lines
 from fastdvh._io.guards import shown
 from fastdvh._io.privacy import patient_fields
-from fastdvh._io.protocol.written import Entry, Spelt, Written, check_size
+from fastdvh._io.protocol.goals import priority_in
+from fastdvh._io.protocol.written import Entry, Recipe, Spelt, Written, check_size
 from fastdvh._io.recognise import check_regular
 from fastdvh._io.references import read_reference
 
 FORMAT_VERSION = 1
-_TOP_KEYS = ("format_version", "max_weight", "prescription")
+_TOP_KEYS = ("format_version", "max_weight", "max_spg", "prescription", "fractions")
 _BUDGET_KEYS = ("moments", "shifts", "mean_tails", "cvars")
 _DVH_KEYS = ("dose_unit", "volume_unit", "dvh_type", "columns", "decimal", "encoding")
 _WITH_REFERENCE = (*_BUDGET_KEYS, *_DVH_KEYS, "max_dose", "reference_structure", "reference_plan")
-_KEYS = ("limits", "criteria", "prescription", "volume", "of", "voxels", "reference")
+_KEYS: tuple[str, ...] = (
+    "limits",
+    "criteria",
+    "prescription",
+    "volume",
+    "of",
+    "voxels",
+    "reference",
+)
+_KEYS += ("optional", "aliases", "minus", "within", "margin", "minimise")
 _FILES = ("reference", "voxels")
 _NUMBER = (int, float, np.integer, np.floating)
 _DIGITS = re.compile(r"[-+.]?\d")
@@ -118,15 +128,18 @@ def _written(
     top = _known(rest, _TOP_KEYS, place)
     if top.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise InputError(f"{place('format_version')}: upgrade fastdvh to read this format")
-    if not tables:
-        raise InputError(f"{place()} names no structure; add a table such as [PTV]")
     check_size(len(tables), sum(map(_count, tables.values())), place())
     stated = _amount(top, "prescription", place)
     entries = (
         _entry(name, own, partial(place, name), folder, prescription or stated)
         for name, own in tables.items()
     )
-    return Written(tuple(entries), _amount(top, "max_weight", place), stated)
+    if (fractions := _amount(top, "fractions", place)) and fractions % 1:
+        raise InputError(f"{place('fractions')}: fractions must be a whole number")
+    spg, count = _amount(top, "max_spg", place), fractions and int(fractions)
+    return Written(
+        tuple(entries), _amount(top, "max_weight", place), stated, (), spg, count or None
+    )
 
 
 def _count(table: Mapping[str, Any]) -> int:
@@ -138,7 +151,7 @@ def _known(table: Mapping[str, Any], keys: Collection[str], place: Place) -> dic
     """The table, with its keys in lower case."""
     known: dict[str, Any] = {}
     for key, value in table.items():
-        if (plain := str(key).lower()) not in keys:
+        if (plain := str(key).lower().replace("minimize", "minimise")) not in keys:
             near = difflib.get_close_matches(plain, keys, n=1)
             hint = f"did you mean {near[0]}?" if near else f"the keys are {', '.join(keys)}"
             if plain in _TOP_KEYS:
@@ -173,11 +186,12 @@ def _entry(
 ) -> Entry:
     own = _known(table, (*_KEYS, *_WITH_REFERENCE), place)
     limits, criteria = (_texts(own.get(key, ()), key, place) for key in ("limits", "criteria"))
-    for key, kinds in (("of", str), ("reference", str | Path | DVH), ("encoding", str)):
+    for key, kinds in (("reference", str | Path | DVH), ("encoding", str)):
         if not isinstance(own.get(key, ""), kinds):
             raise InputError(f"{place(key)}: {key} must be text in quotes")
-    if ("of" in own) != ("voxels" in own):
-        raise InputError(f"{place()}: a part needs both of and voxels")
+    recipe = _recipe(own, place)
+    if not isinstance(optional := own.get("optional", False), bool):
+        raise InputError(f"{place('optional')}: optional must be true or false")
     dose, reference = _amount(own, "prescription", place), None
     if "max_dose" in own:
         own["max_dose"] = _amount(own, "max_dose", place)
@@ -191,14 +205,77 @@ def _entry(
         raise InputError(f"{place(stray[0])}: {stray[0]} needs a reference")
     voxels = _voxels(own["voxels"], folder, place("voxels")) if "voxels" in own else None
     volume = _amount(own, "volume", place)
-    return Entry(name, place(), limits, criteria, dose, volume, reference, own.get("of"), voxels)
+    return Entry(
+        name,
+        place(),
+        limits,
+        criteria,
+        dose,
+        volume,
+        reference,
+        None if recipe else own.get("of"),
+        voxels,
+        optional,
+        _names(own, "aliases", place),
+        recipe,
+        _texts(own.get("minimise", ()), "minimise", place),
+    )
 
 
 def _texts(given: Any, key: str, place: Place) -> tuple[Spelt, ...]:
-    listed = [given] if isinstance(given, str) else given
-    if not (isinstance(listed, list | tuple) and all(isinstance(text, str) for text in listed)):
-        raise InputError(f'{place(key)}: {key} must be a list of texts, as ["Dmax<=50Gy"]')
-    return tuple(Spelt(text, place(key, text)) for text in listed)
+    """A goal, or a quantity to minimise, may be a table."""
+    listed = [given] if isinstance(given, str | Mapping) else given
+    kinds = str if key == "limits" else str | Mapping
+    if not (isinstance(listed, list | tuple) and all(isinstance(one, kinds) for one in listed)):
+        example = "Dmean" if key == "minimise" else "Dmax<=50Gy"
+        raise InputError(f'{place(key)}: {key} must be a list of texts, as ["{example}"]')
+    return tuple(
+        Spelt(one, place(key, one)) if isinstance(one, str) else _table(one, key, place)
+        for one in listed
+    )
+
+
+def _table(given: Mapping[str, Any], key: str, place: Place) -> Spelt:
+    keys = ("quantity", "weight") if key == "minimise" else ("goal", "acceptable", "priority")
+    text = next((value for value in given.values() if isinstance(value, str)), "")
+    where = place(key, text)
+    own = _known(given, keys, lambda *_: where)
+    if not all(
+        isinstance(own.get(x, None if x == keys[0] else ""), str) for x in (keys[0], "acceptable")
+    ):
+        raise InputError(
+            f"{where}: it needs a {keys[0]}, and that and any variation must be in quotes"
+        )
+    priority = priority_in(own["priority"], where) if "priority" in own else None
+    weight = _amount(own, "weight", lambda *_: where) or 1.0
+    return Spelt(own[keys[0]], where, own.get("acceptable"), priority, weight)
+
+
+def _names(own: Mapping[str, Any], key: str, place: Place) -> tuple[str, ...]:
+    listed = [own[key]] if isinstance(own.get(key), str) else own.get(key, ())
+    if not (isinstance(listed, list | tuple) and all(isinstance(name, str) for name in listed)):
+        raise InputError(f"{place(key)}: {key} must be text in quotes, or a list of names")
+    return tuple(listed)
+
+
+def _recipe(own: Mapping[str, Any], place: Place) -> Recipe | None:
+    of, minus, within = (_names(own, key, place) for key in ("of", "minus", "within"))
+    margin, derives = own.get("margin", 0.0), any(x in own for x in ("minus", "within", "margin"))
+    if isinstance(margin, bool) or not (isinstance(margin, _NUMBER) and abs(float(margin)) < 1e4):
+        raise InputError(f"{place('margin')}: margin must be a number of mm")
+    if "voxels" in own and (derives or not isinstance(own.get("of"), str)):
+        raise InputError(
+            f"{place()}: a part needs both of and voxels, and nothing else that shapes it"
+        )
+    if (derives or "of" in own) and not of:
+        raise InputError(
+            f"{place()}: minus, within and margin need of, the structure to start from"
+        )
+    if isinstance(own.get("of"), str) and not derives and "voxels" not in own:
+        raise InputError(
+            f"{place()}: a part needs both of and voxels, or else minus, within or margin"
+        )
+    return Recipe(of, minus, within, float(margin)) if of and "voxels" not in own else None
 
 
 def _from_reference(
@@ -208,7 +285,7 @@ def _from_reference(
     if not isinstance(reference := own["reference"], DVH):
         reference = read_reference(
             folder / reference,
-            structure=own.get("reference_structure", own.get("of", name)),
+            structure=own.get("reference_structure", own["of"] if "voxels" in own else name),
             plan=own.get("reference_plan"),
             prescription=prescription,
             **{key: own[key] for key in _DVH_KEYS if key in own},

@@ -11,7 +11,7 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.files import write_text
 from fastdvh._io.guards import shown
 from fastdvh._io.protocol.tables import FORMAT_VERSION
-from fastdvh._io.protocol.written import Entry, Written
+from fastdvh._io.protocol.written import Entry, Spelt, Written
 
 _STARTER = f"""\
 # Limits are what the optimiser enforces. Criteria are what a plan is judged by.
@@ -20,7 +20,8 @@ _STARTER = f"""\
 
 format_version = {FORMAT_VERSION}
 # prescription = 60  # in Gy, for doses in percent
-# max_weight = 80  # a cap on every beamlet, in the matrix's unit"""
+# max_weight = 80  # a cap on every beamlet, in the matrix's unit
+# max_spg = 500  # a cap on the beam-on time, likewise; fastdvh info has that of open fields"""
 _TARGET = """\
 # limits = ["MOC5%>=57Gy", "Dmax<=66Gy"]
 # criteria = ["D95%>=57Gy", "V63Gy<=10%"]"""
@@ -36,7 +37,7 @@ def write_protocol(path: Path, protocol: Written, remark: str) -> None:
         "",
         f"format_version = {FORMAT_VERSION}",
     ]
-    lines += _numbers(protocol, "max_weight", "prescription")
+    lines += _numbers(protocol, "max_weight", "max_spg", "prescription", "fractions")
     for entry in protocol.entries:
         lines += ["", _title(entry.name)]
         lines += _numbers(entry, "prescription", "volume")
@@ -46,8 +47,11 @@ def write_protocol(path: Path, protocol: Written, remark: str) -> None:
             file = f"{path.stem}-part-{hashlib.sha256(rows.encode()).hexdigest()[:12]}.txt"
             write_text(path.with_name(file), rows)
             lines += [f"of = {_text(entry.parent)}", f"voxels = {_text(file)}"]
-        for key, spelt in (("limits", entry.limits), ("criteria", entry.criteria)):
-            lines.append(f"{key} = [{', '.join(_text(one.text) for one in spelt)}]")
+        elif entry.recipe is not None:
+            shape = (item for item in entry.recipe._asdict().items() if item[1])
+            lines += [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in shape]
+        for key in ("limits", "criteria", "minimise")[: 2 + bool(entry.minimise)]:
+            lines.append(f"{key} = [{', '.join(_item(one) for one in getattr(entry, key))}]")
     write_text(path, "\n".join(lines) + "\n")
 
 
@@ -82,6 +86,14 @@ def _title(name: str) -> str:
 
 def _numbers(owner: Written | Entry, *keys: str) -> Iterator[str]:
     return (f"{key} = {value!r}" for key in keys if (value := getattr(owner, key)) is not None)
+
+
+def _item(spelt: Spelt) -> str:
+    if spelt.weight != 1:
+        return f"{{ quantity = {_text(spelt.text)}, weight = {spelt.weight!r} }}"
+    rest = [f"acceptable = {_text(spelt.acceptable)}"] if spelt.acceptable else []
+    rest += [f"priority = {spelt.priority}"] * bool(spelt.priority)
+    return f"{{ goal = {_text(spelt.text)}, {', '.join(rest)} }}" if rest else _text(spelt.text)
 
 
 def _text(text: str) -> str:

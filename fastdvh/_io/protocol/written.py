@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from fastdvh._core.arrays import Ints
 from fastdvh._core.dvh import DVH
@@ -28,6 +30,18 @@ class Spelt(NamedTuple):
 
     text: str
     place: str = ""
+    acceptable: str | None = None  # a goal's variation: a whole criterion, or only its amount
+    priority: int | None = None
+    weight: float = 1.0  # of a quantity to minimise
+
+
+class Recipe(NamedTuple):
+    """The union of some structures, grown by a margin in mm, within and less some others."""
+
+    of: tuple[str, ...]
+    minus: tuple[str, ...] = ()
+    within: tuple[str, ...] = ()
+    margin: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +58,14 @@ class Entry:
     parent: str | None = None
     voxels: Ints | None = None
     optional: bool = False  # whether a case may lack it, as in a protocol for a whole site
+    aliases: tuple[str, ...] = ()
+    recipe: Recipe | None = None
+    minimise: tuple[Spelt, ...] = ()
+
+    @property
+    def asks(self) -> bool:
+        """Whether it has anything for a plan to meet or to minimise."""
+        return bool(self.limits or self.criteria or self.minimise)
 
 
 @dataclass(frozen=True)
@@ -54,6 +76,35 @@ class Written:
     max_weight: float | None = None
     prescription: float | None = None
     patient: tuple[str, ...] = field(default=(), repr=False)  # names and IDs, to be hidden
+    max_spg: float | None = None
+    fractions: int | None = None
+
+
+def merged(one: Written, other: Written) -> Written:
+    """Two files as one protocol. What both set must agree."""
+
+    def joined(first: Any, second: Any, place: str) -> Any:
+        changes = {}
+        for key in (
+            own.name for own in fields(first) if own.name not in ("name", "place", "entries")
+        ):
+            mine, theirs = getattr(first, key), getattr(second, key)
+            if type(mine) is tuple or isinstance(mine, bool):
+                changes[key] = mine + theirs if type(mine) is tuple else mine or theirs
+            elif mine is None:
+                changes[key] = theirs
+            elif theirs is not None and not np.array_equal(
+                np.array(mine, object), np.array(theirs, object)
+            ):
+                raise InputError(f"{place}: an earlier protocol gives another {key}")
+        return replace(first, **changes)
+
+    entries = {folded(entry.name): entry for entry in one.entries}
+    for entry in other.entries:
+        key = folded(entry.name)
+        entries[key] = joined(entries[key], entry, entry.place) if key in entries else entry
+    whole: Written = joined(one, other, "`protocol`")
+    return replace(whole, entries=tuple(entries.values()))
 
 
 class Entries:
@@ -75,7 +126,9 @@ class Entries:
 
     def all(self) -> tuple[Entry, ...]:
         """In the order in which they were first named."""
-        return tuple(Entry(**own, optional=self._optional) for own in self._fields.values())
+        return tuple(
+            Entry(**dict[str, Any](optional=self._optional) | own) for own in self._fields.values()
+        )
 
 
 @contextmanager

@@ -30,7 +30,7 @@ def breaches_of(question: Question, bands: Sequence[Band], most: int) -> list[Br
         for check, criterion in zip(band.checks, band.structure.criteria, strict=True)
         if check.weights is not None
     ][:most]
-    grid, breaches = grid_of(question) if broken else None, []
+    grid, breaches = grid_of(question.protocol) if broken else None, []
     for band, check, criterion, weights in broken:
         dose, plane = band.structure.dose(weights), None
         beyond = criterion.side * (dose - check.tau)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Bools, Floats, Ints
 from fastdvh._core.matrix import Grid
-from fastdvh._sweep.record import Question
+from fastdvh._core.protocol import Protocol
 
 _FEWEST_SAMPLES = 50  # Fewer voxels could lie on a coarser lattice by chance.
 
@@ -27,14 +27,14 @@ class Slice(NamedTuple):
     sampled: tuple[str, ...]
 
 
-def grid_of(question: Question) -> tuple[Grid, dict[str, Ints]] | None:
+def grid_of(protocol: Protocol) -> tuple[Grid, dict[str, Ints]] | None:
     """The grid that all the structures share, and each one's voxels in it."""
     grids, voxels = set(), dict[str, Ints]()
-    for one in sorted(question.protocol.structures, key=lambda one: one.parent is not None):
+    for one in sorted(protocol.structures, key=lambda one: one.parent is not None):
         if one.parent is not None:
             voxels[one.name] = voxels[one.parent][one.voxels]
             continue
-        _, rows, _, (grid, cells, _) = one.matrix._view
+        _, rows, _, (grid, cells, *_) = one.matrix._view
         if grid is None or cells is None or cells[rows].min() < 0:
             return None
         voxels[one.name] = cells[rows]

@@ -72,11 +72,11 @@ class Ramping(Work):
 
     @classmethod
     def suits(cls, job: Job) -> bool:
-        """The clustered LP has no way to move the pivots of the blocks that it does not study."""
+        """The clustered LP has no `max_spg`, and cannot move the pivots of unstudied blocks."""
         studied = {group.block for group in job.goals.groups}
         others = (block for at, block in enumerate(job.problem.blocks) if studied != {at})
         pivots = any(isinstance(form, Pivot) for block in others for form in block.forms)
-        return job.exact and (pivots or not Clustering.suits(job))
+        return job.exact and (pivots or job.problem.leaves is not None or not Clustering.suits(job))
 
     def propose(self, left: float) -> Task | None:
         brackets, enough, job = self.brackets, self.brackets.enough_proven, self.job
