@@ -5,6 +5,7 @@ from ._api.bound import bound as bound
 from ._api.closed_form import closed_form as closed_form
 from ._api.convert import convert as convert
 from ._api.demo import demo as demo
+from ._api.evaluate import evaluate as evaluate
 from ._api.export import export as export
 from ._api.info import info as info
 from ._api.paper import paper as paper
@@ -32,6 +33,7 @@ from ._report.audits.result import AuditResult as AuditResult
 from ._report.batches.result import BatchInterrupted as BatchInterrupted
 from ._report.batches.result import BatchResult as BatchResult
 from ._report.bounds.result import BoundResult as BoundResult
+from ._report.plans.evaluation import Evaluation as Evaluation
 from ._report.plans.result import PlanResult as PlanResult
 from ._report.plans.select import SelectResult as SelectResult
 from ._report.plans.tighten import TightenResult as TightenResult

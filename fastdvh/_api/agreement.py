@@ -5,6 +5,7 @@ statuses, as tables and as advice.
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
@@ -14,11 +15,14 @@ from typing import Any
 import numpy as np
 
 from fastdvh import _checker as checker
+from fastdvh._core.arrays import Floats
 from fastdvh._core.documents import plain
 from fastdvh._core.dvh import DVH
 from fastdvh._core.grammar import parse_limits
+from fastdvh._core.objective import aims_of, objective_of
 from fastdvh._core.protocol import Protocol
 from fastdvh._core.statement import plans_of, stated_limits, statement_of, without_voxels
+from fastdvh._core.verdicts import has_levels, rank, scored, with_variations
 from fastdvh._core.words import Units
 from fastdvh._planning.checks import undecided
 from fastdvh._planning.conflict import Conflict
@@ -38,6 +42,7 @@ def disagreements(
     document, checks = saved.document, list(_limits(saved, protocol, plans))
     if not saved.is_earlier:
         checks += _answers(document, protocol, plans)
+        checks += _higher_goals(document, protocol, proofs)
         checks += _conflict(document, protocol, plans, proofs)
         checks += (
             _points(saved, protocol) if "points" in document else _plan(document, protocol, plans)
@@ -51,6 +56,8 @@ def disagreements(
 
 def differences_from(theirs: Protocol, document: _Document, plans: checker.Plans) -> list[str]:
     """Where a result is not about the user's protocol. A plan may have its criteria as limits."""
+    keys, asked = ("structure", "criterion", "priority", "acceptable"), theirs
+    theirs = with_variations(theirs)
     own, faults = plans_of(theirs, statement_of(theirs, plans.unit)), []
     faults += [
         x for x in ("max_weight", "max_spg") if own.statement.get(x) != plans.statement.get(x)
@@ -68,14 +75,24 @@ def differences_from(theirs: Protocol, document: _Document, plans: checker.Plans
         added = _as_sets(
             plans, at, [x["limit"] for x in document.get("added", ()) if x["structure"] == name]
         )
-        with_criteria = (
-            document["options"].get("meet_criteria") or document.get("status") == "conflict"
-        )
+        options = document["options"]
+        with_criteria = options.get("meet_criteria") or options.get("by_priority")
+        with_criteria = with_criteria or document.get("status") == "conflict"
         if not limits <= stated <= limits | added | (criteria if with_criteria else set()):
             faults.append(f"limits on {name}")
         answered = [x["criterion"] for x in document.get("criteria", ()) if x["structure"] == name]
-        if document.get("criteria") and _as_sets(plans, at, answered) != criteria:
+        levelled = "added" in document and has_levels(asked)
+        if document.get("criteria") and not (criteria.issuperset if levelled else criteria.__eq__)(
+            _as_sets(plans, at, answered)
+        ):
             faults.append(f"criteria on {name}")
+    if document.get("goals") and has_levels(asked):
+        goals = Counter(tuple(x[key] for key in keys) for x in document["goals"])
+        owners = ((asked.structures[at].name, x) for at, x in asked.criteria)
+        typed = Counter(
+            (name, x.text, x.priority, x.acceptable and x.acceptable.text) for name, x in owners
+        )
+        faults += ["goals"] * (goals != typed)
     known = {*own.names, *(added["structure"] for added in document.get("added", ()))}
     faults += [
         f"limits on {x}" for at, x in enumerate(plans.names) if x not in known and plans.own(at)
@@ -306,6 +323,8 @@ def _plan(
         "status",
         weights is not None or document["status"] not in ("optimal", "gap_reached", "found"),
     )
+    if "goals" in document:
+        yield from _goals(document, protocol, plans, weights)
     if "added" in document:
         for added in document["added"]:
             one = protocol.structures[plans.names.index(added["structure"])]
@@ -315,7 +334,12 @@ def _plan(
             )
             yield "added limit", known and added["voxels"] == (added["of"] and one.matrix.voxels)
         return
-    ends = document["target_dose"]
+    ends, by_priority = document["target_dose"], document["options"].get("by_priority")
+    for one, own in zip(protocol.structures, document["organs"] * bool(by_priority), strict=False):
+        typed = one.limits[: len(own["limits"])]  # The rest are goals that the plan keeps.
+        levels = [x for goal in one.criteria for x in (goal, goal.acceptable)]
+        yield f"list of limits on {one.name}", all(x in levels for x in one.limits[len(typed) :])
+        protocol = protocol.changed(plans.names.index(one.name), replace(one, limits=typed))
     organs, target = plain(planned(protocol, weights, plans.unit, ends))
     stored = [*document["organs"], *[document["target"]] * bool(ends)]
     for again, own in zip([*organs, *[target] * bool(ends)], stored, strict=True):
@@ -328,8 +352,59 @@ def _plan(
             "target's range",
             _same([float(x.budget) for x in protocol.structures[-1].limits[:2]], ends),
         )
-    yield "objective", _same(organs[0]["mean_dose"], document["objective"])
+    objective = organs[0]["mean_dose"]
+    if by_priority and weights is not None:
+        objective = objective_of(protocol, aims_of(protocol), weights)
+    yield "objective", _same(objective, document["objective"])
     if document["status"] in ("optimal", "gap_reached") and weights is not None:
         left = document["objective"] - max(document["bound"], document["solver_bound"] or 0.0)
         allowed = (document["options"]["gap"] or 0.0) * (document["status"] == "gap_reached")
         yield "status", left <= allowed + 1.01 * OPTIMAL * plans.unit
+
+
+def _goals(
+    document: _Document, protocol: Protocol, plans: checker.Plans, weights: Floats | None
+) -> Iterator[tuple[str, bool]]:
+    """Each verdict, the SPG and the cost, again from the weights."""
+    if "added" in document:  # Its criteria are only the levels that it guarantees.
+        kept = [None, *((protocol.structures[at].name, x.text) for at, x in protocol.criteria)]
+        owners = [replace(one, criteria=()) for one in protocol.structures]
+        for goal in document["goals"]:
+            at, texts = (
+                plans.names.index(goal["structure"]),
+                [goal["criterion"], goal["acceptable"]],
+            )
+            own, milder = (x and parse_limits(x, "", _units(plans, at))[0] for x in texts)
+            own = replace(own, priority=goal["priority"], acceptable=milder)
+            owners[at] = replace(owners[at], criteria=(*owners[at].criteria, own))
+            level = goal["guaranteed"]
+            yield (
+                "guaranteed level",
+                not level or (level in texts and (goal["structure"], level) in kept),
+            )
+        protocol = replace(protocol, structures=tuple(owners))
+        for cost in document["cost"]:
+            one = owners[plans.names.index(cost["structure"])]
+            mean = None if weights is None else float(one.shares @ one.dose(weights))
+            yield "cost", _same(mean, cost["tightened"])
+    claims = ("guaranteed" if "added" in document else "best_possible",)
+    again = [
+        {k: v for k, v in x.items() if k not in claims} for x in plain(scored(protocol, weights))
+    ]
+    yield "table of goals", _same(again, document["goals"])
+    spg = None if weights is None or protocol.leaves is None else protocol.leaves.spg(weights)
+    yield "SPG", protocol.leaves is None or _same(spg, document["spg"])
+
+
+def _higher_goals(
+    document: _Document, protocol: Protocol, proofs: Proofs
+) -> Iterator[tuple[str, bool]]:
+    """The proof of a best possible value rests on no goal but those of a higher priority."""
+    for at, goal in enumerate(document.get("goals", ())):
+        if goal["best_possible"] is not None:
+            own, keeps = rank(protocol.criteria[at][1]), proofs[f"goal {at}"].keeps
+            tables = zip(protocol.structures, document["organs"], keeps or (), strict=True)
+            used = (
+                x.limits[n] for x, typed, kept in tables for n in kept if n >= len(typed["limits"])
+            )
+            yield "best possible value", all(rank(limit) < own for limit in used)

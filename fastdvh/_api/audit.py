@@ -1,16 +1,20 @@
 """Which of a protocol's criteria its limits guarantee, on one patient."""
 
+import os
 from functools import partial
 
 import numpy as np
 
 from fastdvh._api.cases import CaseLike, Patient, read_patient
+from fastdvh._api.evaluate import WeightsLike, broken_limits, weights_of
 from fastdvh._api.inputs import PathLike
 from fastdvh._api.running import ProgressLike, run_question
 from fastdvh._core.clock import clock
 from fastdvh._core.errors import InputError
 from fastdvh._core.run_options import RunOptions
+from fastdvh._core.verdicts import with_variations
 from fastdvh._formulations.options import ModelOptions
+from fastdvh._io.guards import warn
 from fastdvh._io.protocol.reading import ProtocolLike
 from fastdvh._report.audits.result import AuditResult, audit_result
 from fastdvh._report.repeat import Call
@@ -21,6 +25,7 @@ def audit(
     case: CaseLike,
     protocol: ProtocolLike,
     *,
+    weights: WeightsLike | None = None,
     prescription: float | None = None,
     solver: str = "highs",
     time_limit: float = RunOptions.time_limit,
@@ -37,9 +42,11 @@ def audit(
     bracket. The audit ends once all are decided. The other arguments are `sweep`'s.
 
     Args:
-        case: A case's file or folder, or a mapping from structures' names to dose matrices.
+        case: A case's file or folder, a mapping from structures' names to dose matrices, or
+            pyRadPlan's ``(dij, cst)``, with ``stf`` and ``pln`` for `max_spg` and the fractions.
         protocol: The limits and criteria by structure: a path, or a mapping laid out as the file
-            is.
+            is. A list of those is read as one.
+        weights: A plan to start from, as `evaluate` takes it. It may itself break a criterion.
 
     >>> case = {"PTV": [[1, 0], [0, 1]], "Cord": [[0.5, 0], [0, 0.1]]}
     >>> protocol = {
@@ -53,9 +60,15 @@ def audit(
     running = RunOptions(time_limit, 0.0, workers, scheduler, seed, work_limit)
     options = ModelOptions(solver=solver)
     patient = read_patient(case, protocol, None, prescription)
-    call = Call.of(audit, locals(), case=patient.as_given(case))
+    patient = patient._replace(protocol=with_variations(patient.protocol))
+    start = None if weights is None else weights_of(weights, patient)
+    given = weights if isinstance(weights, str | os.PathLike) else start
+    call = Call.of(audit, locals(), case=patient.as_given(case), weights=given)
+    if start is not None and (broken := broken_limits(patient.protocol, start)):
+        warn(f"the plan to start from is not used, since it breaks {'; '.join(broken)}")
+        start = None
     question, result_of = audit_question(patient), partial(audit_result, call=call)
-    return run_question(question, options, running, result_of, out, progress, began)
+    return run_question(question, options, running, result_of, out, progress, began, start)
 
 
 def audit_question(patient: Patient) -> Question:

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from fastdvh._api.inputs import MatrixLike, PathLike
 from fastdvh._api.sources import as_source, sources_in
+from fastdvh._core.arrays import Floats
 from fastdvh._core.case import Case, Source
 from fastdvh._core.clock import clock
 from fastdvh._core.errors import InputError
@@ -24,6 +25,9 @@ from fastdvh._io.protocol.reading import ProtocolLike, read_protocol
 from fastdvh._io.protocol.written import Written, hiding
 from fastdvh._io.recognise import as_path
 from fastdvh._io.views import in_one_matrix
+
+if TYPE_CHECKING:
+    from fastdvh._report.plans.delivery import Delivery
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,12 @@ class Patient(NamedTuple):
         """Each structure's source. A part has none."""
         whole = self.case.structures
         return tuple(None if one.parent else whole[one.name] for one in self.protocol.structures)
+
+    def delivery(self, weights: Floats | None) -> "Delivery":
+        """A plan for it."""
+        from fastdvh._report.plans.delivery import Delivery
+
+        return Delivery(self.protocol, weights, self.fractions, self.whole_case)
 
     def as_given(self, case: CaseLike) -> Any:
         """The case, for the script that repeats a run."""

@@ -1,4 +1,4 @@
-"""The plan with the least mean dose in one structure."""
+"""A plan: from goals by priority, or with the least mean dose in one structure."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -25,16 +25,21 @@ from fastdvh._core.run_options import RunOptions, working_seconds
 from fastdvh._core.text import quoted
 from fastdvh._core.words import Units
 from fastdvh._io.protocol.reading import ProtocolLike
-from fastdvh._planning.conflict import Conflict, find_conflict
+from fastdvh._planning.best_possible import best_possible
+from fastdvh._planning.conflict import find_conflict
 from fastdvh._planning.one_organ import FromReference, ask
 from fastdvh._planning.planner import best_plan, interruptible
-from fastdvh._planning.request import Outcome, Proof, Request
-from fastdvh._report.plans.result import PlanResult, plan_result
+from fastdvh._planning.priorities import plan_by_priority
+from fastdvh._planning.request import Outcome, Request
+from fastdvh._planning.trials import Trials
+from fastdvh._report.plans.delivery import Delivery
+from fastdvh._report.plans.result import Found, PlanResult, plan_result
 from fastdvh._report.repeat import Call
 from fastdvh._solvers.registry import check_solver
 from fastdvh._sweep.record import Question
 
 _USUAL_GAP = 0.003  # of a protocol's highest dose
+_SECONDS = {False: 120.0, True: 540.0}  # by whether it plans by priority
 
 
 @dataclass(frozen=True)
@@ -78,15 +83,18 @@ def plan(
     prescription: float | None = None,
     volume: float | None = None,
     solver: str = "highs",
-    time_limit: float = 120.0,
+    time_limit: float | None = None,
     workers: int | None = None,
     out: PathLike | None = None,
 ) -> PlanResult:
-    """Minimise the organ's mean dose, with every target voxel within `target_dose`.
+    """Plan for a `protocol`'s goals by priority, or minimise one organ's mean dose.
 
-    Or, with a `protocol`, minimise the mean dose of `structure` within all its limits. Limits have
-    the upper reading. An infeasible request is a result, whose `conflict` names limits that cannot
-    hold together. The other arguments are `sweep`'s.
+    With a `protocol` and no `structure`, each criterion is a goal, which is met or brought as near
+    as the higher ones allow. With a `structure`, its mean dose is minimised within the limits. With
+    no protocol, the organ's is, with every target voxel within `target_dose`.
+
+    Limits have the upper reading. Limits that leave no plan give a result, whose `conflict` names
+    some that cannot hold together. The other arguments are `sweep`'s.
 
     Args:
         meet_criteria: Whether the plan must also meet the protocol's criteria.
@@ -97,6 +105,7 @@ def plan(
         dose_volume: Doses at which the plan's DVH may not pass the reference's, in place of the
             default limits.
         organs: Further organs, each an `Organ` with its own limits.
+        time_limit: The most seconds to take. By default 120, and for goals by priority 540.
         workers: The most cores to use. By default, all that are usable.
         out: A folder to save in. Ctrl-C saves the best plan so far, and raises `SweepInterrupted`.
 
@@ -107,12 +116,14 @@ def plan(
     subject, began = Subject.of(locals()), clock()
     call = Call.of(plan, locals())
     check_solver(solver)
+    by_priority, patient = protocol is not None and structure is None, None
+    time_limit = _SECONDS[by_priority] if time_limit is None else time_limit
     RunOptions(time_limit, workers=workers)
     if not (gap is None or (isinstance(gap, Real) and 0 <= gap < float("inf"))):
         raise InputError(f"`gap` must be a dose, 0 or more, not {gap}")
     ends, unit = dose_range(target_dose), "Gy"
     if protocol is not None:
-        patient = subject.patient(criteria=True)
+        patient = subject.patient(criteria=True, whole=True)
         whole, sources = patient.protocol, patient.sources
         request = Request(_meeting_criteria(whole) if meet_criteria else whole, whole.highest_dose)
         gap = _USUAL_GAP * request.max_dose if gap is None else gap
@@ -130,11 +141,11 @@ def plan(
         sources = (subject.matrix, *(organ.matrix for organ in subject.organs), subject.target)
     deadline = Deadline(began + working_seconds(time_limit, request.protocol.entries, bool(out)))
     work = partial(_solve, request, solver, deadline, (gap or 0.0) / request.max_dose, ends)
+    if by_priority:
+        work = partial(_by_priority, request, solver, deadline)
     read = {"matrix": subject.matrix, "target": subject.target, "organs": subject.organs}
-    call, options = (
-        Call.of(plan, call.arguments, **read),
-        {"gap": gap, "meet_criteria": meet_criteria},
-    )
+    call = Call.of(plan, call.arguments, **read)
+    options = {"gap": gap, "meet_criteria": meet_criteria, "by_priority": by_priority}
     question = Question(
         request.protocol,
         sources,
@@ -148,29 +159,49 @@ def plan(
     def run() -> tuple[PlanResult, bool]:
         with using_cores(workers):
             found = interruptible(work, deadline.stop)
-        return plan_result(
-            question, request, found, ends, clock() - began, call
-        ), deadline.stop.is_set()
+        weights = found.outcome.weights
+        delivery = patient.delivery(weights) if patient else Delivery(request.protocol, weights)
+        result = plan_result(question, found, delivery, ends, clock() - began, call)
+        return result, deadline.stop.is_set()
 
     return run_and_save(question, out, run)
 
 
 def _solve(
     request: Request, solver: str, deadline: Deadline, gap: float, ends: tuple[float, float] | None
-) -> tuple[Outcome, Proof | None, Conflict]:
+) -> Found:
     outcome = best_plan(request, solver, deadline, gap)
-    if outcome.status != "infeasible":
-        if deadline.stop.is_set() and outcome.status not in ("optimal", "gap_reached"):
-            outcome = outcome._replace(status="interrupted")
-        return outcome, outcome.prove(), Conflict(())
+    if outcome.status == "infeasible":
+        return _conflict(request, outcome, solver, deadline, has_target=bool(ends))
+    if deadline.stop.is_set() and outcome.status not in ("optimal", "gap_reached"):
+        outcome = outcome._replace(status="interrupted")
+    return Found(request, outcome, outcome.prove())
+
+
+def _by_priority(request: Request, solver: str, deadline: Deadline) -> Found:
+    trials = Trials(request.protocol, solver, deadline, request.max_dose)
+    outcome = plan_by_priority(trials)
+    if outcome.status == "infeasible":
+        return _conflict(request, outcome, solver, deadline, has_target=False)
+    if deadline.stop.is_set():
+        outcome = outcome._replace(status="interrupted")
+    if outcome.weights is None:
+        return Found(request, outcome)
+    stated, proofs = best_possible(trials, outcome.weights)
+    return Found(stated, outcome, goals=proofs)
+
+
+def _conflict(
+    request: Request, outcome: Outcome, solver: str, deadline: Deadline, *, has_target: bool
+) -> Found:
     last = len(request.protocol.structures) - 1
-    held = [(last, 0), (last, 1)] if ends else []
+    held = [(last, 0), (last, 1)] * has_target
     conflict = find_conflict(request, solver, deadline, outcome.loads, held)
     if conflict.certificate is None:
         if (proof := outcome.prove()) is None:
-            return Outcome("undecided"), None, Conflict(())
+            return Found(request, Outcome("undecided"))
         conflict = conflict._replace(certificate=proof.certificate)
-    return outcome, None, conflict
+    return Found(request, outcome, conflict=conflict)
 
 
 def _meeting_criteria(protocol: Protocol) -> Protocol:

@@ -70,10 +70,10 @@ class Subject:
             return self._of_one_organ(side, default_reading)
         return _of_patient(self.patient(criteria=False), self.tau, self.checks, side)
 
-    def patient(self, *, criteria: bool) -> Patient:
-        """The case and the protocol, with the `structure` first."""
+    def patient(self, *, criteria: bool, whole: bool = False) -> Patient:
+        """The case and the protocol, with the `structure` first. The `whole` case needs none."""
         self.refuse_beside_protocol()
-        if self.structure is None or self.protocol is None:
+        if (self.structure is None and not whole) or self.protocol is None:
             raise InputError("with a `protocol`, name the `structure` to study")
         given = self.matrix, self.protocol, self.structure, self.prescription
         patient = read_patient(*given, criteria=criteria)

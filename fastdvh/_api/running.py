@@ -19,6 +19,7 @@ import numpy as np
 
 from fastdvh._api.checkpoints import Checkpoints
 from fastdvh._api.inputs import PathLike
+from fastdvh._core.arrays import Floats
 from fastdvh._core.clock import Deadline, clock, metered
 from fastdvh._core.cpus import require_memory, usable_cores, using_cores
 from fastdvh._core.errors import InputError
@@ -36,6 +37,7 @@ from fastdvh._planning.settling import (
     branch_on_goals,
     can_branch,
     climb,
+    judged,
     refute,
 )
 from fastdvh._report.sweeps.progress import watching
@@ -95,8 +97,9 @@ def run_question(
     out: PathLike | None = None,
     progress: ProgressLike = False,
     began: float | None = None,
+    start: Floats | None = None,
 ) -> Result:
-    """Sweep and answer a question. The time counts from `began`, or from now."""
+    """Sweep and answer a question, perhaps from a plan. The time counts from `began`, or now."""
     began = clock() if began is None else began
     read, model = clock() - began, resolve(options)
     model._check(question.organ.limits, question.side)
@@ -123,6 +126,9 @@ def run_question(
         if job.exact and not job.is_tiny:
             compile_kernels()
         examiner, first = Examiner(question, job.problem), Findings()
+        if start is not None and examiner.plans.fault(start, examiner.plans.doses(start)) is None:
+            examiner.candidates = {number: [start] for number in range(len(question.criteria))}
+            first.plans += judged(job, start)
         job = _with_open_criteria(job, examiner, first, began)
         with watching(progress, job) as watch:
             sweeping = (PacedScheduler if job.counts_work else Scheduler)(job, began, watch)

@@ -20,6 +20,7 @@ _IRREGULAR = {
     "as_json": "json",
     "plan": "reference_plan",
     "target_limits": "target_limit",
+    "weights_file": "weights",
 }
 
 

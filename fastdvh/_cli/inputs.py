@@ -17,6 +17,7 @@ _dvh = partial(flag, panel="Where a DVH file is ambiguous")
 _matrix, target_flag = partial(flag, panel="Dose matrix"), partial(flag, panel="Target")
 _PRESCRIPTION = "The dose that 100% stands for, for doses in percent."
 _PROTOCOL = "Limits and criteria by structure: TOML, CSV, xlsx or JSON. Repeatable."
+PLAN_FILES = "a result of fastdvh, .npy, text, or a matRad file with resultGUI.w."
 
 
 def one_or_all(paths: list[Path], _: str) -> Path | list[Path]:

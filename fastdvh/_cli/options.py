@@ -7,10 +7,10 @@ from fastdvh._cli.parsing import numbers, thresholds
 from fastdvh._core.run_options import RunOptions
 
 limit_flag, model_flag = partial(flag, panel="Limits"), partial(flag, panel="Model")
-_run = partial(flag, panel="Running")
+run_flag = partial(flag, panel="Running")
 FORMULATION = "threshold, frequency, voxel or geometry, or your own as FILE.py or FILE.py:NAME."
 ASSIGNMENT = "How a binned model puts voxels in bins: big-m, aggregated or incremental."
-time_limit_flag = partial(_run, "S", "Wall time for the whole run.")
+time_limit_flag = partial(run_flag, "S", "Wall time for the whole run.")
 
 
 class Cap(Flags):
@@ -89,21 +89,21 @@ class SolverName(Flags):
 
 class Cores(Flags):
     time_limit: float = time_limit_flag(RunOptions.time_limit)
-    workers: int | None = _run("K", "Workers. Default: the usable cores, or the whole cluster.")
+    workers: int | None = run_flag("K", "Workers. Default: the usable cores, or the whole cluster.")
 
 
 class Seeded(Cores):
-    seed: int = _run("N", "The search's seed.", RunOptions.seed)
+    seed: int = run_flag("N", "The search's seed.", RunOptions.seed)
 
 
 class OnCluster(Flags):
-    scheduler: str | None = _run(
+    scheduler: str | None = run_flag(
         "ADDRESS", "Run on the Dask cluster with this scheduler, as tcp://HOST:8786."
     )
 
 
 class GapFlag(Flags):
-    gap: float = _run(
+    gap: float = run_flag(
         "G",
         "Stop at a threshold once proven − attained ≤ G, as a volume fraction. 0 asks for the "
         "optimum.",
@@ -112,7 +112,7 @@ class GapFlag(Flags):
 
 
 class Repeatable(OnCluster, Seeded):
-    work_limit: float | None = _run(
+    work_limit: float | None = run_flag(
         "N",
         "In place of --time-limit: units of work, each about a second on one core. The result then "
         "repeats exactly, with any number of workers.",

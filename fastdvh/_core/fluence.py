@@ -90,3 +90,18 @@ class Leaves:
             rows[first:end]
             for first, end in zip(self.firsts, [*self.firsts[1:], None], strict=True)
         ]
+
+
+def open_field(matrix: DoseMatrix) -> tuple[float | None, float | None]:
+    """The one weight for all beamlets that gives a structure a mean of 1 Gy, and its SPG."""
+    view, leaves = matrix._view, Leaves.of(matrix)
+    doses = (view.whole @ np.ones(matrix.beamlets, view.whole.dtype))[view.numbers]
+    volumes = None if matrix.volumes is None else matrix.volumes / matrix.volumes.max()
+    with np.errstate(all="ignore"):
+        if (
+            not 1e-100
+            < (mean := float(np.average(doses.astype(np.float64), weights=volumes)))
+            < 1e100
+        ):
+            return None, None
+    return 1 / mean, leaves.spg(np.full(matrix.beamlets, 1 / mean)) if leaves else None

@@ -4,6 +4,7 @@ LARGEST_PROOF = 12_000_000  # clusters × beamlets in the clustered LP, which is
 LARGEST_CLUSTERED = 3000  # rows outside the studied structure, past which clusters lose too much
 LARGEST_AIDING_MODEL = 3_000_000  # non-zeros, past which a solver only wastes a worker
 LARGEST_QUICK_MODEL = 300_000  # non-zeros, up to which a solver plans in moments
+LARGEST_TRIAL_MODEL = 30_000  # non-zeros, up to which it can try goals one by one
 FEW_LANES, LANES = 4, 16  # Up to the first, memory sets a step's pace, and past it arithmetic.
 STEPS_PER_ROUND = 10
 

@@ -5,6 +5,7 @@ from typing import Literal, TypeAlias
 Status: TypeAlias = Literal[
     "optimal",  # the plan meets the bound
     "gap_reached",  # it is within the gap that was asked for
+    "found",  # a plan by priority, which has no one bound
     "stalled",  # more time would not narrow the gap
     "time_limit",
     "interrupted",

@@ -80,7 +80,7 @@ class Engine:
         self._row_prices = np.zeros(
             (lanes, self._layout.row_starts.size - 1 if self._layout else 0)
         )
-        self._is_pushed = False
+        self._is_pushed, self._ranks = False, np.zeros((lanes, 0), np.float32)
         self._presses, self._mean_presses = np.zeros((2, lanes, self.working.rows.size), np.float32)
         self._mean_state = self._state.copy()
         self._dose_offsets = lane_array(self.working.rows.size, lanes)
@@ -136,6 +136,13 @@ class Engine:
     def push(self, lane: int, gains: Floats) -> None:
         """Have a lane also maximise gains × weights, which may come from any blocks' doses."""
         self._pushes[:, lane], self._is_pushed = gains * self.space.freedom[:, 0], True
+
+    def choose_voxels(self, doses: Floats | None) -> None:
+        """Have each lane's demands hold the voxels that these doses do best on, which is convex.
+
+        With None they choose afresh at each step, and under a strong push then never settle.
+        """
+        self._ranks = self._ranks[:, :0] if doses is None else doses.astype(np.float32)
 
     def restart(
         self, lane: int, weights: Floats, block: int = 0, dose: Floats | None = None
@@ -208,6 +215,7 @@ class Engine:
             self._demands,
             self._pulls,
             self._forces,
+            np.ascontiguousarray(self._ranks[:, rows] if self._ranks.size else self._ranks),
         )
         threads = max(min(self._threads, rows.size * self.lanes // _ROWS_PER_THREAD), 1)
         own_voxels = zip(even_parts(self.lanes, threads), self._voxels, strict=False)

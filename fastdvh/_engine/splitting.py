@@ -35,11 +35,12 @@ def press(
     demands: Floats,
     pulls: Floats,
     forces: Singles,
+    ranks: Singles,
     voxels: Singles,
     shares: Singles,
     table: LimitTable,
 ) -> None:
-    """presses = x − P₁(x)."""
+    """presses = x − P₁(x). Demands choose their voxels by any `ranks`, and else by x."""
     knots = np.empty(table.knots.size + demands.shape[1] + 3)
     for lane in range(doses.shape[0]):
         for block in range(spans.shape[1]):
@@ -62,7 +63,8 @@ def press(
                 if wish[BLOCK] == block and wish[VOLUME] > 0:
                     aim = min(max(wish[AIM], low), high)
                     held = voxels[FLOORS if wish[SIDE] > 0 else CEILINGS, :size]
-                    demand(point, own, wish[SIDE], aim, wish[VOLUME], held)
+                    ranked = ranks[lane, rows] if ranks.shape[1] else point
+                    demand(ranked, own, wish[SIDE], aim, wish[VOLUME], held)
             if pulled:
                 side, aim = pulls[lane, SIDE], min(max(pulls[lane, AIM], low), high)
                 for voxel in range(size):

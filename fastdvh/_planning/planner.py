@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from fastdvh import _checker as checker
+from fastdvh._core.arrays import Floats
 from fastdvh._core.clock import Deadline, OutOfTimeError
 from fastdvh._core.forms import OVER, UNDER
 from fastdvh._core.problem import Problem
@@ -74,13 +75,20 @@ def best_plan(request: Request, solver: str, deadline: Deadline, gap: float) -> 
 
 
 def any_plan(
-    request: Request, solver: str, deadline: Deadline, space: "Space | None" = None
+    request: Request,
+    solver: str,
+    deadline: Deadline,
+    space: "Space | None" = None,
+    start: Floats | None = None,
 ) -> Outcome:
-    """A plan, the proof that there is none, or neither. `space` is the problem's, if at hand."""
-    if is_small(request):
+    """A plan, the proof that there is none, or neither. `space` is the problem's, if at hand.
+
+    From a `start`, the engine gives up once it comes no nearer.
+    """
+    if is_small(request) and start is None:
         return solve_exactly(request, solver, deadline, 1.0)
     space, rounds = space or space_of(request.problem, deadline), 1 if request.points else 3
-    return _first_plan(request, space, deadline, rounds * _BRIEF_ROUNDS)
+    return _first_plan(request, space, deadline, rounds * _BRIEF_ROUNDS, start)
 
 
 def space_of(problem: Problem, deadline: Deadline) -> "Space | None":
@@ -94,14 +102,25 @@ def space_of(problem: Problem, deadline: Deadline) -> "Space | None":
 
 
 def _first_plan(
-    request: Request, space: "Space | None", deadline: Deadline, rounds: float
+    request: Request,
+    space: "Space | None",
+    deadline: Deadline,
+    rounds: float,
+    start: Floats | None = None,
 ) -> Outcome:
     from fastdvh._search.anchor import AnchorSearch
 
     if space is None:
         return Outcome("time_limit")
     search = AnchorSearch(space, request.problem, request.points)
-    search.advance(lambda: deadline.expired() or search.rounds >= rounds or search.plan is not None)
+    if start is not None:
+        search.start_from(request.problem.plan_from(start))
+
+    def is_over() -> bool:
+        is_lost = search.rounds >= rounds or (start is not None and search.is_stuck)
+        return deadline.expired() or is_lost or search.plan is not None
+
+    search.advance(is_over)
     if search.refutation is not None:
         return Outcome(
             "infeasible", None, partial(_refuted, request, search.refutation), search.loads()

@@ -61,7 +61,7 @@ def branch_on_criteria(
         plans = [w for w in plans if examiner.plans.fault(w, examiner.plans.doses(w)) is None]
         examiner.candidates.setdefault(number, []).extend(plans)
         found += plans
-    return [plan for weights in found[-_RECENT_PLANS:] for plan in _judged(job, weights)]
+    return [plan for weights in found[-_RECENT_PLANS:] for plan in judged(job, weights)]
 
 
 def _settle(examiner: Examiner, number: int, found: Branched) -> None:
@@ -92,7 +92,7 @@ def branch_on_goals(examiner: Examiner, job: Job, brackets: Brackets, deadline: 
     eased = [inside(x, -TOLERANCE * unit * (100 if x.kind == "eud" else 1)) for x in plans.limits]
     widened, shown = under(plans, eased), job.goals.size - job.hidden
     if not brackets.has_plan and (first := branch(plans, None, solver, deadline.share(0.3))).stuck:
-        brackets.add(Findings(_judged(job, first.weights)))
+        brackets.add(Findings(judged(job, first.weights)))
     for goal in range(shown if brackets.has_plan else 0):
         (block, side), own = job.goals.study(goal), deadline.share(1 / (shown - goal) ** 0.5)
         point = plans.read(
@@ -103,7 +103,7 @@ def branch_on_goals(examiner: Examiner, job: Job, brackets: Brackets, deadline: 
             volume = Fraction(before + 3e-11)
             kept = point._replace(budget=volume if side == OVER else 1 - volume)
             farther = inside(kept.denied(), (0 if side == OVER else 1.5) * TOLERANCE * unit)
-            brackets.add(Findings(_judged(job, branch(plans, farther, solver, own).weights)))
+            brackets.add(Findings(judged(job, branch(plans, farther, solver, own).weights)))
             if brackets.attained[goal] > before:
                 continue
             found = branch(
@@ -116,7 +116,7 @@ def branch_on_goals(examiner: Examiner, job: Job, brackets: Brackets, deadline: 
             break
 
 
-def _judged(job: Job, weights: Floats | None) -> list[Plan]:
+def judged(job: Job, weights: Floats | None) -> list[Plan]:
     if weights is None:
         return []
     return job.judged(np.minimum(job.problem.plan_from(weights), job.problem.weight_limits))
@@ -140,7 +140,7 @@ def refute(examiner: Examiner, job: Job, brackets: Brackets, deadline: Deadline)
     elif examiner.question.protocol.entries <= LARGEST_AIDING_MODEL:
         tree = branch(examiner.plans, None, job.options.solver, deadline)
         found.bounds += [GoalBound(0, NO_PLAN, tree.certificate)] * (tree.room < 0)
-        found.plans += _judged(job, tree.weights) * job.exact
+        found.plans += judged(job, tree.weights) * job.exact
     if (
         not (found.bounds or found.plans or deadline.expired())
         and job.exact

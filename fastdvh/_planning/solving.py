@@ -1,5 +1,7 @@
 """The best plan, by a solver. Margins serve the search, and proofs are of the limits as typed."""
 
+from collections.abc import Sequence
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,8 @@ from fastdvh._core.arrays import Bools, Floats
 from fastdvh._core.clock import Deadline, clock
 from fastdvh._core.errors import SolverError
 from fastdvh._core.limits import TOLERANCE
+from fastdvh._core.objective import Aim, objective_of
+from fastdvh._core.statement import without_voxels
 from fastdvh._core.status import Status
 from fastdvh._planning.request import Outcome, Proof, Request
 from fastdvh._proofs.branching import Branched, branch, inside, tightest, under
@@ -16,6 +20,7 @@ from fastdvh._proofs.programme import Programme, Solved
 
 MEAN = "Dmean>=0Gy"  # With another budget, it is the claim of a plan's bound.
 OPTIMAL = 2e-5  # of the highest dose: a gap that the margins explain
+_TANGENT_ROUNDS = 4  # A gEUD is weighed by its slope at the last plan.
 
 
 class _Margins(NamedTuple):
@@ -34,6 +39,71 @@ _TIGHT, _TOLERANT = _Margins(0.0, 3e-8, 3e-8), _Margins(-1e-7, 3e-8, 2 * TOLERAN
 def solve_exactly(request: Request, solver: str, deadline: Deadline, gap: float) -> Outcome:
     """A plan within `gap` of the best, as a share of the highest dose. With 1, any plan will do."""
     return _Solving(request, solver, deadline, gap).outcome()
+
+
+def least_objective(
+    request: Request, aims: Sequence[Aim], start: Floats, solver: str, deadline: Deadline
+) -> list[Floats]:
+    """Ever better plans from `start`. Each point of the DVH frees that plan's farthest voxels."""
+    typed, found = request.plans, [start]
+    for margins in (_ROOMY, _TIGHT):
+        plans = under(typed, _within(request, margins))
+        is_curved = any(without_voxels(aim.limit).kind == "eud" for aim in aims)
+        for _ in range(_TANGENT_ROUNDS if is_curved else 1):
+            doses, box = typed.doses(found[-1]), plans.box(None)
+            terms = [_term(typed, aim, doses) for aim in aims]
+            limits = [x if x.convex or x.most is not None else _mean(x) for x in plans.limits]
+            system = checker.System(under(plans, limits + [x for x, _ in terms]), None, box)
+            weights = {len(limits) + at: weight for at, (_, weight) in enumerate(terms)}
+            programme = Programme(system, solver, aims=weights)
+            programme.narrow(*_with_only(system, _farthest(programme, doses)))
+            values = programme.solve(deadline).values
+            if values is None or not request.admits(values[system.weights]):
+                break
+            found.append(values[system.weights])
+        if found[1:]:
+            break
+    return sorted(found, key=lambda plan: -objective_of(request.protocol, aims, plan))
+
+
+def _term(plans: checker.Plans, aim: Aim, doses: Floats) -> tuple[checker.Limit, float]:
+    """A limit at the present value, and what a unit of its room is worth."""
+    one = plans.structures[aim.structure]
+    value = max(aim.limit.quantity.value(doses[one.voxels], one.shares), 1e-3 * plans.unit)
+    limit = plans.read(aim.structure, aim.limit.stated, value)
+    if limit.most is not None:  # An extreme is the mean of the least voxel's share.
+        kind, share = "moh" if limit.side > 0 else "moc", Fraction(one.shares.min())
+        limit = limit._replace(kind=kind, at=share, sign=limit.side, budget=Fraction(value))
+    worth = {"eud": value, "moh": 1.0, "moc": 1.0}.get(limit.kind)
+    return limit, aim.weight * (1.0 if worth is None else worth / abs(float(limit.at)))
+
+
+def _mean(limit: checker.Limit) -> checker.Limit:
+    """By Jensen's inequality, it keeps a limit that is neither convex nor a point."""
+    return limit._replace(
+        kind="mean", at=Fraction(0), sign=limit.side, budget=max(limit.level, Fraction(0))
+    )
+
+
+def _within(request: Request, margins: _Margins) -> list[checker.Limit]:
+    shifted = []
+    for stated, limit in zip(request.plans.limits, request.limits, strict=True):
+        is_exact = limit.exact or limit.is_point or not stated.convex
+        margin = margins.criteria if is_exact else margins.limits
+        closed = stated.most is not None and stated.sign > 0 and margin > 0
+        shifted.append(inside(stated, (margins.closed if closed else margin) * request.max_dose))
+    return shifted
+
+
+def _with_only(system: checker.System, chosen: dict[int, Bools]) -> tuple[Floats, Floats]:
+    """The ranges in which only these voxels pass each point."""
+    ranges = system.low.copy(), system.high.copy()
+    for number, beyond in chosen.items():
+        limit = system.limits[number]
+        ends = ranges[limit.side > 0][system.plans.structures[limit.structure].voxels]
+        held = np.minimum(limit.side * ends[~beyond], limit.side * float(limit.at))
+        ends[~beyond] = limit.side * held
+    return ranges
 
 
 class _Solving:
@@ -77,16 +147,7 @@ class _Solving:
         return "time_limit" if self._deadline.seconds < (clock() - self._began) / 5 else "stalled"
 
     def _attempt(self, margins: _Margins) -> None:
-        shifted = []
-        for stated, limit in zip(self._plans.limits, self._request.limits, strict=True):
-            margin = (
-                margins.criteria
-                if limit.exact or limit.is_point or not stated.convex
-                else margins.limits
-            )
-            closed = stated.most is not None and stated.sign > 0 and margin > 0
-            shifted.append(inside(stated, (margins.closed if closed else margin) * self._unit))
-        plans = under(self._plans, shifted)
+        plans = under(self._plans, _within(self._request, margins))
         system = checker.System(plans, plans.read(0, MEAN, self._unit).denied())
         programme = Programme(system, self._solver)
         root = programme.solve(self._deadline)
@@ -136,14 +197,7 @@ class _Solving:
     def _with_only(self, fixed: Programme, chosen: dict[int, Bools]) -> dict[int, Bools] | None:
         """Keep the best plan in which only these voxels pass a point. None if it is worse."""
         system = fixed.system
-        ranges = system.low.copy(), system.high.copy()
-        for number, beyond in chosen.items():
-            limit = system.limits[number]
-            ends = ranges[limit.side > 0][system.plans.structures[limit.structure].voxels]
-            ends[~beyond] = limit.side * np.minimum(
-                limit.side * ends[~beyond], limit.side * float(limit.at)
-            )
-        fixed.narrow(*ranges)
+        fixed.narrow(*_with_only(system, chosen))
         values, before = fixed.solve(self._deadline).values, self._mean
         self._keep(None if values is None else values[system.weights])
         return chosen if self._mean < before else None

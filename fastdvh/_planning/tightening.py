@@ -1,35 +1,37 @@
 """Limits to add to a protocol, so that it guarantees its criteria and still has a plan.
 
-Each criterion first gets the loosest limit on its whole structure. Where that leaves no plan, the
-voxels that a plan keeps on the right side of the criterion become a part, and are held there.
+Each criterion first gets the loosest limit on its whole structure. Where that leaves no plan, it
+gets looser ones if this patient's geometry proves them enough. Failing that, the voxels that a plan
+keeps on the right side of the criterion become a part, and are held there.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from types import MappingProxyType
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from fastdvh import _checker as checker
 from fastdvh._core.arrays import Floats
-from fastdvh._core.clock import Deadline
 from fastdvh._core.forms import OVER
-from fastdvh._core.limits import DIGITS, Limit
+from fastdvh._core.grammar import parse_limits
+from fastdvh._core.limits import DIGITS, Limit, rounded
 from fastdvh._core.problem import Item
 from fastdvh._core.protocol import Protocol, Structure
+from fastdvh._core.quantities.cold_tail import ColdTail
 from fastdvh._core.quantities.dose_volume import SparedVolume, VolumeAt
+from fastdvh._core.quantities.mean_tail import MeanTail
+from fastdvh._core.words import Units
 from fastdvh._planning.advice import loosest_limit, voxel_limit
 from fastdvh._planning.conflict import find_conflict, narrow
 from fastdvh._planning.limits_alone import guarantees
-from fastdvh._planning.planner import any_plan, is_small, space_of
-from fastdvh._planning.request import Outcome, Request
-
-if TYPE_CHECKING:
-    from fastdvh._engine.space import Space
+from fastdvh._planning.request import Request
+from fastdvh._planning.trials import Owned, Trials
 
 _FINE_DIGITS = 9  # for where the usual ones leave no plan
-Criteria = Sequence[tuple[int, Limit]]  # each with its structure's number
+Proofs = Mapping[tuple[int, Limit], checker.Certificate]
+Prover = Callable[[Protocol, Owned], Proofs]  # those of the criteria that its limits guarantee
 
 
 class Addition(NamedTuple):
@@ -51,8 +53,9 @@ class Tightened(NamedTuple):
     protocol: Protocol
     added: tuple[Addition, ...] = ()
     weights: Floats | None = None
-    conflict: Criteria = ()
+    conflict: Owned = ()
     certificate: checker.Certificate | None = None
+    proofs: Proofs = MappingProxyType({})  # of the criteria that rest on geometry
 
 
 class _Need(NamedTuple):
@@ -64,32 +67,32 @@ class _Need(NamedTuple):
 
 
 def tighten_protocol(
-    protocol: Protocol, criteria: Criteria, solver: str, deadline: Deadline
+    trials: Trials, criteria: Owned, proves: Prover, start: Floats | None = None
 ) -> Tightened:
-    """Guarantee these criteria."""
-    typed = Request(protocol, protocol.highest_dose)
-    for digits in (DIGITS, _FINE_DIGITS)[: 1 + is_small(typed)]:
-        needs = [need for pair in criteria if (need := _need(typed, *pair, digits))]
-        trials = _Trials(protocol, needs, solver, deadline)
+    """Guarantee these criteria. A plan to `start` from meets them."""
+    protocol = trials.protocol
+    for digits in (DIGITS, _FINE_DIGITS)[: 1 + (trials.is_small or start is not None)]:
+        needs = [need for pair in criteria if (need := _need(trials.typed, *pair, digits))]
         if len(needs) < len(criteria):
             continue
-        first = trials.attempt([(need.owner, need.wish) for need in needs], 1.0)
+        first = trials.attempt([(need.owner, need.wish) for need in needs], 1.0, start)
         if first.weights is not None:
-            return _with_whole_limits(trials, typed, needs, first.weights)
+            chosen, weights = _whole_limits(trials, needs, first.weights)
+            return _with_additions(trials.typed, needs, chosen, weights, proves)
         if first.status == "time_limit":
             return Tightened("time_limit", protocol)
-    return trials.conflict(needs, criteria)
+    return _conflict(trials, needs, criteria)
 
 
-def _with_whole_limits(
-    trials: "_Trials", typed: Request, needs: Sequence[_Need], weights: Floats
-) -> Tightened:
+def _whole_limits(
+    trials: Trials, needs: Sequence[_Need], weights: Floats
+) -> tuple[list[Limit], Floats]:
     """From a plan that meets every wish, to as many limits on whole structures as leave a plan."""
-    chosen = [need.wish for need in needs]
+    chosen, owners = [need.wish for need in needs], [need.owner for need in needs]
 
     def excess(at: int) -> float:
-        owner = typed.protocol.structures[needs[at].owner]
-        return needs[at].whole.excess(owner.dose(weights), owner.shares)
+        owner = trials.protocol.structures[owners[at]]
+        return needs[at].whole.excess(trials.protocol.doses(weights)[owners[at]], owner.shares)
 
     waiting = [at for at, need in enumerate(needs) if need.wish is not need.whole]
     while waiting:
@@ -98,80 +101,41 @@ def _with_whole_limits(
         if excess(at) <= 0:
             chosen = tried
         elif not trials.deadline.expired():
-            owners = (need.owner for need in needs)
-            found = trials.attempt(list(zip(owners, tried, strict=True)), 1 / (len(waiting) + 1))
+            limits = list(zip(owners, tried, strict=True))
+            found = trials.attempt(limits, 1 / (len(waiting) + 2), weights)
             if found.weights is not None:
                 chosen, weights = tried, found.weights
-    tighter, added = _with_additions(typed, needs, chosen, weights)
-    return Tightened("found", tighter, tuple(added), weights)
+    return chosen, weights
 
 
-class _Trials:
-    """Searches for a plan under further limits. They share one factorisation."""
+def _conflict(trials: Trials, needs: Sequence[_Need], criteria: Owned) -> Tightened:
+    """The few criteria for which no plan is found together. A proof is about them as typed."""
+    protocol, deadline = trials.protocol, trials.deadline
 
-    def __init__(
-        self, protocol: Protocol, needs: Sequence[_Need], solver: str, deadline: Deadline
-    ) -> None:
-        self._protocol, self._needs, self._solver, self.deadline = protocol, needs, solver, deadline
-        self._is_small = is_small(Request(protocol, protocol.highest_dose))
+    def added_to(request: Request) -> list[Item]:
+        return [(at, n) for at, n in request.items if n >= len(protocol.structures[at].limits)]
 
-    def attempt(self, limits: Criteria, share: float) -> Outcome:
-        """Within this share of the time."""
-        request = self._request([(owner, replace(limit, exact=True)) for owner, limit in limits])
-        return any_plan(request, self._solver, self.deadline.share(share), self._space)
+    if not trials.is_small and len(needs) == len(criteria):
+        request = trials.request([(need.owner, need.wish) for need in needs])
+        by_item = dict(zip(added_to(request), sorted(needs, key=lambda x: x.owner), strict=True))
 
-    def conflict(self, needs: Sequence[_Need], criteria: Criteria) -> Tightened:
-        """The few criteria for which no plan is found together. A proof is about them as typed."""
-        protocol, deadline = self._protocol, self.deadline
-        if not self._is_small and len(needs) == len(criteria):
-            request = self._request([(need.owner, need.wish) for need in needs])
-            by_item = dict(
-                zip(self._added(request), sorted(needs, key=lambda x: x.owner), strict=True)
-            )
+        def attempt(items: Collection[Item]) -> Floats | bool:
+            found = trials.attempt([(by_item[x].owner, by_item[x].wish) for x in items], 0.5)
+            return found.status != "time_limit" if found.weights is None else found.weights
 
-            def attempt(items: Collection[Item]) -> Floats | bool:
-                found = self.attempt([(by_item[x].owner, by_item[x].wish) for x in items], 0.5)
-                return found.status != "time_limit" if found.weights is None else found.weights
-
-            items = narrow(
-                request, list(by_item), attempt, deadline.share(0.7), exhaustive=False
-            ).items
-            criteria = [(by_item[item].owner, by_item[item].criterion) for item in items]
-        request = self._request([(at, replace(one, exact=True)) for at, one in criteria])
-        outcome = any_plan(request, self._solver, deadline.share(0.5), self._space)
-        if outcome.status != "infeasible" or (proof := outcome.prove()) is None:
-            return Tightened("conflict", protocol, conflict=criteria)
-        certificate, added = proof.certificate, self._added(request)
-        if self._is_small:
-            given = [item for item in request.items if item not in added]
-            fewer = find_conflict(request, self._solver, deadline, given=given)
-            certificate, added = fewer.certificate or certificate, list(fewer.items)
-        named = [(at, request.protocol.structures[at].limits[own]) for at, own in added]
-        return Tightened("conflict", request.protocol, conflict=named, certificate=certificate)
-
-    def _added(self, request: Request) -> list[Item]:
-        own = self._protocol.structures
-        return [(at, number) for at, number in request.items if number >= len(own[at].limits)]
-
-    def _request(self, limits: Criteria) -> Request:
-        tighter = self._protocol.with_limits(limits)
-        if self._is_small:
-            return Request(tighter, self._protocol.highest_dose)
-        return self._base.under(tighter)
-
-    @cached_property
-    def _base(self) -> Request:
-        # A lower limit on a mean may call for larger weights than the protocol's own limits do.
-        needs, protocol = self._needs, self._protocol
-        means = [
-            (n.owner, n.whole) for n in needs if n.whole.side != OVER and not n.criterion.point
-        ]
-        widest = Request(protocol.with_limits(means), protocol.highest_dose, wants_dose=1.0)
-        return widest.under(protocol)
-
-    @cached_property
-    def _space(self) -> "Space | None":
-        return None if self._is_small else space_of(self._base.problem, self.deadline)
+        items = narrow(request, list(by_item), attempt, deadline.share(0.7), exhaustive=False).items
+        criteria = [(by_item[item].owner, by_item[item].criterion) for item in items]
+    request, outcome = trials.request(criteria), trials.attempt(criteria, 0.5)
+    if outcome.status != "infeasible" or (proof := outcome.prove()) is None:
+        return Tightened("conflict", protocol, conflict=criteria)
+    certificate, added = proof.certificate, added_to(request)
+    if trials.is_small:
+        given = [item for item in request.items if item not in added]
+        alone = Request(request.protocol, request.max_dose)
+        fewer = find_conflict(alone, trials.solver, deadline, given=given)
+        certificate, added = fewer.certificate or certificate, list(fewer.items)
+    named = [(at, request.protocol.structures[at].limits[own]) for at, own in added]
+    return Tightened("conflict", request.protocol, conflict=named, certificate=certificate)
 
 
 def _need(typed: Request, number: int, criterion: Limit, digits: int) -> _Need | None:
@@ -191,8 +155,8 @@ def _need(typed: Request, number: int, criterion: Limit, digits: int) -> _Need |
 
 
 def _with_additions(
-    typed: Request, needs: Sequence[_Need], chosen: Sequence[Limit], weights: Floats
-) -> tuple[Protocol, list[Addition]]:
+    typed: Request, needs: Sequence[_Need], chosen: Sequence[Limit], weights: Floats, proves: Prover
+) -> Tightened:
     """Add what was chosen, but no limit whose criterion the others guarantee."""
     protocol = typed.protocol
     wholes = [need for need, limit in zip(needs, chosen, strict=True) if limit is need.whole]
@@ -210,11 +174,39 @@ def _with_additions(
             wholes = others
     added = [Addition(protocol.structures[n.owner], n.whole, n.owner, n.criterion) for n in wholes]
     protocol = protocol.with_limits((need.owner, need.whole) for need in wholes)
-    for need in unmet:
+    by_geometry, proofs = _by_geometry(protocol, unmet, weights, proves)
+    protocol, added = (
+        protocol.with_limits((x.owner, x.limit) for x in by_geometry),
+        added + by_geometry,
+    )
+    for need in (need for need in unmet if (need.owner, need.criterion) not in proofs):
         part = _held_part(typed, protocol, need, weights)
         protocol = protocol.changed(len(protocol.structures), part)
         added.append(Addition(part, part.limits[0], need.owner, need.criterion))
-    return protocol, added
+    return Tightened("found", protocol, tuple(added), weights, proofs=proofs)
+
+
+def _by_geometry(
+    protocol: Protocol, needs: Sequence[_Need], weights: Floats, proves: Prover
+) -> tuple[list[Addition], Proofs]:
+    """Limits on whole structures, as tight as the plan allows, that an audit finds to be enough."""
+    doses, offers = protocol.doses(weights), []
+    for owner, criterion, whole, _, edge in needs:
+        assert edge is not None
+        one, over = protocol.structures[owner], whole.side == OVER
+        for quantity in whole.quantity, (MeanTail if over else ColdTail)(edge.budget):
+            at_most = over or quantity.falls
+            value = quantity.value(doses[owner], one.shares) * (1 + (1e-3 if at_most else -1e-3))
+            text = Limit(quantity, rounded(value, up=at_most), at_most).spelling("Gy", _FINE_DIGITS)
+            (limit,) = parse_limits(text, "", Units())
+            offers.append(Addition(one, limit, owner, criterion))
+    while offers:  # A proof may lean on an offer that fails, so the rest are audited again.
+        asked = list(dict.fromkeys((x.owner, x.criterion) for x in offers))
+        proofs = proves(protocol.with_limits((x.owner, x.limit) for x in offers), asked)
+        if len(proofs) == len(asked):
+            return offers, proofs
+        offers = [x for x in offers if (x.owner, x.criterion) in proofs]
+    return [], {}
 
 
 def _held_part(typed: Request, protocol: Protocol, need: _Need, weights: Floats) -> Structure:

@@ -40,12 +40,14 @@ footer { margin-top: 1.6rem; color: #555; font-size: .85rem }
 """
 # The cells that carry a verdict: their colour in a terminal, and their ink and ground on a page.
 _GOOD, _BAD = ("green", "#00573f", "#d9f2e8"), ("red", "#8f2d00", "#fde1d3")
+_FAIR = "yellow", "#5f4500", "#fdf0c4"
 _VERDICTS = {
     "guaranteed": _GOOD,
     "met": _GOOD,
     "can be violated": _BAD,
-    "NOT MET": _BAD,
-    "undecided": ("yellow", "#5f4500", "#fdf0c4"),
+    "missed": _BAD,
+    "undecided": _FAIR,
+    "acceptable": _FAIR,
 }
 
 
@@ -129,7 +131,8 @@ class Section(NamedTuple):
             yield _tag("h3", self.title, f' id="{self.anchor}"')
         else:
             yield _tag("h2", self.title)
-        yield _tag("p", self.text)
+        if self.text:
+            yield _tag("p", self.text)
         if self.png is not None:
             yield _image(self.png, self.title)
 

@@ -21,7 +21,7 @@ from fastdvh._core.moment_function import MomentFunction
 # In POSIX quotes, on any system.
 COMMAND_LINE: ContextVar[str | None] = ContextVar("command_line", default=None)
 _LEFT_OUT = {"out", "progress"}
-_FILES = ("matrix", "reference", "target", "organs", "case", "protocol")
+_FILES = ("matrix", "reference", "target", "organs", "case", "protocol", "weights")
 _LONGEST_CURVE, _MOST_STORED = 12, 100
 
 

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from fastdvh._core.arrays import Floats
-from fastdvh._core.forms import OVER, UNDER
+from fastdvh._core.forms import OVER, UNDER, tail_start
 from fastdvh._core.judge import meets
 from fastdvh._core.limits import Limit
 from fastdvh._core.problem import Problem
@@ -31,6 +31,8 @@ _STALLED = 1.1  # The search ends once a few rounds deepen the anchor by less th
 _PATIENCE = 3
 _ROUNDS_BETWEEN_PROOFS = 3
 _AT_A_BOUND = 0.005
+_NEAR_MARGINS = 0.001, 0.012
+_STUCK, _STUCK_ROUNDS = 0.75, 5
 
 
 class AnchorSearch:
@@ -41,10 +43,25 @@ class AnchorSearch:
         self.plan: Floats | None = None
         self.refutation: Multipliers | None = None  # its `linear_bound` with no slopes is below 0
         self.rounds, self._depths = 0, [0.0] * _PATIENCE
+        self._misses: list[float] = []
         self._problem, self._widened, self._points = problem, problem.widened(), points
         self._engine = Engine(space, problem, lanes_for(problem), len(points))
         for lane, margin in enumerate(_MARGINS[self._engine.lanes]):
             self._engine.pose(lane, margin=margin, demands=demands_for(problem, points, margin))
+
+    def start_from(self, plan: Floats) -> None:
+        """From a plan that obeys most of the limits, and so has little room in them."""
+        for lane, margin in enumerate(np.geomspace(*_NEAR_MARGINS, self._engine.lanes)):
+            demands = demands_for(self._problem, self._points, margin)
+            self._engine.pose(lane, margin=margin, demands=demands)
+            self._engine.restart(lane, plan)
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether, at the pace of the last rounds, no lane will come inside the limits."""
+        if len(self._misses) <= _STUCK_ROUNDS:
+            return False
+        return min(self._misses) > _STUCK * min(self._misses[:-_STUCK_ROUNDS])
 
     @property
     def done(self) -> bool:
@@ -63,6 +80,7 @@ class AnchorSearch:
             if self._improves(plans[lane], depths[lane]):
                 self.plan, best = plans[lane], max(depths[lane], 0.0)
             self._depths.append(best)
+            self._misses.append(min(_miss(self._engine, self._points, dose) for dose in doses))
             if self.plan is None and not self.rounds % _ROUNDS_BETWEEN_PROOFS:
                 self.refutation = self._refutation()
 
@@ -113,6 +131,17 @@ def demands_for(problem: Problem, points: Points, margin: float) -> list[Demand]
 def meets_points(problem: Problem, points: Points, doses: Sequence[Floats]) -> bool:
     """Whether these doses of the blocks meet every point."""
     return all(meets(limit, doses[at], problem.blocks[at].shares) for at, limit in points)
+
+
+def _miss(engine: Engine, points: Points, dose: Floats) -> float:
+    """How far a lane's dose is from its worst limit or point."""
+    doses, misses = engine.by_block(dose), [-depth(dose, engine.space.shares, engine.table)]
+    for at, limit in points:
+        assert limit.point is not None
+        side, level, volume, *_ = limit.point
+        start = tail_start(doses[at], engine.problem.blocks[at].shares, volume, side)
+        misses.append(side * (start - level))
+    return max(misses)
 
 
 def depth_of(engine: Engine, points: Points, dose: Floats) -> float:

@@ -51,6 +51,7 @@ def problem_record(question: Question) -> dict[str, Any]:
                 "of": one.parent,
                 "voxels": None if one.voxels is None else one.voxels.tolist(),
             }
+            | ({"minimise": [[x.record(), w] for x, w in one.minimise]} if one.minimise else {})
             for one in structures
         ]
     return record
@@ -62,6 +63,7 @@ class _Stored(NamedTuple):
     criteria: tuple[Limit, ...] = ()
     parent: str | None = None
     voxels: tuple[int, ...] = ()
+    minimise: tuple[tuple[Limit, float], ...] = ()
 
 
 class StoredProtocol:
@@ -80,6 +82,7 @@ class StoredProtocol:
                 tuple(map(Limit.from_record, one["criteria"])),
                 one["of"],
                 tuple(map(int, one["voxels"] or ())),
+                tuple((Limit.from_record(x), float(w)) for x, w in one.get("minimise", ())),
             )
             for one in record.get("structures", ())
         ] or [_Stored("Organ")]
@@ -117,7 +120,7 @@ class StoredProtocol:
         bare = [Structure(name, rows) for name, rows in zip(whole, matrices, strict=True)]
         parents, unused = {one.name: one for one in bare}, iter(bare)
         structures = []
-        for name, limits, criteria, parent, voxels in self.structures:
+        for name, limits, criteria, parent, voxels, terms in self.structures:
             own = next(unused) if parent is None else parents[parent].part(name, np.array(voxels))
-            structures.append(replace(own, limits=limits, criteria=criteria))
+            structures.append(replace(own, limits=limits, criteria=criteria, minimise=terms))
         return Protocol(tuple(structures), self._max_weight, self._max_spg)

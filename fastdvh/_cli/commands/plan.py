@@ -8,14 +8,14 @@ import fastdvh
 from fastdvh._cli.command import Command
 from fastdvh._cli.flags import flag
 from fastdvh._cli.inputs import OrganOrCase, target_flag
-from fastdvh._cli.options import Cores, SolverName, TypedLimits, limit_flag, time_limit_flag
+from fastdvh._cli.options import Cores, SolverName, TypedLimits, limit_flag, run_flag
 from fastdvh._cli.parsing import numbers
 from fastdvh._core.errors import InputError
 from fastdvh._core.text import quoted
 
 
 class PlanCommand(Command, Cores, SolverName, TypedLimits, OrganOrCase):
-    """Minimise an organ's mean dose under a protocol, or with a target in range.
+    """Plan for a protocol's goals by priority, or minimise the mean dose of one --structure.
 
     Example: fastdvh plan data/tg119_matrad.mat --structure Core
     --limit "Dmax<=45Gy" --target-structure OuterTarget --target-dose 36:55
@@ -41,8 +41,10 @@ class PlanCommand(Command, Cores, SolverName, TypedLimits, OrganOrCase):
     target_limits: list[str] | None = target_flag(
         "TEXT", 'A lower limit on the target, as "gEUD(-10)>=48Gy". Repeatable.'
     )
-    time_limit: float = time_limit_flag(120.0)
-    out: Path | None = flag("DIR", "Save the result, its table, plot and report.")
+    time_limit: float | None = run_flag(  # type: ignore[assignment]
+        "S", "Wall time for the whole run. Default: 120, and by priority 540."
+    )
+    out: Path | None = flag("DIR", "Save the result, its report, and the plan for other programs.")
 
     def run(self) -> Any:
         if self.reading not in (None, "upper"):

@@ -11,7 +11,7 @@ from fastdvh._core.forms import OVER, UNDER
 from fastdvh._core.judge import dvh_of
 from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._planning.checks import Check
-from fastdvh._report.plans.structures import envelope
+from fastdvh._report.envelope import envelope
 from fastdvh._report.sweeps.run import RunState
 from fastdvh._sweep.record import BREAKING_MARGIN, SweepPoint
 

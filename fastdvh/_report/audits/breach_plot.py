@@ -31,12 +31,12 @@ def plot_breach(breach: Breach) -> Figure:
         return figure
     name, top = breach.band.structure.name, float(breach.band.doses[-1])
     whole, close = placed(figure, 3.7, 0.5, 2.5, 2.5), placed(figure, 6.3, 0.5, 2.5, 2.5)
-    _draw_slice(whole, plane, name, top, _window(np.isfinite(plane.dose), plane, 1), size=0.0)
-    x, y, side = window = _window(
+    draw_slice(whole, plane, name, top, window(np.isfinite(plane.dose), plane, 1), size=0.0)
+    x, y, side = square = window(
         plane.offending if plane.offending.any() else plane.masks[name], plane, 4
     )
     whole.add_patch(Rectangle((x, y), side, side, fill=False, linestyle=":", linewidth=0.8))
-    image = _draw_slice(close, plane, name, top, window, size=180 * min(plane.spacing) / side)
+    image = draw_slice(close, plane, name, top, square, size=180 * min(plane.spacing) / side)
     whole.set_title(f"Slice {plane.number} of {plane.slices}", fontsize=9.5, y=1)
     close.set_title(f"Close-up, with {short(name, 14)} in bold", fontsize=9.5, y=1)
     beyond = "above" if breach.check.side == "over" else "below"
@@ -78,11 +78,11 @@ def _draw_dvh(axes: Axes, breach: Breach) -> None:
     axes.set_title(title, fontsize=9.5, y=1)
 
 
-def _draw_slice(
-    axes: Axes, plane: Slice, name: str, top: float, window: tuple[float, ...], size: float
+def draw_slice(
+    axes: Axes, plane: Slice, name: str, top: float, square: tuple[float, ...], size: float
 ) -> AxesImage:
     """`size` is a voxel's width in points. With none, names stand in for the marks."""
-    (high, wide), (rows, columns), (x, y, side) = plane.spacing, plane.dose.shape, window
+    (high, wide), (rows, columns), (x, y, side) = plane.spacing, plane.dose.shape, square
     extent = (0, columns * wide, rows * high, 0)
     image = axes.imshow(plane.dose, _WASH, vmin=0, vmax=top, extent=extent, interpolation="nearest")
     for other, mask in plane.masks.items():
@@ -107,7 +107,7 @@ def _name_contours(axes: Axes, plane: Slice, name: str) -> None:
     """Each name at the top of its contour, unless another is already there."""
     high, wide = plane.spacing
     taken: list[tuple[float, float]] = []
-    side = _window(np.isfinite(plane.dose), plane, 1)[2]
+    side = window(np.isfinite(plane.dose), plane, 1)[2]
     box = {"facecolor": "white", "alpha": 0.75, "pad": 0.6, "linewidth": 0}
     for other in sorted(plane.masks, key=lambda x: x != name)[:_MOST_NAMES]:
         down, across = np.nonzero(plane.masks[other])
@@ -118,7 +118,7 @@ def _name_contours(axes: Axes, plane: Slice, name: str) -> None:
             label.set_clip_on(True)
 
 
-def _window(mask: Bools, plane: Slice, margin: int) -> tuple[float, float, float]:
+def window(mask: Bools, plane: Slice, margin: int) -> tuple[float, float, float]:
     """The corner and the side, in mm, of a square around some voxels."""
     cells = np.argwhere(mask)
     low, high = (cells.min(0) - margin) * plane.spacing, (cells.max(0) + 1 + margin) * plane.spacing

@@ -1,18 +1,22 @@
 """A plan, in the user's unit."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import SolverError
 from fastdvh._core.files import together
+from fastdvh._core.objective import aims_of, objective_of
 from fastdvh._core.protocol import Protocol
 from fastdvh._core.status import Status
+from fastdvh._core.verdicts import Goal, scored
 from fastdvh._planning.conflict import Conflict
 from fastdvh._planning.request import Outcome, Proof, Request
 from fastdvh._report.page import Page, Reported
+from fastdvh._report.plans.delivery import Delivery, goals_notes, goals_table, goals_text
 from fastdvh._report.plans.structures import (
     PlannedStructure,
     PlanPoint,
@@ -53,6 +57,10 @@ class PlanResult(Reported):
     whether there was time to show that no fewer do. Under a protocol, `organs` has every
     structure, and there is no `target`. `proof` says what gave the bound.
 
+    `goals` scores the plan on each criterion. A plan by priority has the status found, and no
+    `bound`. Its `objective` is the weighted sum that it minimised last. `spg` is the sum of
+    positive gradients, if the case gives its beamlets' places.
+
     The bound and an infeasible status always have a certificate. `solver_bound` is a MIP's own
     bound, which has none. Where a solver finds no plan and no certificate bears that out, the
     status is undecided, and `solver_view` is ``"infeasible"``.
@@ -74,6 +82,9 @@ class PlanResult(Reported):
     solver_bound: float | None = None
     solver_view: str | None = None
     _stored: tuple[Question, Evidence] | None = field(default=None, repr=False)
+    goals: tuple[Goal, ...] = ()
+    spg: float | None = None
+    _delivery: Delivery | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
@@ -94,6 +105,10 @@ class PlanResult(Reported):
             if self.status == "stalled":
                 return "No plan was found that meets every point of the DVH, and there may be none."
             return "No plan was found in time. Raise --time-limit."
+        if self._is_by_priority:
+            ended = {"found": "", "interrupted": " The run was interrupted."}
+            found = goals_text(self.goals) if self.goals else "The plan obeys every limit."
+            return found + ended.get(self.status, " The time ran out, so raise --time-limit.")
         mean = f"gives {self.organs[0].name} a mean dose of {dose_text(self.objective, self.unit)}"
         met = [criterion.met for organ in self.organs for criterion in organ.criteria]
         criteria = f" It meets {sum(map(bool, met))} of {len(met)} criteria." * bool(met)
@@ -123,6 +138,8 @@ class PlanResult(Reported):
             columns = "structure", *PlanPoint._fields
             write_table(stem.with_suffix(".csv"), columns, rows, NEWEST_VERSION)
             self._write_page(stem, self._call)
+            if self._delivery is not None:
+                self._delivery.save(stem.parent)
 
     def _page(self) -> Page:
         limits, proofs = [], [_RECHECKED, _BOUNDS]
@@ -131,31 +148,62 @@ class PlanResult(Reported):
             limits += ["those in the table"] * any(one.limits for one in self._structures)
             proofs.insert(1, _ENVELOPE)
         above = (self.solver_bound or 0.0) > 1.001 * (self.bound or 0.0)
+        tables = plan_tables(self._structures, self.unit)
+        notes = [_SOLVERS_BOUND.format(dose_text(self.solver_bound or 0.0, self.unit))] * above
+        if self._delivery is not None:
+            tables = (
+                [goals_table(self.goals, self._delivery.protocol), *tables]
+                if self.goals
+                else tables
+            )
+            notes += goals_notes(self.goals) + self._delivery.notes()
         return Page(
-            title=titled("Plan", self.organs[0].name),
+            title="Plan by priority"
+            if self._is_by_priority
+            else titled("Plan", self.organs[0].name),
             finding=self.summary(),
             limits=limits,
-            tables=plan_tables(self._structures, self.unit),
+            tables=tables,
             proofs=proofs,
-            notes=[_SOLVERS_BOUND.format(dose_text(self.solver_bound or 0.0, self.unit))] * above,
+            notes=notes,
         )
+
+    def _illustrated(self, png: bytes) -> Page:
+        if self._delivery is None or self.target is not None:
+            return self._page()
+        return replace(self._page(), sections=self._delivery.sections(png))
+
+    @property
+    def _is_by_priority(self) -> bool:
+        return bool(self._stored and self._stored[0].options.get("by_priority"))
 
     @property
     def _structures(self) -> tuple[PlannedStructure, ...]:
         return self.organs if self.target is None else (*self.organs, self.target)
 
 
+class Found(NamedTuple):
+    """What a planner found. Its proofs are about the `request`, and `goals` has them by number."""
+
+    request: Request
+    outcome: Outcome
+    proof: Proof | None = None
+    conflict: Conflict = Conflict(())
+    goals: Mapping[int, Proof] = {}
+
+
 def plan_result(
     question: Question,
-    request: Request,
-    found: tuple[Outcome, Proof | None, Conflict],
+    found: Found,
+    delivery: Delivery,
     target_dose: tuple[float, float] | None,
     seconds: float,
     call: Call,
 ) -> PlanResult:
     """An outcome as a result. With a `target_dose`, the last structure is the target."""
-    (outcome, proof, conflict), unit, plans = found, question.unit, request.plans
-    organs, target = planned(request.protocol, outcome.weights, request.max_dose, target_dose)
+    (request, outcome, proof, conflict, best), unit = found, question.unit
+    plans, goals = request.plans, list(scored(question.protocol, outcome.weights))
+    organs, target = planned(question.protocol, outcome.weights, request.max_dose, target_dose)
     texts, proofs, bound, objective = tuple[str, ...](), {}, None, organs[0].mean_dose
     if outcome.status == "infeasible" and conflict.certificate is not None:
         texts, proofs = (
@@ -164,6 +212,11 @@ def plan_result(
         )
     elif proof is not None:
         bound, proofs = proof.bound, {"bound": proof.certificate}
+    elif question.options["by_priority"] and outcome.weights is not None:
+        objective = objective_of(question.protocol, aims_of(question.protocol), outcome.weights)
+        proofs = {f"goal {number}": own.certificate for number, own in best.items()}
+        for number, own in best.items():
+            goals[number] = goals[number]._replace(best_possible=own.bound)
     elif objective is not None:
         bound = 0.0
     if (
@@ -193,7 +246,13 @@ def plan_result(
         solver_bound=outcome.solver_bound,
         solver_view="infeasible" if outcome.status == "undecided" else None,
         _call=call,
-        _stored=(question, Evidence(plans.statement, proofs, witnesses)),
+        _stored=(
+            replace(question, protocol=request.protocol),
+            Evidence(plans.statement, proofs, witnesses),
+        ),
+        goals=tuple(goals),
+        spg=delivery.spg,
+        _delivery=delivery,
     )
 
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastdvh._core.arrays import Floats
-from fastdvh._core.block import forms_of, most_beyond
 from fastdvh._core.documents import document
 from fastdvh._core.dvh import DVH
 from fastdvh._core.forms import OVER
@@ -16,6 +15,7 @@ from fastdvh._core.judge import dvh_of
 from fastdvh._core.limits import PLAN_TOLERANCE, Limit
 from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.quantities.base import Point
+from fastdvh._report.envelope import envelope
 from fastdvh._report.page import Table
 from fastdvh._report.words import dose_text, percent
 
@@ -78,7 +78,7 @@ def planned_structures(
 
 
 def plan_tables(structures: Sequence[PlannedStructure], unit: str | None) -> list[Table]:
-    """The doses, the limits and the criteria."""
+    """The doses and the limits."""
 
     def shown(value: float | None, text: str = "") -> str:
         if re.match(r"(?i)c?v(?!ar)", text):
@@ -87,15 +87,9 @@ def plan_tables(structures: Sequence[PlannedStructure], unit: str | None) -> lis
 
     doses = [[s.name, *map(shown, (s.min_dose, s.mean_dose, s.max_dose))] for s in structures]
     limits = [[s.name, text, shown(value, text)] for s in structures for text, value in s.limits]
-    criteria = [
-        [s.name, text, shown(value, text), {True: "met", False: "NOT MET", None: "-"}[met]]
-        for s in structures
-        for text, value, met in s.criteria
-    ]
     tables = [
         Table(["Structure", "Minimum", "Mean", "Maximum"], doses, (0,)),
         Table(["Structure", "Limit", "Plan"], limits, (0, 1)),
-        Table(["Structure", "Criterion", "Plan", "Answer"], criteria, (0, 1, 3), verdicts=3),
     ]
     return [table for table in tables[structures[0].mean_dose is None :] if table.rows]
 
@@ -131,13 +125,3 @@ def _planned(one: Structure, dose: Floats | None, taus: Floats, slack: float) ->
         tuple(PlanCriterion(c.text, value(c), met(c)) for c in one.criteria),
         tuple(c.point for c in one.criteria if c.point is not None),
     )
-
-
-def envelope(limits: Sequence[Limit], taus: Floats) -> Floats:
-    """The largest volume at or above each dose that the limits allow, whatever the geometry."""
-    volumes = most_beyond(forms_of(limits), OVER, taus)
-    for point in (limit.point for limit in limits if limit.side == OVER):
-        if point is not None:
-            binds = taus >= point.dose if point.closed else taus > point.dose
-            volumes = np.where(binds, np.minimum(volumes, point.volume), volumes)
-    return volumes

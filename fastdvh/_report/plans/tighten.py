@@ -1,6 +1,7 @@
 """The limits that were added to a protocol, and a plan that obeys them."""
 
 import os
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,11 +10,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.files import afterwards, together
+from fastdvh._core.protocol import Protocol
+from fastdvh._core.verdicts import Goal, has_levels, scored
 from fastdvh._io.protocol.writing import write_protocol
 from fastdvh._io.protocol.written import Entry, Spelt, Written
 from fastdvh._planning.tightening import Tightened
 from fastdvh._report.page import Page, Reported, Table
-from fastdvh._report.plans.structures import PlannedStructure, plan_tables, planned_structures
+from fastdvh._report.plans.delivery import Delivery, goals_table
+from fastdvh._report.plans.structures import PlannedStructure, planned_structures
 from fastdvh._report.repeat import Call
 from fastdvh._report.writers import versioned
 from fastdvh._store.folder import claimed
@@ -30,8 +34,8 @@ _PARTS = (
     "no plan was found with a limit on the whole."
 )
 _PROOFS = (
-    "Each added limit guarantees its criterion whatever the geometry. The other criteria were "
-    "proven by an audit, and further limits cannot undo that. fastdvh audit checks them all again.",
+    "Each criterion follows from its added limit alone, or was proven by an audit of this patient, "
+    "which further limits cannot undo. fastdvh audit checks them all again.",
     "The plan's doses were recomputed from its weights, and judged against each limit.",
 )
 
@@ -46,13 +50,22 @@ class Added(NamedTuple):
     voxels: int | None = None
 
 
+class Cost(NamedTuple):
+    """A structure's mean dose in the best plan under the new limits, and in that of `plan`."""
+
+    structure: str
+    tightened: float
+    plan: float
+
+
 @dataclass(frozen=True, eq=False)
 class TightenResult(Reported):
     """What `tighten` found. `status` is found, conflict, time_limit or interrupted.
 
     `weights` is a plan that obeys the old limits and the `added` ones. `conflict` has criteria, or
     limits, for which no plan was found together. With `conflict_is_proven`, a certificate
-    shows that there is none.
+    shows that there is none. `goals` scores the plan, and says at which level each goal is
+    guaranteed. `cost` is what the guarantee costs each structure.
     """
 
     status: str
@@ -65,6 +78,10 @@ class TightenResult(Reported):
     _written: Written = field(repr=False)
     _call: Call = field(repr=False)
     _stored: tuple[Question, Evidence] = field(repr=False)
+    _delivery: Delivery = field(repr=False)
+    goals: tuple[Goal, ...] = ()
+    cost: tuple[Cost, ...] = ()
+    spg: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
@@ -79,9 +96,15 @@ class TightenResult(Reported):
         if self.status == "conflict":
             how = "No plan meets" if self.conflict_is_proven else "No plan was found that meets"
             return f"{how} these together, within the limits: {'; '.join(self.conflict)}."
+        count = f"{len(self.added)} more limit{'s' * (len(self.added) != 1)}"
+        own = sum(goal.guaranteed == goal.criterion for goal in self.goals)
+        if own < len(self.goals):
+            mild = sum(goal.guaranteed is not None for goal in self.goals) - own
+            text = f"With {count}, {own} of {len(self.goals)} goals are guaranteed"
+            text += f", and {mild} more at the acceptable value" * bool(mild)
+            return f"{text}. A plan obeys the limits."
         if not self.added:
             return "The limits already guarantee every criterion, and a plan obeys them."
-        count = f"{len(self.added)} more limit{'s' * (len(self.added) > 1)}"
         return f"With {count}, every criterion is guaranteed, and a plan obeys them all."
 
     def plot(self) -> "Figure":
@@ -105,6 +128,7 @@ class TightenResult(Reported):
         with claimed(folder, question) as held, together():
             held.write(self.to_dict() | stored, *self._stored)
             self._write_page(folder / "tighten", self._call)
+            self._delivery.save(folder)
             if found:
                 write_protocol(folder / PROTOCOL_FILE, self._written, _REMARK)
             else:
@@ -116,10 +140,21 @@ class TightenResult(Reported):
             for name, limit, criterion, of, voxels in self.added
         ]
         added = Table(["Structure", "Voxels", "Added limit", "Guarantees"], rows, (0, 2, 3))
-        criteria = plan_tables(self.structures, "Gy")[-1:] * (self.weights is not None)
-        tables = [added] * bool(rows) + criteria
-        notes = [_PARTS] * any(one.of for one in self.added)
+        costs = [
+            [name, f"{old:.2f} Gy", f"{new:.2f} Gy", f"{new - old:+.2f} Gy"]
+            for name, new, old in self.cost
+        ]
+        tables = [
+            added,
+            Table(["Structure", "Mean before", "Mean after", "Cost"], costs, (0,)),
+        ]
+        tables[:0] = [goals_table(self.goals, self._delivery.protocol)] if self.goals else []
+        tables = [table for table in tables if table.rows]
+        notes = [_PARTS] * any(one.of for one in self.added) + self._delivery.notes()
         return Page("Tightened limits", self.summary(), (), tables, _PROOFS, notes=notes)
+
+    def _illustrated(self, png: bytes) -> Page:
+        return replace(self._page(), sections=self._delivery.sections(png))
 
 
 def _set_aside(path: Path) -> None:
@@ -132,13 +167,21 @@ def _set_aside(path: Path) -> None:
 def tighten_result(
     found: Tightened,
     written: Written,
-    among_limits: tuple[str, ...],
-    stored: tuple[Question, Evidence],
+    evidence: tuple[tuple[Question, Evidence], tuple[str, ...]],
+    delivery: Delivery,
+    best: Floats | None,
     seconds: float,
     call: Call,
 ) -> TightenResult:
-    """`written` is the protocol before, and `among_limits` any conflict within its own limits."""
+    """`written` is the protocol before, and `best` a plan under it.
+
+    The `evidence` is what is stored, and any conflict within the protocol's own limits.
+    """
     structures, entries, added = found.protocol.structures, list(written.entries), []
+    (stored, among_limits), asked = evidence, delivery.protocol
+    for at, one in enumerate(structures[: len(entries) * has_levels(asked)]):
+        levels = tuple(Spelt(x.text, priority=x.priority) for x in one.criteria)
+        entries[at] = replace(entries[at], criteria=levels)
     for on, limit, owner, criterion in found.added:
         count = None if on.name == structures[owner].name else on.matrix.voxels
         if count is None:
@@ -149,7 +192,10 @@ def tighten_result(
             entries.append(Entry(on.name, limits=limits, parent=on.parent, voxels=on.voxels))
         of = None if count is None else structures[owner].name
         added.append(Added(on.name, limit.text, criterion.text, of, count))
-    whole = structures[: len(written.entries)]
+    pairs = zip(structures, asked.structures, strict=False)
+    whole = [replace(one, criteria=own.criteria) for one, own in pairs]
+    goals = scored(asked, found.weights)
+    kept = {(structures[at].name, one.text) for at, one in found.protocol.criteria}
     return TightenResult(
         found.status,
         tuple(added),
@@ -161,4 +207,17 @@ def tighten_result(
         replace(written, entries=tuple(entries)),
         call,
         stored,
+        delivery,
+        tuple(goal._replace(guaranteed=_level(goal, kept)) for goal in goals),
+        () if found.weights is None or best is None else tuple(_costs(asked, found.weights, best)),
+        delivery.spg,
     )
+
+
+def _level(goal: Goal, kept: Collection[tuple[str, str]]) -> str | None:
+    return next((x for x in (goal.criterion, goal.acceptable) if (goal.structure, x) in kept), None)
+
+
+def _costs(protocol: Protocol, *plans: Floats) -> Iterator[Cost]:
+    for one, *doses in zip(protocol.structures, *map(protocol.doses, plans), strict=True):
+        yield Cost(one.name, *(float(one.shares @ dose) for dose in doses))
