@@ -186,6 +186,15 @@ def _answers(
         again = replace(bare, proven=answer["proven"], attained=answer["attained"]).to_dict()
         keys = "tau", "volume", "side", "understood", "gap"
         yield f"answer to {text}", all(_same(again[key], answer[key]) for key in keys)
+        if (achieved := answer.get("achieved")) is not None:
+            one, stored = protocol.structures[number], (answer, *answers, *document["points"])
+            listed = (*(x["weights"] for x in stored), *document["witnesses"])
+            values = (
+                criterion.quantity.value(one.dose(np.array(x)), one.shares) for x in listed if x
+            )
+            # A voxel at a tie may fall either way, but a volume is also the attained value.
+            tied = criterion.quantity.is_volume and _same(achieved, answer["attained"])
+            yield f"value of {text}", tied or any(_same(achieved, value) for value in values)
         if answer["survives_interpolation"]:
             bad = answer["proven"] if stated.side > 0 else 1 - answer["proven"]
             room = (

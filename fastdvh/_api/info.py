@@ -1,14 +1,17 @@
 """What a matrix or DVH file holds."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
+
+import numpy as np
 
 from fastdvh._api.inputs import MatrixLike, PathLike, as_matrix
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
+from fastdvh._core.fluence import open_field
 from fastdvh._core.matrix import DoseMatrix
 from fastdvh._io.dvh.export import DVHChoices
 from fastdvh._io.guards import EmptyStructureError, shown, warn
@@ -17,6 +20,8 @@ from fastdvh._io.matrix_file import MatrixChoices
 from fastdvh._io.protocol.writing import check_starter, write_starter
 from fastdvh._io.recognise import as_path, recognise
 from fastdvh._io.references import DVHFile, dvh_choices
+
+_MOST_COMPARED = 200  # structures
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,11 @@ class DVHInfo:
 
 @dataclass(frozen=True)
 class MatrixInfo:
-    """One structure's matrix. `volume` is the sum of its voxel volumes, if it has them."""
+    """One structure's matrix. `volume` is the sum of its voxel volumes, if it has them.
+
+    Open fields with all weights at `open_weight` give it a mean dose of 1, at an SPG of `open_spg`.
+    `overlaps` has the number of its voxels in each other structure of the case.
+    """
 
     name: str | None
     voxels: int
@@ -47,6 +56,9 @@ class MatrixInfo:
     equal_volumes: bool
     precision: str
     beams: tuple[str, ...]
+    open_weight: float | None = None
+    open_spg: float | None = None
+    overlaps: dict[str, int] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True)
@@ -152,8 +164,26 @@ def _summary(dvh: DVH) -> tuple[str | None, float, float, str | None, int]:
 def _matrix_file(path: Path, structure: str | None, choices: MatrixChoices) -> FileInfo:
     with open_matrices(path, choices) as case:
         wanted = None if structure is None else [structure]
-        structures = tuple(map(describe, load_structures(path, case, wanted)))
+        structures = _in_a_case(load_structures(path, case, wanted))
         return FileInfo("matrix", case.format, structures, case.dose_unit, case.volume_unit)
+
+
+def _in_a_case(loaded: Iterable[DoseMatrix]) -> tuple[MatrixInfo, ...]:
+    """With open fields and overlaps. Only views of one matrix are known to share voxels."""
+    found, rows, wholes, last = [], [], 0, None
+    for matrix in loaded:
+        weight, spg = open_field(matrix)
+        found.append(replace(describe(matrix), open_weight=weight, open_spg=spg))
+        wholes, last = wholes + (matrix._view.whole is not last), matrix._view.whole
+        rows.append(matrix._view.numbers)
+    if wholes != 1 or last is None or not 1 < len(found) <= _MOST_COMPARED:
+        return tuple(found)
+    for one, own in zip(found, rows, strict=True):
+        inside = np.zeros(last.shape[0], bool)
+        inside[own] = True
+        shared = ((x, int(inside[theirs].sum())) for x, theirs in zip(found, rows, strict=True))
+        one.overlaps.update({str(x.name): count for x, count in shared if count and x is not one})
+    return tuple(found)
 
 
 def _dvh_file(path: Path, structure: str | None, plan: str | None, choices: DVHChoices) -> FileInfo:

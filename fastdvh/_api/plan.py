@@ -19,18 +19,21 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.forms import UNDER
 from fastdvh._core.grammar import Texts, parse_limits
 from fastdvh._core.limits import Limit
+from fastdvh._core.objective import Aim, objective_of
 from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.quantities.dose_volume import VolumeAt
+from fastdvh._core.quantities.mean import Mean
 from fastdvh._core.run_options import RunOptions, working_seconds
+from fastdvh._core.status import Status
 from fastdvh._core.text import quoted
 from fastdvh._core.words import Units
 from fastdvh._io.protocol.reading import ProtocolLike
-from fastdvh._planning.best_possible import best_possible
+from fastdvh._planning.best_possible import best_possible, mean_proof
 from fastdvh._planning.conflict import find_conflict
 from fastdvh._planning.one_organ import FromReference, ask
-from fastdvh._planning.planner import best_plan, interruptible
+from fastdvh._planning.planner import best_plan, interruptible, is_small
 from fastdvh._planning.priorities import plan_by_priority
-from fastdvh._planning.request import Outcome, Request
+from fastdvh._planning.request import Outcome, Proof, Request
 from fastdvh._planning.trials import Trials
 from fastdvh._report.plans.delivery import Delivery
 from fastdvh._report.plans.result import Found, PlanResult, plan_result
@@ -173,9 +176,32 @@ def _solve(
     outcome = best_plan(request, solver, deadline, gap)
     if outcome.status == "infeasible":
         return _conflict(request, outcome, solver, deadline, has_target=bool(ends))
+    proof = outcome.prove()
+    if outcome.status == "stalled" and request.points and not is_small(request):
+        outcome, proof = _with_points(request, outcome, proof, solver, deadline, gap)
     if deadline.stop.is_set() and outcome.status not in ("optimal", "gap_reached"):
         outcome = outcome._replace(status="interrupted")
-    return Found(request, outcome, outcome.prove())
+    return Found(request, outcome, proof)
+
+
+def _with_points(
+    request: Request,
+    found: Outcome,
+    proof: Proof | None,
+    solver: str,
+    deadline: Deadline,
+    gap: float,
+) -> tuple[Outcome, Proof | None]:
+    """A descent stalls on points of the DVH, and its bound leaves them out. This takes them in."""
+    if found.weights is None:
+        return found, proof
+    trials, mean = Trials(request.protocol, solver, deadline, request.max_dose), Limit(Mean(), 0.0)
+    weights = trials.improve([], [Aim(0, mean)], found.weights, 0.6, chooses=True)
+    proofs = proof, mean_proof(trials, request.plans, [], (0, mean), weights, deadline)
+    proof = max(filter(None, proofs), key=lambda one: one.bound, default=None)
+    left = objective_of(request.protocol, [Aim(0, mean)], weights) - (proof.bound if proof else 0.0)
+    status: Status = "gap_reached" if left <= gap * request.max_dose else "stalled"
+    return found._replace(status=status, weights=weights), proof
 
 
 def _by_priority(request: Request, solver: str, deadline: Deadline) -> Found:

@@ -15,6 +15,7 @@ from fastdvh._core.arrays import Floats, Ints, Sparse
 from fastdvh._core.matrix import DoseMatrix
 
 _TOUCHING = 0.25  # of a width: the most by which the edges of neighbours may be apart
+_PIECE = 1_000_000  # entries that are copied at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,13 +96,11 @@ class Leaves:
 def open_field(matrix: DoseMatrix) -> tuple[float | None, float | None]:
     """The one weight for all beamlets that gives a structure a mean of 1 Gy, and its SPG."""
     view, leaves = matrix._view, Leaves.of(matrix)
-    doses = (view.whole @ np.ones(matrix.beamlets, view.whole.dtype))[view.numbers]
+    pieces = np.array_split(view.numbers, 1 + matrix.nonzeros // _PIECE)
     volumes = None if matrix.volumes is None else matrix.volumes / matrix.volumes.max()
     with np.errstate(all="ignore"):
-        if (
-            not 1e-100
-            < (mean := float(np.average(doses.astype(np.float64), weights=volumes)))
-            < 1e100
-        ):
-            return None, None
+        doses = np.concatenate([view.whole[rows] @ np.ones(matrix.beamlets) for rows in pieces])
+        mean = float(np.average(doses, weights=volumes))
+    if not 1e-100 < mean < 1e100:
+        return None, None
     return 1 / mean, leaves.spg(np.full(matrix.beamlets, 1 / mean)) if leaves else None

@@ -156,7 +156,8 @@ class Engine:
     def advance(self, expired: Callable[[], bool], rounds: int = 1) -> None:
         """Take so many rounds of steps, or fewer if the time runs out."""
         for _ in range(rounds):
-            self._round(expired)
+            with np.errstate(all="ignore"):  # Where there is no plan, the iterate runs away.
+                self._round(expired)
             if expired():
                 return
 
@@ -175,9 +176,8 @@ class Engine:
         prices[self.working.rows] = self._mean_presses[lane]
         return prices * self.space.row_weights
 
-    def multipliers(self, lane: int, scale: float = 1.0) -> Multipliers:
-        """A lane's multipliers, for the study of its objective's block, or else over `scale`."""
-        block = 0
+    def multipliers(self, lane: int, scale: float = 1.0, block: int = 0) -> Multipliers:
+        """A lane's multipliers, for the study of its objective's block, or else of this one."""
         if (objective := self._objectives[lane]) is not None:
             block, scale = objective.block, objective.scale
         order = [block, *(other for other in range(len(self.problem.blocks)) if other != block)]

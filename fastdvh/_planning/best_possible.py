@@ -24,7 +24,7 @@ from fastdvh._planning.trials import Owned, Trials
 from fastdvh._proofs.branching import Branched, branch, tightest
 from fastdvh._proofs.restating import Restater
 
-_HALVINGS, _ROUNDS = 14, 30
+_HALVINGS, _ROUNDS, _SECONDS_TO_BRANCH = 14, 30, 5.0
 
 
 def best_possible(trials: Trials, weights: Floats) -> tuple[Request, dict[int, Proof]]:
@@ -77,9 +77,9 @@ def _proof(
 
     far = 0.0 if goal.at_most else 1.0 if goal.quantity.is_volume else 2 * trials.typed.max_dose
     is_mean = isinstance(goal.quantity, Mean) and not trials.is_exact
-    solving = deadline if trials.is_small and not is_mean else None
+    solving = deadline.share(1.0, _SECONDS_TO_BRANCH) if trials.is_exact else None
     proof = _bisected(lambda value: ruled_out(value, solving), far, achieved)
-    if is_mean and (mean := _mean_proof(trials, plans, higher, owned, weights, deadline)):
+    if is_mean and (mean := mean_proof(trials, plans, higher, owned, weights, deadline)):
         better = proof is None or (mean.bound > proof.bound) == goal.at_most
         proof = mean if better else proof
     if proof is None and (goal.at_most or goal.quantity.is_volume):
@@ -100,7 +100,7 @@ def _bisected(
     return proof
 
 
-def _mean_proof(
+def mean_proof(
     trials: Trials,
     plans: checker.Plans,
     higher: Owned,

@@ -34,7 +34,8 @@ class Check:
 
     Where a solver finds it guaranteed and no certificate bears that out, the answer is undecided,
     and `solver_view` says so. `survives_interpolation` says whether a guaranteed point would also
-    hold in a program that interpolates between voxels, as PortPy and matRad do.
+    hold in a program that interpolates between voxels, as PortPy and matRad do. `achieved` is the
+    worst plan's value in the criterion's own terms, and so a dose for ``D95%``.
     """
 
     criterion: str
@@ -53,6 +54,7 @@ class Check:
     understood: str = ""
     solver_view: Literal["guaranteed"] | None = None
     survives_interpolation: bool | None = None
+    achieved: float | None = None
 
     @property
     def gap(self) -> float | None:

@@ -97,6 +97,17 @@ class Examiner:
 
     def examine(self, number: int, brackets: Brackets, spare: Sequence[Floats]) -> Examined:
         """One criterion's answer. `spare` are the brackets' plans, in the user's unit, by goal."""
+        found, (block, criterion) = (
+            self._examine(number, brackets, spare),
+            self.question.criteria[number],
+        )
+        if found.witness is None:
+            return found
+        one, doses = self.plans.structures[block], self._judged(found.witness.tobytes())[0]
+        achieved = criterion.quantity.value(doses[one.voxels], one.shares)
+        return found._replace(check=replace(found.check, achieved=achieved))
+
+    def _examine(self, number: int, brackets: Brackets, spare: Sequence[Floats]) -> Examined:
         (block, criterion), unit = self.question.criteria[number], self.question.unit
         structure, ground = self.question.protocol.structures[block], self.plain(number)
         if brackets.infeasible:

@@ -96,7 +96,9 @@ class _Ladder:
 
         if not trials.is_exact and isinstance(goal.quantity, Mean):
             aims = [Aim(owner, goal)]
-            self.weights = trials.improve(self.limits(), aims, self.weights, self._share)
+            self.weights = trials.improve(
+                self.limits(), aims, self.weights, self._share, chooses=True
+            )
         else:
             too_far = ((before is None and goal.acceptable) or goal).budget
             while sign * ((reached := achieved()) - too_far) > slip and not self.deadline.expired():

@@ -1,6 +1,6 @@
 """Searches for a plan under a protocol and further limits. They share one factorisation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from fastdvh._engine.space import Space
 
 Owned = Sequence[tuple[int, Limit]]  # each with its structure's number
+_LONGEST_MIP = 3.0  # seconds, where there is a plan to fall back on
 _MANY_VOXELS, _SPECK = 5000, 0.002
-_IMPROVING_ROUNDS = 60
 
 
 class Trials:
@@ -50,7 +50,8 @@ class Trials:
 
     def attempt(self, limits: Owned, share: float, start: Floats | None = None) -> Outcome:
         """Within this share of the time. From a `start`, the search gives up sooner."""
-        deadline, request = self.deadline.share(share), self.request(limits)
+        most = _LONGEST_MIP if self.is_exact and start is not None else float("inf")
+        deadline, request = self.deadline.share(share, most), self.request(limits)
         if start is not None and request.admits(start):
             return Outcome("found", start)
         if deadline.expired():
@@ -63,29 +64,35 @@ class Trials:
             return Outcome("stalled")
         return found
 
-    def improve(self, limits: Owned, aims: Sequence[Aim], start: Floats, share: float) -> Floats:
-        """A plan that is no worse than `start`, which keeps the limits."""
+    def improve(
+        self,
+        limits: Owned,
+        aims: Sequence[Aim],
+        start: Floats,
+        share: float,
+        *,
+        chooses: bool = False,
+    ) -> Floats:
+        """A plan that is no worse than `start`, which keeps the limits.
+
+        If it `chooses` anew which voxels each point frees, it gains more, or else nothing.
+        """
         deadline, request = self.deadline.share(share), self.request(limits)
-        if self.is_small:
+        found: Iterable[Floats] = []
+        if self.is_exact:
             found = least_objective(request, aims, start, self.solver, deadline)
         elif self.space is not None:
             from fastdvh._search.improvement import improve
 
             searched, unit = self.request(self._searched(limits, start)), request.max_dose
             problem, own = searched.problem, [x._replace(limit=x.limit.in_unit(unit)) for x in aims]
-            plans = improve(
-                self.space,
-                problem,
-                searched.points,
-                own,
-                problem.plan_from(start),
-                deadline.expired,
-                _IMPROVING_ROUNDS,
+            given = self.space, problem, searched.points, own, problem.plan_from(start)
+            plans = (
+                improve(*given, deadline.share(0.6).expired, chooses=True)[1:] if chooses else []
             )
-            found = [problem.user_weights(plan) for plan in plans[1:]]
-        else:
-            found = []
-        best = next((plan for plan in reversed(found) if request.admits(plan)), start)
+            plans = plans or improve(*given, deadline.expired, chooses=False)[1:]
+            found = map(problem.user_weights, plans)
+        best = next((plan for plan in reversed([*found]) if request.admits(plan)), start)
         return min(start, best, key=lambda plan: objective_of(self.protocol, aims, plan))
 
     @cached_property

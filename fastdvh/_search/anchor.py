@@ -38,13 +38,14 @@ _STUCK, _STUCK_ROUNDS = 0.75, 5
 class AnchorSearch:
     """Each lane looks for a plan with its own margin. The lane with none may find a refutation."""
 
-    def __init__(self, space: Space, problem: Problem, points: Points = ()) -> None:
-        """The plan must also meet the `points`. A refutation does not use them."""
+    def __init__(self, space: Space, problem: Problem, points: Points = (), first: int = 0) -> None:
+        """The plan must meet the `points`. A refutation ignores them, and has a block `first`."""
         self.plan: Floats | None = None
         self.refutation: Multipliers | None = None  # its `linear_bound` with no slopes is below 0
         self.rounds, self._depths = 0, [0.0] * _PATIENCE
         self._misses: list[float] = []
-        self._problem, self._widened, self._points = problem, problem.widened(), points
+        self._problem, self._points, self._first = problem, points, first
+        self._widened = problem.widened().studying(first, problem.side)
         self._engine = Engine(space, problem, lanes_for(problem), len(points))
         for lane, margin in enumerate(_MARGINS[self._engine.lanes]):
             self._engine.pose(lane, margin=margin, demands=demands_for(problem, points, margin))
@@ -107,10 +108,10 @@ class AnchorSearch:
 
         It is scaled to outweigh any volume.
         """
-        value = linear_bound(self._widened, self._engine.multipliers(0), 0.0)
+        value = linear_bound(self._widened, self._engine.multipliers(0, 1.0, self._first), 0.0)
         if not value < -1e-9:
             return None
-        leaf = self._engine.multipliers(0, -value / 4)
+        leaf = self._engine.multipliers(0, -value / 4, self._first)
         return leaf if linear_bound(self._widened, leaf, 0.0) < -2 else None
 
 

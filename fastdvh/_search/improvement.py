@@ -20,7 +20,7 @@ from fastdvh._search.anchor import Points, demands_for, meets_points
 # Each lane's reward for one typical voxel's whole dose, and its margin.
 _LANES = ((0.04, 0.007), (0.04, 0.001), (0.04, 0.003), (0.012, 0.002))
 _RETREATS = (1.0, 0.97, 0.85, 0.5)  # shares of the way, where a blend misses a point
-_FORGETTING = 0.3
+_FORGETTING, _MOST_ROUNDS = 0.3, 60
 _CHOOSING = 4  # rounds in which the points choose their voxels freely
 _PATIENCE, _WORTHWHILE = 12, 1e-3  # rounds, and the normalised dose that a lane must promise
 
@@ -32,9 +32,13 @@ def improve(
     aims: Sequence[Aim],
     start: Floats,
     expired: Callable[[], bool],
-    rounds: int,
+    *,
+    chooses: bool,
 ) -> list[Floats]:
-    """Ever better plans from `start`, which obeys. They are judged in single precision only."""
+    """Ever better plans from `start`, which obeys. They are judged in single precision only.
+
+    Unless it `chooses` the voxels that each point frees, they are those of `start`.
+    """
     engine, total = Engine(space, problem, FEW_LANES, len(points)), sum(x.weight for x in aims)
     aims = [aim._replace(weight=aim.weight / total) for aim in aims]
     means = [aim for aim in aims if isinstance(aim.limit.quantity, Mean)]
@@ -55,13 +59,14 @@ def improve(
         engine.restart(lane, start)
     found, values, dose = [start], [value(start)], np.concatenate(problem.doses(start))
     slopes = [_gradient(problem, curved, start)] * FEW_LANES
-    while len(values) <= rounds and not expired():
+    engine.choose_voxels(None if chooses else np.tile(dose, (FEW_LANES, 1)))
+    while len(values) <= _MOST_ROUNDS and not expired():
         for lane, (reward, _) in enumerate(_LANES):
             engine.push(lane, -reward * voxels * (linear + slopes[lane]))
         engine.advance(expired)
         origin, values = (found[-1], dose), [*values, values[-1]]
         plans, doses = engine.plans()
-        if len(values) > _CHOOSING:
+        if len(values) > _CHOOSING * chooses:
             engine.choose_voxels(doses)
         for lane, (plan, own) in enumerate(zip(plans, doses, strict=True)):
             slopes[lane] = slopes[lane] + _FORGETTING * (

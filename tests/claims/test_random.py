@@ -59,7 +59,7 @@ def test_no_claim_is_wrong(seed, tmp_path, monkeypatch):
         for name, (rows, volumes) in case.items()
     }
     oracle, options = Oracle(case, protocol), {"time_limit": 0.8 if is_large else 4, "workers": 1}
-    for check in (check_audit, check_sweep, check_plan, check_tighten):
+    for check in (check_audit, check_sweep, check_plan, check_tighten, check_goals):
         out = tmp_path / check.__name__
         try:
             check(matrices, case, protocol, oracle, seed, options | {"out": out})
@@ -125,6 +125,28 @@ def check_plan(matrices, case, protocol, oracle, seed, options):
         assert all(one.nearly_holds(result.weights, 1e-12 * oracle.top) for one in also)
     if result.status == "optimal" and plan is not None:
         assert result.objective <= least + 1e-4 * oracle.top, plan
+
+
+def check_goals(matrices, case, protocol, oracle, seed, options):
+    """The criteria as goals, each of its own priority."""
+    order, ranked = iter(np.random.default_rng(seed).permutation(20) + 1), dict(protocol)
+    for name, table in protocol.items():
+        if isinstance(table, dict):
+            goals = [{"goal": x, "priority": int(next(order))} for x in table.get("criteria", ())]
+            ranked[name] = table | {"criteria": goals}
+    result, kept = fastdvh.plan(matrices, protocol=ranked, **options), []
+    if result.status == "infeasible":
+        assert oracle.plan_for(oracle.limits) is None
+    if result.weights is not None:
+        oracle.check_plan(result.weights)
+    for goal in sorted(result.goals, key=lambda goal: goal.priority):
+        demand = oracle.demand(goal.structure, goal.criterion)
+        slack = 1e-12 * oracle.top * (1 if goal.verdict == "met" else -1)
+        assert demand.nearly_holds(result.weights, slack) == (goal.verdict == "met"), goal
+        best, plan = oracle.worst(demand, -demand.sign, kept)
+        if goal.best_possible is not None and plan is not None:
+            assert demand.sign * (goal.best_possible - best) <= 1e-10 * goal.best_possible, plan
+        kept += [demand] * (goal.verdict == "met")
 
 
 def check_tighten(matrices, case, protocol, oracle, seed, options):

@@ -12,10 +12,11 @@ _SWEEP = (
     "beamlets, computed with pyRadPlan (DKFZ, BSD-3-Clause)."
 )
 _AUDIT = "\nAn audit of a protocol. The whole phantom, on a 10 mm grid, with 147 beamlets."
+_GOALS = "\nFrom goals to a plan, the limits that guarantee it, and their cost, on the same case."
 
 
 class Demo(Sweeping, Seeded):
-    """Sweep the core of the bundled TG-119 phantom, then audit a protocol on all of it.
+    """Sweep the core of the bundled TG-119 phantom, then audit a protocol and plan from goals.
 
     Example: fastdvh demo --out demo-out
     """
@@ -23,14 +24,16 @@ class Demo(Sweeping, Seeded):
     time_limit: float = time_limit_flag(25.0)
 
     def run(self) -> Any:
-        from fastdvh._api.demo import demo_audit, demo_sweep
+        from fastdvh._api.demo import demo_audit, demo_goals, demo_sweep
 
         self._results: list[Any] = []
         running: dict[str, Any] = self.values(Seeded) | {"out": self.out, "progress": True}
         print(_SWEEP, file=sys.stderr)
         self.show(demo_sweep(**running))
         print(_AUDIT, file=sys.stderr)
-        return demo_audit(**running)
+        self.show(demo_audit(**running))
+        print(_GOALS, file=sys.stderr)
+        return demo_goals(**running)
 
     def show(self, result: Any) -> None:
         self._results.append(result)
@@ -39,15 +42,15 @@ class Demo(Sweeping, Seeded):
 
     def finish(self, result: Any) -> bool:
         if self.out is not None:
-            pages = self.out / "sweep.html", self.out / "audit" / "audit.html"
-            print(f"\nOpen {pages[0]} and {pages[1]} in a browser.", file=sys.stderr)
-        return any(map(super().finish, self._results))
+            pages = (self.out / x for x in ("sweep.html", "audit/audit.html", "goals/tighten.html"))
+            print("\nOpen {}, {} and {} in a browser.".format(*pages), file=sys.stderr)
+        return any(map(super().finish, self._results[:2]))
 
     def main(self, name: str) -> None:
-        """One JSON document has both results, however the second ends."""
+        """One JSON document has all the results, however the later ones end."""
         try:
             super().main(name)
         finally:
             if self.as_json and self._results:
-                swept, audited, *_ = *(one.to_dict() for one in self._results), None
-                print(json.dumps(swept | {"audit": audited}, allow_nan=False))
+                swept, audited, goals, *_ = *(x.to_dict() for x in self._results), None, None
+                print(json.dumps(swept | {"audit": audited, "goals": goals}, allow_nan=False))

@@ -12,8 +12,8 @@ from fastdvh._cli.inputs import PLAN_FILES, WholeCase
 class Evaluate(Saving, WholeCase):
     """Score anyone's plan on a protocol's goals and limits.
 
-    Example: fastdvh evaluate data/tg119_matrad.mat --protocol data/tg119_goals.csv
-    --weights data/tg119_matrad.mat
+    Example: fastdvh evaluate data/tg119_matrad.mat --protocol data/tg119_goals.toml
+    --weights data/tg119_weights.txt
     """
 
     weights_file: Path = flag("FILE", f"The plan: {PLAN_FILES}", REQUIRED)

@@ -13,6 +13,10 @@ if TYPE_CHECKING:
     from fastdvh._api.info import DVHInfo, FileInfo, MatrixInfo
 
 _MOST_BEAMS = 40
+_OPEN_FIELDS = (
+    "The open values are those of open fields that give a structure a mean of 1 Gy. For max_weight "
+    "or max_spg, start from 5 to 7 times the target's, times its dose."
+)
 
 
 class Info(Command, DVHFlags, MatrixFlags):
@@ -53,6 +57,12 @@ def print_info(found: "FileInfo") -> None:
     if beams := list(dict.fromkeys(beam for each in matrices for beam in each.beams)):
         rest = f" and {len(beams) - _MOST_BEAMS} more" if len(beams) > _MOST_BEAMS else ""
         print(f"Beams: {printable(', '.join(beams[:_MOST_BEAMS]))}{rest}")
+    for one in matrices:
+        if larger := [x for x in matrices if x.name in one.overlaps and x.voxels >= one.voxels]:
+            shares = (f"{one.overlaps[str(x.name)]:,} in {x.name}" for x in larger)
+            print(printable(f"Of {one.name}'s {one.voxels:,} voxels: {', '.join(shares)}"))
+    if any(one.open_weight for one in matrices):
+        print(_OPEN_FIELDS)
 
 
 def _dvh_row(curve: "DVHInfo") -> dict[str, str]:
@@ -79,4 +89,6 @@ def _matrix_row(matrix: "MatrixInfo", found: "FileInfo") -> dict[str, str]:
         "Non-zeros": f"{matrix.nonzeros:,}",
         "Volume": volume.strip(),
         "Voxel sizes": "equal" if matrix.equal_volumes else "unequal",
+        "Open weight": f"{matrix.open_weight:.3g}" if matrix.open_weight else "",
+        "Open SPG": f"{matrix.open_spg:.3g}" if matrix.open_spg else "",
     }

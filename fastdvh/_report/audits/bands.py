@@ -13,7 +13,7 @@ from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._planning.checks import Check
 from fastdvh._report.envelope import envelope
 from fastdvh._report.sweeps.run import RunState
-from fastdvh._sweep.record import BREAKING_MARGIN, SweepPoint
+from fastdvh._sweep.record import BREAKING_MARGIN
 
 _STEPS = 500
 _MOST_UNJUDGED = 12  # With more structures than this, those with no criterion are left out.
@@ -37,8 +37,7 @@ def bands_of(state: RunState) -> list[Band]:
     """A band for each structure, but none for a part that has only limits."""
     question = state.question
     structures = question.protocol.structures
-    found: list[SweepPoint | Check] = [*state.points, *state.checks]
-    weights = [one.weights for one in found if one.weights is not None]
+    weights = [*(x.weights for x in state.points if x.weights is not None), *state.witnesses]
     distinct = {plan.tobytes(): plan for plan in weights}
     doses = [question.protocol.doses(plan) for plan in distinct.values()]
     shown = [at for at, one in enumerate(structures) if one.criteria or not one.parent]

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
+from fastdvh._core.limits import Limit
 from fastdvh._planning.checks import Check
 from fastdvh._report.audits.bands import Band
 from fastdvh._report.audits.breaches import Breach, breaches_of
@@ -60,11 +61,10 @@ def audit_page(state: RunState) -> Page:
             check.structure or "",
             check.criterion,
             check.answer.replace("_", " "),
-            _needs(check, unit),
-            *(value_text(check, end, unit) for end in (check.attained, check.proven)),
+            *_bracket(check, criterion, unit),
             check.proof or "-",
         ]
-        for check in checks
+        for check, (_, criterion) in zip(checks, state.question.criteria, strict=True)
     ]
     titles = ["Structure", "Criterion", "Answer", "Needs", "Worst plan", "Proven", "Proof"]
     feasible = state.points[0].proven is not None
@@ -120,10 +120,16 @@ def illustrated(state: RunState, bands: Sequence[Band], png: bytes) -> Page:
     return replace(page, tables=[page.tables[0]._replace(links=links)], sections=sections)
 
 
-def _needs(check: Check, unit: str | None) -> str:
-    """The criterion in the terms of its bracket."""
-    value = check.tau if check.volume is None else check.volume
-    return f"{'<=' if check.side == 'over' else '>='} {value_text(check, value, unit)}"
+def _bracket(check: Check, criterion: Limit, unit: str | None) -> list[str]:
+    """What it needs, the worst plan's value and the proven one. A dose goal is answered in Gy."""
+    sign = "<=" if check.side == "over" else ">="
+    attained, proven = (value_text(check, end, unit) for end in (check.attained, check.proven))
+    if check.volume is None or criterion.quantity.is_volume:
+        needed = check.tau if check.volume is None else check.volume
+        return [f"{sign} {value_text(check, needed, unit)}", attained, proven]
+    needs = f"{sign} {dose_text(check.tau, unit)}"
+    worst = "-" if check.achieved is None else dose_text(check.achieved, unit)
+    return [needs, worst, needs if check.answer == "guaranteed" else proven]
 
 
 def _slices_text(breaches: Sequence[Breach]) -> str:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, Self
 
+from fastdvh._core.arrays import Floats
 from fastdvh._core.clock import Deadline
 from fastdvh._planning.answers import answers
 from fastdvh._planning.checks import Check
@@ -34,6 +35,7 @@ class RunState:
     interrupted: bool
     conflict: tuple[str, ...] = ()
     solver_view: str | None = None
+    witnesses: tuple[Floats, ...] = ()  # the plans behind the answers
 
     @classmethod
     def of(
@@ -81,6 +83,7 @@ class RunState:
             scheduler.interrupted,
             () if conflict is None else conflict.texts(question.protocol),
             "infeasible" if points[0].status == "undecided" else None,
+            tuple(one.witness for one in examined if one.witness is not None),
         )
 
 

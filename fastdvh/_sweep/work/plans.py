@@ -86,7 +86,7 @@ class Searching(Work):
 def _anchor_search(worker: Worker) -> "AnchorSearch":
     from fastdvh._search.anchor import AnchorSearch
 
-    return AnchorSearch(worker.job.space(), worker.job.problem)
+    return AnchorSearch(worker.job.space(), worker.job.problem, first=worker.job.goals.study(0)[0])
 
 
 def _search(worker: Worker) -> "Search":
