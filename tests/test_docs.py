@@ -26,6 +26,8 @@ PRINTED = {
         "The limits guarantee 4 of 4 criteria",
         "It meets 4 of 4 criteria",
         "Core V35Gy<=35% can_be_violated",
+        "The plan meets 5 of 6 goals. 1 more is acceptable",
+        "5 of 6 goals are guaranteed, and 1 more at the acceptable value",
     ],
     "api": ["V10Gy<=50% guaranteed None", "Dmax<=28Gy can_be_violated"],
 }

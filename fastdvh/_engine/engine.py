@@ -80,6 +80,7 @@ class Engine:
         self._row_prices = np.zeros(
             (lanes, self._layout.row_starts.size - 1 if self._layout else 0)
         )
+        self._swept = np.ones(lanes, dtype=bool)
         self._is_pushed, self._ranks = False, np.zeros((lanes, 0), np.float32)
         self._presses, self._mean_presses = np.zeros((2, lanes, self.working.rows.size), np.float32)
         self._mean_state = self._state.copy()
@@ -132,6 +133,10 @@ class Engine:
         if until is None and side < 0 and not block.span[0]:
             # The weights keep a dose above 0. A clip there would only hold a strong pull back.
             self._spans[lane, number, 0] = -2 * max(np.max(forces), 1.0)
+
+    def ignore_spg(self, lane: int, *, ignores: bool) -> None:
+        """Where `max_spg` hardly binds, a lane without it finds as good multipliers sooner."""
+        self._swept[lane] = not ignores
 
     def push(self, lane: int, gains: Floats) -> None:
         """Have a lane also maximise gains × weights, which may come from any blocks' doses."""
@@ -192,7 +197,7 @@ class Engine:
         own = own / self.space.shares[self.rows(block)].astype(np.float32)
         others = [own[:0], *others]
         tops = (self._mean_tops[:, lane] / self.space.freedom[:, 0] / scale).astype(np.float64)
-        tops = np.where(tops > 1e-12, tops, 0.0) if self._layout else tops[:0]
+        tops = np.where(tops > 1e-12, tops, 0.0) if self._layout and self._swept[lane] else tops[:0]
         return Multipliers(
             np.zeros(1), np.array(limits), own, np.concatenate(others), np.array(cuts), tops
         )
@@ -248,13 +253,14 @@ class Engine:
 
     def _project_weights(self) -> None:
         weights = self._weights + self._pushes if self._is_pushed else self._weights
+        splitting.clip(weights, self._lifts, self._most, self._projected, (0,) * self.lanes)
         if not self._layout:
-            splitting.clip(weights, self._lifts, self._most, self._projected, (0,) * self.lanes)
             return
+        self._tops[:] = 0
         own = weights, self._lifts, self._row_prices, self._projected, self._tops, self._layout
         threads = self._threads if self._projected.size > _ROWS_PER_THREAD / 2 else 1
-        lanes = even_parts(self.lanes, threads)
-        run_jobs([partial(sweeping.sweep, *own, x.start, x.stop) for x in lanes], threads)
+        lanes = np.array_split(np.flatnonzero(self._swept), threads)
+        run_jobs([partial(sweeping.sweep, *own, some) for some in lanes], threads)
         self._mean_tops += splitting.FORGETTING * (self._tops - self._mean_tops)
 
     def _renew_working_set(self) -> None:

@@ -52,8 +52,7 @@ def sweep(
     projected: Singles,
     tops: Singles,
     layout: Layout,
-    first: int,
-    end: int,
+    lanes: Ints,
 ) -> None:
     """Project some lanes. `tops` gets how far `max_weight` held each weight back."""
     count, rows = layout.columns.size, layout.row_starts.size - 1
@@ -61,7 +60,7 @@ def sweep(
     longest = int(np.diff(layout.run_starts).max())
     work, totals, slopes = np.empty((5, 2 * longest + 2)), np.empty(rows), np.empty(rows)
     earlier = np.empty(rows)
-    for lane in range(first, end):
+    for lane in lanes:
         own = prices[lane]
         lifted = own.max() == 0  # An aperture's bound needs no slack in the multipliers.
         for at, column in enumerate(layout.columns):

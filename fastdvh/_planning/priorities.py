@@ -56,7 +56,8 @@ class _Ladder:
             own = {n: x for n, x in goals.items() if n in self._held and self._held[n] is not x}
             self._reach_most(own, together=len(self._held.keys() & goals) < len(goals))
         for number, goal in goals.items():
-            if self._held.get(number) is not goal:
+            held = self._held.get(number)
+            if held is not goal and (held is None or held.quantity == goal.quantity):
                 self._approach(number, goal)
 
     def _reach_most(self, levels: dict[int, Limit], *, together: bool) -> None:
@@ -100,7 +101,10 @@ class _Ladder:
                 self.limits(), aims, self.weights, self._share, chooses=True
             )
         else:
-            too_far = ((before is None and goal.acceptable) or goal).budget
+            milder = goal.acceptable or goal
+            too_far = (
+                milder if before is None and milder.quantity == goal.quantity else goal
+            ).budget
             while sign * ((reached := achieved()) - too_far) > slip and not self.deadline.expired():
                 middle = (reached + too_far) / 2
                 if not self._reach({number: _at(goal, middle)}):
@@ -108,7 +112,9 @@ class _Ladder:
                 elif achieved() == reached:  # No volume lies between.
                     break
         eased, kept = _at(goal, achieved() + sign * slip), level_kept(goal, dose(), shares)
-        is_milder = kept is not None and sign * (kept.budget - eased.budget) > 0
+        is_milder = (
+            kept and kept.quantity == goal.quantity and sign * (kept.budget - eased.budget) > 0
+        )
         for level in (eased,) if kept is not goal and is_milder else (kept, eased):
             if level and trials.request(self.limits({number: level})).admits(self.weights):
                 self._held[number] = level

@@ -129,12 +129,12 @@ class Section(NamedTuple):
         """As HTML."""
         if self.anchor:
             yield _tag("h3", self.title, f' id="{self.anchor}"')
-        else:
+        elif self.title:
             yield _tag("h2", self.title)
         if self.text:
             yield _tag("p", self.text)
         if self.png is not None:
-            yield _image(self.png, self.title)
+            yield _image(self.png, self.title or "Fluence maps")
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,7 @@ def press_rows(
     engine, shares = Engine(space, problem), problem.blocks[study[0]].shares
     for lane, row in enumerate(rows):
         engine.restart(lane, start)
+        engine.ignore_spg(lane, ignores=True)
         slopes = (np.arange(shares.size) == row) / shares[row]
         engine.pose(lane, Objective(*study, slopes, _REWARD, lift=_LIFT * (study[1] == UNDER)))
     engine.advance(expired, rounds)

@@ -71,6 +71,7 @@ class Ramps:
     def _begin(self, lane: int, goal: int, reward: float, start: Floats | None) -> None:
         nothing = np.zeros(self._problem.columns.size)
         self._engine.restart(lane, nothing if start is None else start)
+        self._engine.ignore_spg(lane, ignores=reward in _REWARDS[::2])
         self._lanes[lane] = goal, reward * self._studying(*self._goals.study(goal)).shares.size
 
     def _region(self, goal: int, floors: Mapping[int, Floats]) -> Region:

@@ -20,6 +20,7 @@ class Breach(NamedTuple):
     dose: Floats
     offending: Bools
     slice: Slice | None
+    weights: Floats
 
 
 def breaches_of(question: Question, bands: Sequence[Band], most: int) -> list[Breach]:
@@ -39,5 +40,5 @@ def breaches_of(question: Question, bands: Sequence[Band], most: int) -> list[Br
             every = zip(question.protocol.structures, question.protocol.doses(weights), strict=True)
             doses = {one.name: own for one, own in every if not one.parent or one is band.structure}
             plane = slice_through(grid, doses, band.structure.name, offending)
-        breaches.append(Breach(check, criterion, band, dose, offending, plane))
+        breaches.append(Breach(check, criterion, band, dose, offending, plane, weights))
     return breaches

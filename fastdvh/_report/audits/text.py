@@ -98,8 +98,9 @@ def audit_page(state: RunState) -> Page:
 def illustrated(state: RunState, bands: Sequence[Band], png: bytes) -> Page:
     """The answers, then the figure of the bands, and the plan that breaks each criterion."""
     from fastdvh._report.audits.breach_plot import plot_breach
+    from fastdvh._report.audits.fluence_plot import plot_fluence
 
-    page = audit_page(state)
+    page, first = audit_page(state), state.question.protocol.structures[0]
     if not page.tables:
         return page
     means = _MEANS * any(check.volume is None for check in state.checks)
@@ -117,6 +118,8 @@ def illustrated(state: RunState, bands: Sequence[Band], png: bytes) -> Page:
         links[row], title = f"breach-{row}", f"{breach.check.structure} {breach.check.criterion}"
         picture = png_of(plot_breach(breach), dpi=130)
         sections.append(Section(title, _breach_text(breach), picture, anchor=links[row]))
+        if (maps := plot_fluence(first.matrix, breach.weights)) is not None:
+            sections.append(Section("", "", png_of(maps, dpi=90)))
     return replace(page, tables=[page.tables[0]._replace(links=links)], sections=sections)
 
 

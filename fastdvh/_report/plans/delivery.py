@@ -76,7 +76,7 @@ class Delivery:
 
     def sections(self, dvhs: bytes) -> list[Section]:
         """The DVHs, then the fluence and a slice of the dose, as far as the case allows."""
-        from fastdvh._report.plans.fluence_plot import plot_dose, plot_fluence
+        from fastdvh._report.audits.fluence_plot import plot_dose, plot_fluence
 
         sections, owners = [Section("DVHs", "", dvhs)], self.protocol.structures
         if self.weights is None:
