@@ -45,6 +45,10 @@ RUNS = {
     ),
     "audit": (["audit case.arrow --protocol rules.toml --out żółć"], "żółć/audit.json"),
     "tighten": (["tighten case.arrow --protocol rules.toml --out żółć"], "żółć/protocol.toml"),
+    "evaluate": (
+        ["evaluate case.arrow --protocol rules.toml --weights plan.txt --out żółć"],
+        "żółć/dvh.csv",
+    ),
     "export": ([f"export {ORGAN} żółć/model.lp"], "żółć/model.lp"),
     "profile": ([f"profile {ORGAN} --formulation threshold --time-limit 0"], None),
     "scale": (["scale --voxels 100 --formulation threshold --time-limit 0"], None),
@@ -74,6 +78,7 @@ def folder(tmp_path):
     fastdvh.convert({"Płuco": organ, "Guz": [[1.0, 1]]}, folder / "case.arrow")
     (folder / "dvh.csv").write_text("Dose (Gy),Płuco\n0,100\n20,40\n50,0\n", encoding="utf-8")
     (folder / "rules.toml").write_text(RULES, encoding="utf-8")
+    (folder / "plan.txt").write_text("5\n10\n", encoding="utf-8")
     (folder / "study.toml").write_text(STUDY, encoding="utf-8")
     return folder
 

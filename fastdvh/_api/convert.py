@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fastdvh._api.info import FileInfo, describe
+from fastdvh._api.info import FileInfo, describe_case
 from fastdvh._api.inputs import MatrixLike, PathLike
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix
@@ -57,7 +57,7 @@ def convert_named(
     matrices, cut_off = gather(sources, wanted, volumes, choices)
     write_arrow(out, matrices, cut_off=cut_off)
     unit = "cm3" if all(matrix.volume_unit for matrix in matrices) else None
-    return FileInfo("matrix", "Arrow store", tuple(map(describe, matrices)), volume_unit=unit)
+    return FileInfo("matrix", "Arrow store", describe_case(matrices), volume_unit=unit)
 
 
 def _sources(source: Any) -> list[tuple[str | None, Any]]:

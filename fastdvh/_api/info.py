@@ -124,7 +124,7 @@ def info(
         curve = DVHInfo(*_summary(source), total_volume=source.total_volume)
         found = FileInfo("dvh", "DVH", (curve,))
     elif not isinstance(source, str | os.PathLike):
-        found = FileInfo("matrix", "array", (describe(as_matrix(source)),))
+        found = FileInfo("matrix", "array", (_describe(as_matrix(source)),))
     elif recognise(path := as_path(source)).kind == "matrix":
         found = _matrix_file(path, structure, for_matrix)
     else:
@@ -142,7 +142,7 @@ def _volumes(found: FileInfo) -> dict[str, float | None]:
     return {str(each.name): each.volume if found.volume_unit else None for each in matrices}
 
 
-def describe(matrix: DoseMatrix) -> MatrixInfo:
+def _describe(matrix: DoseMatrix) -> MatrixInfo:
     """The sizes of one matrix."""
     volumes = matrix.volumes
     return MatrixInfo(
@@ -164,16 +164,16 @@ def _summary(dvh: DVH) -> tuple[str | None, float, float, str | None, int]:
 def _matrix_file(path: Path, structure: str | None, choices: MatrixChoices) -> FileInfo:
     with open_matrices(path, choices) as case:
         wanted = None if structure is None else [structure]
-        structures = _in_a_case(load_structures(path, case, wanted))
+        structures = describe_case(load_structures(path, case, wanted))
         return FileInfo("matrix", case.format, structures, case.dose_unit, case.volume_unit)
 
 
-def _in_a_case(loaded: Iterable[DoseMatrix]) -> tuple[MatrixInfo, ...]:
+def describe_case(loaded: Iterable[DoseMatrix]) -> tuple[MatrixInfo, ...]:
     """With open fields and overlaps. Only views of one matrix are known to share voxels."""
     found, rows, wholes, last = [], [], 0, None
     for matrix in loaded:
         weight, spg = open_field(matrix)
-        found.append(replace(describe(matrix), open_weight=weight, open_spg=spg))
+        found.append(replace(_describe(matrix), open_weight=weight, open_spg=spg))
         wholes, last = wholes + (matrix._view.whole is not last), matrix._view.whole
         rows.append(matrix._view.numbers)
     if wholes != 1 or last is None or not 1 < len(found) <= _MOST_COMPARED:

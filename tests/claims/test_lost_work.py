@@ -10,7 +10,7 @@ import pytest
 
 import fastdvh
 from fastdvh._core import files
-from fastdvh._planning import planner, tightening
+from fastdvh._planning import planner, trials
 from fastdvh._planning.request import Outcome
 from tests.sweep.support import start
 
@@ -79,7 +79,7 @@ def test_ctrl_c_saves_the_plan_so_far(name, tmp_path, monkeypatch):
 def test_tighten_gives_its_first_plan_all_the_time_that_is_left(monkeypatch):
     left = []
     monkeypatch.setattr(
-        tightening, "any_plan", lambda *a: left.append(a[2].seconds) or Outcome("time_limit")
+        trials, "any_plan", lambda *a: left.append(a[2].seconds) or Outcome("time_limit")
     )
     assert fastdvh.tighten(CASE, PROTOCOL, time_limit=1000).status == "time_limit"
     assert left[0] > 900

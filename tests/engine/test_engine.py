@@ -63,7 +63,7 @@ def test_the_projection_is_least_squares(shape):
     dense, shared = problem.organ.toarray(), Space(problem)
     weights, doses = lane_array(shape[1], 4), lane_array(shape[0], 4)
     weights[:], doses[:] = random.normal(size=weights.shape), random.normal(size=doses.shape)
-    stiffness, root = 1 / np.sqrt(shared._freedom), np.sqrt(shared.row_weights)[:, None]
+    stiffness, root = 1 / np.sqrt(shared.freedom), np.sqrt(shared.row_weights)[:, None]
     system = np.vstack([np.diag(stiffness[:, 0]), root * dense])
     wanted = np.linalg.lstsq(system, np.vstack([stiffness * weights, root * doses]))[0]
     matrix = LaneMatrix([(shared.blocks[0], None)], 4)
@@ -128,7 +128,7 @@ def test_the_hot_projection_settles_on_the_true_one(reading):
     solver, doses = Engine(Space(problem), problem, demands=1), np.tile(point, (16, 1))
     solver.pose(0, demands=[Demand(0, OVER, aim, 0.19)])
     held = solver._spans, solver._state, solver._demands, solver._pulls, solver._forces
-    rest = solver._voxels[0], problem.shares.astype(np.float32), solver.table
+    rest = solver._ranks, solver._voxels[0], problem.shares.astype(np.float32), solver.table
     for _ in range(200):  # Each projection starts from the multipliers of the last.
         splitting.press(
             doses.astype(np.float32), solver._presses, solver._mean_presses, *held, *rest

@@ -195,7 +195,9 @@ def test_no_row_wraps_at_80_columns():
     result = fastdvh.audit({"PTV": TWO["PTV"], name: TWO["Cord"]}, protocol, workers=1)
     console = Console(width=80, record=True)
     result._page().print(console)
-    assert re.search(f"{name} +D0.5%<=27.25Gy +can be violated +50% +50%", console.export_text())
+    assert re.search(
+        f"{name} +D0.5%<=27.25Gy +can be violated +[\\d.]+ Gy +50%", console.export_text()
+    )
 
 
 @pytest.mark.parametrize(

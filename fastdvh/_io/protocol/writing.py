@@ -21,7 +21,7 @@ _STARTER = f"""\
 format_version = {FORMAT_VERSION}
 # prescription = 60  # in Gy, for doses in percent
 # max_weight = 80  # a cap on every beamlet, in the matrix's unit
-# max_spg = 500  # a cap on the beam-on time, likewise; fastdvh info has that of open fields"""
+# If fastdvh info shows an open SPG for this case, max_spg can cap the beam-on time too."""
 _TARGET = """\
 # limits = ["MOC5%>=57Gy", "Dmax<=66Gy"]
 # criteria = ["D95%>=57Gy", "V63Gy<=10%"]"""

@@ -151,8 +151,8 @@ def test_a_row_that_is_waived_is_named(file):
 
 
 def test_a_column_that_is_not_read_is_named(file):
-    with pytest.warns(FastDVHWarning, match="column 3, 'Variation acceptable', is not read"):
-        found = meant(file("Structure,Goal,Variation acceptable\nPTV,Dmax<=50Gy,Dmax<=52Gy"))
+    with pytest.warns(FastDVHWarning, match="column 3, 'Tolerated', is not read"):
+        found = meant(file("Structure,Goal,Tolerated\nPTV,Dmax<=50Gy,Dmax<=52Gy"))
     assert found == {"PTV": ("", "Dmax<=50Gy")}
 
 
