@@ -5,7 +5,6 @@ statuses, as tables and as advice.
 """
 
 import math
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
@@ -15,14 +14,15 @@ from typing import Any
 import numpy as np
 
 from fastdvh import _checker as checker
+from fastdvh._api.own_protocol import meaning
 from fastdvh._core.arrays import Floats
 from fastdvh._core.documents import plain
 from fastdvh._core.dvh import DVH
 from fastdvh._core.grammar import parse_limits
 from fastdvh._core.objective import aims_of, objective_of
 from fastdvh._core.protocol import Protocol
-from fastdvh._core.statement import plans_of, stated_limits, statement_of, without_voxels
-from fastdvh._core.verdicts import has_levels, rank, scored, with_variations
+from fastdvh._core.statement import stated_limits, statement_of, without_voxels
+from fastdvh._core.verdicts import rank, scored
 from fastdvh._core.words import Units
 from fastdvh._planning.checks import undecided
 from fastdvh._planning.conflict import Conflict
@@ -54,65 +54,10 @@ def disagreements(
     ]
 
 
-def differences_from(theirs: Protocol, document: _Document, plans: checker.Plans) -> list[str]:
-    """Where a result is not about the user's protocol. A plan may have its criteria as limits."""
-    keys, asked = ("structure", "criterion", "priority", "acceptable"), theirs
-    theirs = with_variations(theirs)
-    own, faults = plans_of(theirs, statement_of(theirs, plans.unit)), []
-    faults += [
-        x for x in ("max_weight", "max_spg") if own.statement.get(x) != plans.statement.get(x)
-    ]
-    for number, name in enumerate(own.names):
-        one, at = own.structures[number], plans.names.index(name) if name in plans.names else None
-        limits = _as_sets(own, number, one.stated["limits"])
-        criteria = _as_sets(own, number, [x.stated for x in theirs.structures[number].criteria])
-        if at is None or one.stated.get("voxels") != plans.structures[at].stated.get("voxels"):
-            faults += [f"structure {name}"] * bool(
-                limits or at is not None or "criteria" in document
-            )
-            continue
-        stated = _as_sets(plans, at, plans.structures[at].stated["limits"])
-        added = _as_sets(
-            plans, at, [x["limit"] for x in document.get("added", ()) if x["structure"] == name]
-        )
-        options = document["options"]
-        with_criteria = options.get("meet_criteria") or options.get("by_priority")
-        with_criteria = with_criteria or document.get("status") == "conflict"
-        if not limits <= stated <= limits | added | (criteria if with_criteria else set()):
-            faults.append(f"limits on {name}")
-        answered = [x["criterion"] for x in document.get("criteria", ()) if x["structure"] == name]
-        levelled = "added" in document and has_levels(asked)
-        if document.get("criteria") and not (criteria.issuperset if levelled else criteria.__eq__)(
-            _as_sets(plans, at, answered)
-        ):
-            faults.append(f"criteria on {name}")
-    if document.get("goals") and has_levels(asked):
-        goals = Counter(tuple(x[key] for key in keys) for x in document["goals"])
-        owners = ((asked.structures[at].name, x) for at, x in asked.criteria)
-        typed = Counter(
-            (name, x.text, x.priority, x.acceptable and x.acceptable.text) for name, x in owners
-        )
-        faults += ["goals"] * (goals != typed)
-    known = {*own.names, *(added["structure"] for added in document.get("added", ()))}
-    faults += [
-        f"limits on {x}" for at, x in enumerate(plans.names) if x not in known and plans.own(at)
-    ]
-    return [f"the result is not about this protocol: it differs in its {fault}" for fault in faults]
-
-
-def _as_sets(plans: checker.Plans, number: int, texts: list[str]) -> set[Any]:
-    return {_meaning(plans.read(number, text), 13) for text in texts}
-
-
-def _meaning(limit: checker.Limit, digits: int) -> tuple[Any, ...]:
-    numbers = (f"{float(number):.{digits}g}" for number in (limit.at, limit.budget))
-    return limit.kind, limit.sign, limit.strict, *numbers
-
-
 def _alike(one: checker.Limit, other: checker.Limit, share: float) -> bool:
     pairs = (one.at, other.at), (one.budget, other.budget)
     near = all(math.isclose(*pair, rel_tol=share, abs_tol=1e-14) for pair in pairs)
-    return near and _meaning(one, 1)[:3] == _meaning(other, 1)[:3]
+    return near and meaning(one, 1)[:3] == meaning(other, 1)[:3]
 
 
 def _same(one: Any, other: Any) -> bool:

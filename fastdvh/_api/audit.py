@@ -12,7 +12,6 @@ from fastdvh._api.running import ProgressLike, run_question
 from fastdvh._core.clock import clock
 from fastdvh._core.errors import InputError
 from fastdvh._core.run_options import RunOptions
-from fastdvh._core.verdicts import with_variations
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._io.guards import warn
 from fastdvh._io.protocol.reading import ProtocolLike
@@ -60,7 +59,6 @@ def audit(
     running = RunOptions(time_limit, 0.0, workers, scheduler, seed, work_limit)
     options = ModelOptions(solver=solver)
     patient = read_patient(case, protocol, None, prescription)
-    patient = patient._replace(protocol=with_variations(patient.protocol))
     start = None if weights is None else weights_of(weights, patient)
     given = weights if isinstance(weights, str | os.PathLike) else start
     call = Call.of(audit, locals(), case=patient.as_given(case), weights=given)

@@ -22,7 +22,7 @@ from fastdvh._io.privacy import hider
 from fastdvh._io.protocol.binding import asking, bind, renamed, with_units
 from fastdvh._io.protocol.derived import derived, needed
 from fastdvh._io.protocol.reading import ProtocolLike, read_protocol
-from fastdvh._io.protocol.written import Written, hiding
+from fastdvh._io.protocol.written import UNREAD_PRIORITY, Written, hiding
 from fastdvh._io.recognise import as_path
 from fastdvh._io.views import in_one_matrix
 
@@ -62,6 +62,12 @@ class Patient(NamedTuple):
         """Each structure's source. A part has none."""
         whole = self.case.structures
         return tuple(None if one.parent else whole[one.name] for one in self.protocol.structures)
+
+    def require_priorities(self) -> None:
+        """Raise InputError if some goal's priority could not be read."""
+        for goal in (goal for entry in self.written.entries for goal in entry.criteria):
+            if goal.priority == UNREAD_PRIORITY:
+                raise InputError(f"{goal.place}: a priority must be a whole number from 1")
 
     def delivery(self, weights: Floats | None) -> "Delivery":
         """A plan for it."""

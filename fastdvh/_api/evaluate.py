@@ -44,6 +44,7 @@ def evaluate(
     [(50.0, 'met'), (25.0, 'missed')]
     """
     patient = read_patient(case, protocol, None, prescription)
+    patient.require_priorities()
     plan, whole = weights_of(weights, patient), patient.protocol
     given = weights if isinstance(weights, str | os.PathLike) else plan
     call = Call.of(evaluate, locals(), case=patient.as_given(case), weights=given)

@@ -127,6 +127,8 @@ def plan(
     ends, unit = dose_range(target_dose), "Gy"
     if protocol is not None:
         patient = subject.patient(criteria=True, whole=True)
+        if by_priority:
+            patient.require_priorities()
         whole, sources = patient.protocol, patient.sources
         request = Request(_meeting_criteria(whole) if meet_criteria else whole, whole.highest_dose)
         gap = _USUAL_GAP * request.max_dose if gap is None else gap

@@ -74,6 +74,8 @@ def tighten(
     if out is not None and Path(out, PROTOCOL_FILE).resolve() == own:
         raise InputError("`out` would replace the protocol itself; give another folder")
     patient = read_patient(case, protocol, None, prescription)
+    if has_levels(patient.protocol):
+        patient.require_priorities()
     question, entries = audit_question(patient), patient.protocol.entries
     call = Call.of(tighten, locals(), case=patient.as_given(case))
     deadline = Deadline(began + working_seconds(time_limit, entries, out is not None))

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from fastdvh import _checker as checker
-from fastdvh._api.agreement import differences_from, disagreements
+from fastdvh._api.agreement import disagreements
 from fastdvh._api.cases import CaseFile, read_patient
 from fastdvh._api.inputs import MatrixLike, PathLike
+from fastdvh._api.own_protocol import differences_from
 from fastdvh._api.sources import as_source, as_sources
 from fastdvh._core.case import Source
 from fastdvh._core.errors import InputError

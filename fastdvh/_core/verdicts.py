@@ -56,15 +56,6 @@ def has_levels(protocol: Protocol) -> bool:
     return any(goal.priority or goal.acceptable for _, goal in protocol.criteria)
 
 
-def with_variations(protocol: Protocol) -> Protocol:
-    """Each acceptable variation becomes a criterion of its own, after its goal."""
-    structures = []
-    for one in protocol.structures:
-        levels = (x for goal in one.criteria for x in (goal, goal.acceptable) if x)
-        structures.append(replace(one, criteria=tuple(levels)))
-    return replace(protocol, structures=tuple(structures))
-
-
 def at_levels(protocol: Protocol, weights: Floats) -> Protocol:
     """With each goal at the level that a plan keeps, and without those that it misses."""
     structures = []

@@ -5,6 +5,7 @@ fastdvh's weights are for the whole course. Those of ``resultGUI.w`` are for one
 
 import json
 import re
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ from fastdvh._io.matrix.numpy_files import is_npy, read_npy
 
 FORMAT_VERSION = 1
 _RESULTS = ("plan.json", "tighten.json", "evaluate.json")
+_TITLE = re.compile(r"(?!nan$|inf$)[^-+.\d]", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 
 
@@ -60,7 +62,7 @@ def write_matrad(path: Path, weights: Floats, fractions: int) -> None:
     column = (weights / fractions)[:, None]
     about = {"format_version": FORMAT_VERSION, "numOfFractions": float(fractions)}
     with atomic_path(path) as scratch:
-        variables = {"resultGUI": {"w": column}, "w": column, "fastdvh": about}
+        variables = {"fastdvh": about, "resultGUI": {"w": column}, "w": column}
         savemat(str(scratch), variables, appendmat=False)
 
 
@@ -86,8 +88,7 @@ def _from_text(path: Path) -> object:
     numbered = ((at, line.partition("#")[0].strip()) for at, line in enumerate(lines, 1))
     rows = [(at, re.split(r"\s*[,;]\s*|\s+", line.rstrip(",;"))) for at, line in numbered if line]
     rows = [(at, [cell.strip('"') for cell in cells]) for at, cells in rows if cells != [""]]
-    if len(rows) > 1 and not any(re.search(r"(?i)^[-+.]?\d|^nan$|^inf$", x) for x in rows[0][1]):
-        rows = rows[1:]  # a title
+    rows = list(dropwhile(lambda row: _TITLE.match(row[1][0]), rows))
     for at, cells in rows:
         if not all(map(_NUMBER.fullmatch, cells)) or (len(cells) > 1 and len(rows) > 1):
             raise InputError(

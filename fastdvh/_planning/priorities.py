@@ -7,6 +7,8 @@ still unmet as near as they can come. Each is then held where it stands.
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from fastdvh._core.arrays import Floats
 from fastdvh._core.clock import Deadline
 from fastdvh._core.limits import Limit
@@ -24,6 +26,9 @@ _SHARE_FOR_THE_REST = 0.25  # of the time, for the objective and the proofs
 
 def plan_by_priority(trials: Trials, start: Floats | None = None, share: float = 1.0) -> Outcome:
     """A plan, unless the protocol's own limits leave none. The goals get this share of the time."""
+    nothing = np.zeros(trials.protocol.structures[0].matrix.beamlets)
+    if start is None and trials.typed.admits(nothing):
+        start = nothing
     first = trials.attempt([], 1.0, start)
     if first.weights is None:
         return first

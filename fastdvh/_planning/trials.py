@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.clock import Deadline
+from fastdvh._core.errors import InputError
 from fastdvh._core.forms import OVER, UNDER
 from fastdvh._core.limits import Limit
 from fastdvh._core.objective import Aim, objective_of
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 Owned = Sequence[tuple[int, Limit]]  # each with its structure's number
 _LONGEST_MIP = 3.0  # seconds, where there is a plan to fall back on
+_HOTTEST = 3.0  # times the highest dose named
 _MANY_VOXELS, _SPECK = 5000, 0.002
 
 
@@ -34,7 +36,9 @@ class Trials:
     ) -> None:
         self.protocol, self.solver, self.deadline = protocol, solver, deadline
         self.typed = Request(protocol, max_dose)
-        self.is_small = is_small(self.typed)
+        self.is_small = is_small(
+            self.typed if protocol.entries <= LARGEST_TRIAL_MODEL else self._base
+        )
         self.is_exact = self.is_small and protocol.entries <= LARGEST_TRIAL_MODEL
 
     def asking(self, protocol: Protocol) -> "Trials":
@@ -105,7 +109,12 @@ class Trials:
         # A lower limit on a mean may call for larger weights than the protocol's own limits do.
         means = [(at, x) for at, x in self.protocol.criteria if x.side == UNDER and x.form]
         widest = Request(self.protocol.with_limits(means), self.typed.max_dose, wants_dose=1.0)
-        return widest.under(self.protocol)
+        try:
+            return widest.under(self.protocol)
+        except InputError:  # Nothing limits some weights. A search may, as it claims nothing.
+            cap = Limit(Maximum(), _HOTTEST * self.typed.max_dose)
+            capped = widest.protocol.with_limits(enumerate([cap] * len(self.protocol.structures)))
+            return replace(widest, protocol=capped).under(self.protocol)
 
     def _searched(self, limits: Owned, start: Floats) -> Owned:
         """A point that frees only a speck becomes a cap or a floor, which needs few rows."""

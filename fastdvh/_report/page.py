@@ -20,17 +20,18 @@ if TYPE_CHECKING:
 
 _TERMINAL_ROWS = 50
 _PAGE_ROWS = 200
+_UNBROKEN = 16  # letters of a cell
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
-       max-width: 56rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+       max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.6rem; margin-bottom: .4rem }
 h2 { font-size: 1.1rem; margin: 1.6rem 0 .4rem; break-after: avoid }
 h3 { font-size: 1rem; margin: 1.4rem 0 .2rem; break-after: avoid }
 h3 + p { margin: 0; break-after: avoid }
 .finding { font-size: 1.12rem; border-left: 4px solid #0072b2; padding-left: .8rem }
 table { border-collapse: collapse; margin: .6rem 0 1rem; font-variant-numeric: tabular-nums }
-th, td { padding: .12rem .7rem; border-bottom: 1px solid #ddd }
+th, td { padding: .12rem .55rem; border-bottom: 1px solid #ddd }
 th { border-bottom: 2px solid #555 }
 pre { white-space: pre-wrap; background: #f4f4f4; padding: .7rem; font-size: .85rem }
 tr, img, pre, li { break-inside: avoid }
@@ -99,9 +100,10 @@ class Table(NamedTuple):
 
         def cell(tag: str, row: Sequence[str], at: int, link: str | None = None) -> str:
             style, inner = f"text-align:{'left' if at in self.words else 'right'}", _text(row[at])
+            style += ";white-space:nowrap" * (len(row[at]) <= _UNBROKEN)
             _, ink, ground = self._colours(row, at)
             if ink:
-                style += f";color:{ink};background:{ground};font-weight:600;white-space:nowrap"
+                style += f";color:{ink};background:{ground};font-weight:600"
                 inner = f'<a href="#{link}" style="color:inherit">{inner}</a>' if link else inner
             return f'<{tag} style="{style}">{inner}</{tag}>'
 

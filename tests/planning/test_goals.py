@@ -188,6 +188,32 @@ def test_bad_weights_exit_2(case, cli, tmp_path, text, cause):
     assert cause in run.err
 
 
+def test_a_users_own_file_is_never_replaced(case, tmp_path):
+    (tmp_path / "dvh.csv").write_text("mine")
+    with pytest.warns(fastdvh.FastDVHWarning, match="dvh.csv is not fastdvh's"):
+        fastdvh.evaluate(case, GOALS, np.ones(48)).save(tmp_path)
+    assert (tmp_path / "dvh.csv").read_text() == "mine"
+    (tmp_path / "dvh.csv").unlink()
+    fastdvh.plan(case, protocol=LIMITED | {"Gland": {"limits": ["Dmax<=5Gy"]}}, out=tmp_path)
+    assert [*tmp_path.glob("*.mat"), *tmp_path.glob("*.dcm")] == []  # They were another plan's.
+
+
+def test_a_priority_in_words_stops_only_what_needs_the_order(case, tmp_path):
+    sheet = tmp_path / "goals.csv"
+    sheet.write_text("Structure,Limit,Goal,Priority\nPTV,Dmax<=9Gy,Dmax<=10Gy,High\n")
+    with pytest.warns(fastdvh.FastDVHWarning, match="'High', so it is not read"):
+        assert fastdvh.audit(case, sheet, workers=1).criteria[0].answer == "guaranteed"
+    with pytest.warns(fastdvh.FastDVHWarning), pytest.raises(fastdvh.InputError, match="row 2"):
+        fastdvh.plan(case, protocol=sheet)
+
+
+def test_goals_alone_are_enough_where_nothing_limits_a_weight(precision):
+    case = {"PTV": [[1, 1e-9], [1e-9, 1]], "Cord": [[0.5, 0.1]]}
+    goals = {"PTV": {"criteria": [goal("D99%>=60Gy", 1)]}, "Cord": {"criteria": ["Dmean<=9Gy"]}}
+    met, missed = fastdvh.plan(case, protocol=goals).goals
+    assert (met.verdict, missed.achieved) == ("met", pytest.approx(36, abs=precision))
+
+
 def test_evaluate_names_the_limits_that_a_plan_breaks(case):
     found = fastdvh.evaluate(case, LIMITED, np.arange(48) % 2 * 30)
     assert found.broken == ("PTV Dmin>=60Gy", "max_spg 115")
@@ -195,7 +221,7 @@ def test_evaluate_names_the_limits_that_a_plan_breaks(case):
 
 def test_an_audit_starts_from_a_plan_and_answers_in_gy(case):
     start = fastdvh.plan(case, protocol=LIMITED | {"Cord": {"minimise": ["cold_tail(90Gy)"]}})
-    asked = LIMITED | {"Cord": {"criteria": [goal("D50%<=5Gy", 1, "D50%<=200Gy")]}}
+    asked = LIMITED | {"Cord": {"criteria": ["D50%<=5Gy", "D50%<=200Gy"]}}
     audited = fastdvh.audit(case, asked, weights=start, workers=1)
     own, milder = audited.criteria
     assert (own.answer, milder.answer) == ("can_be_violated", "guaranteed")

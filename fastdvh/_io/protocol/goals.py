@@ -18,7 +18,7 @@ def goals_in(spelt: Spelt, units: Units) -> list[Limit]:
     """The criteria in a text, each with the priority and any variation."""
     goals = parse_limits(spelt.text, spelt.place, units)
     if spelt.acceptable is None:
-        return [replace(goal, priority=spelt.priority) for goal in goals]
+        return [replace(goal, priority=spelt.priority or None) for goal in goals]
     text = spelt.acceptable.strip()
     if len(goals) == 1 and re.match(r"[<>≤≥=\s]*[\d.][^<>≤≥]*$", text):
         text = with_amount(goals[0].text, text)
@@ -34,7 +34,7 @@ def goals_in(spelt: Spelt, units: Units) -> list[Limit]:
                 f"{spelt.place}: the variation {quoted(own.text)} is stricter than its goal"
             )
     pairs = zip(goals, milder, strict=True)
-    return [replace(goal, priority=spelt.priority, acceptable=own) for goal, own in pairs]
+    return [replace(goal, priority=spelt.priority or None, acceptable=own) for goal, own in pairs]
 
 
 def quantity_in(spelt: Spelt, units: Units) -> Limit:

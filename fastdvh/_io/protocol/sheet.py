@@ -25,7 +25,7 @@ from fastdvh._io.protocol.columns import (
 )
 from fastdvh._io.protocol.goals import priority_in
 from fastdvh._io.protocol.tables import FORMAT_VERSION
-from fastdvh._io.protocol.written import Entries, Recipe, Spelt, Written, hiding
+from fastdvh._io.protocol.written import UNREAD_PRIORITY, Entries, Recipe, Spelt, Written, hiding
 
 _NOTHING = re.compile(r"(?i)[-–—:]*|n/?a|none|nan|null")
 _EVERY_STRUCTURE = ("all", "*", "plan", "protocol", "global")
@@ -205,7 +205,7 @@ class _Reader:
             text = _demand(quantity, sign, cell, unit, column.unit, place)
             spelt = Spelt(text, place)
             if role == "criteria":
-                priority = priority_in(rank, place) if rank else None
+                priority = _priority(rank, place) if rank else None
                 spelt = Spelt(text, place, milder or None, priority)
             elif milder and len(demands) == 1:
                 raise InputError(f"{place}: a limit has no acceptable variation; make it a goal")
@@ -340,3 +340,12 @@ def _tidy(cell: str) -> str:
 
 def _compared(cells: list[str]) -> list[str]:
     return [cell for cell in cells if re.search("[<>≤≥]", cell)]
+
+
+def _priority(cell: str, place: str) -> int:
+    """A word such as High is only a remark, unless a command needs the order."""
+    try:
+        return priority_in(cell, place)
+    except InputError as error:
+        warn(f"{error}, so it is not read")
+        return UNREAD_PRIORITY

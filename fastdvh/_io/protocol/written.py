@@ -14,6 +14,8 @@ from fastdvh._io.names import folded
 
 MAX_STRUCTURES, MAX_DEMANDS = 500, 5_000  # in one protocol; a clinic's has a few dozen
 
+UNREAD_PRIORITY = 0
+
 
 def check_size(structures: int, demands: int, place: str) -> None:
     """Refuse a protocol that no run could get through."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.case import Case
+from fastdvh._core.errors import InputError
 from fastdvh._core.files import afterwards, write_text
 from fastdvh._core.fluence import open_field
 from fastdvh._core.forms import UNDER
@@ -20,6 +21,8 @@ from fastdvh._core.limits import rounded
 from fastdvh._core.protocol import Protocol
 from fastdvh._core.text import for_csv
 from fastdvh._core.verdicts import Goal
+from fastdvh._io.guards import shown, warn
+from fastdvh._io.rt_dose import write_rt_dose
 from fastdvh._report.audits.slices import grid_of, slice_through
 from fastdvh._report.page import Section, Table, png_of
 from fastdvh._report.writers import FORMAT_VERSION
@@ -95,21 +98,35 @@ class Delivery:
         return sections
 
     def save(self, folder: Path) -> None:
-        """Write ``weights.mat``, ``dvh.csv`` and, if it can, ``dose.dcm``. Remove stale ones."""
-        from fastdvh._io.rt_dose import write_rt_dose
+        """Write ``weights.mat``, ``dvh.csv`` and, if it can, ``dose.dcm``."""
+        writers = {"weights.mat": self._write_weights, "dvh.csv": self._write_dvhs}
+        for name, write in (writers | {"dose.dcm": self._write_dose}).items():
+            if (path := folder / name).exists() and not _is_own(path):
+                warn(
+                    f"{shown(path)} is not fastdvh's, so it is kept, and this plan's is not written"
+                )
+            elif self.weights is None or not write(path, self.weights):
+                afterwards(partial(path.unlink, missing_ok=True))  # It would pass for this plan's.
+
+    def _write_weights(self, path: Path, weights: Floats) -> bool:
         from fastdvh._io.weights import write_matrad
 
-        unwritten = ["weights.mat", "dvh.csv", "dose.dcm"]
-        if self.weights is not None:
-            write_matrad(folder / unwritten.pop(0), self.weights, self.fractions or 1)
-            write_text(folder / unwritten.pop(0), self._dvhs(self.weights))
-            if self.whole_case and grid_of(self.protocol) and find_spec("pydicom"):
-                whole, _, _, (grid, cells, *_) = self.whole_case().whole._view
-                if grid is not None and cells is not None:
-                    dose = whole @ self.weights.astype(whole.dtype)  # Else SciPy copies the matrix.
-                    write_rt_dose(folder / unwritten.pop(0), grid, cells, dose.astype(np.float64))
-        for name in unwritten:
-            afterwards(partial(_remove_own, folder / name))
+        write_matrad(path, weights, self.fractions or 1)
+        return True
+
+    def _write_dose(self, path: Path, weights: Floats) -> bool:
+        if not (self.whole_case and grid_of(self.protocol) and find_spec("pydicom")):
+            return False
+        try:
+            whole, _, _, (grid, cells, *_) = self.whole_case().whole._view
+        except InputError as error:  # In a structure that the protocol leaves out.
+            warn(f"no RT Dose is written: {error}")
+            return False
+        if grid is None or cells is None:
+            return False
+        dose = whole @ weights.astype(whole.dtype)  # Else SciPy copies the matrix.
+        write_rt_dose(path, grid, cells, dose.astype(np.float64))
+        return True
 
     def _target(self) -> tuple[int, float] | None:
         """The structure of which the most dose is asked, and that dose."""
@@ -119,7 +136,7 @@ class Delivery:
         ]
         return max(asked, key=lambda pair: pair[1], default=None)
 
-    def _dvhs(self, weights: Floats) -> str:
+    def _write_dvhs(self, path: Path, weights: Floats) -> bool:
         owners, doses = self.protocol.structures, self.protocol.doses(weights)
         step = rounded(max(float(x.max()) for x in doses) / _DVH_STEPS or 1.0, up=True, digits=1)
         taus, text = np.linspace(0, step * (_DVH_STEPS + 1), _DVH_STEPS + 2), io.StringIO()
@@ -130,7 +147,8 @@ class Delivery:
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(["Dose [Gy]", *(for_csv(f"{one.name} [%]") for one in owners)])
         writer.writerows([f"{x:.10g}" for x in row] for row in zip(taus, *curves, strict=True))
-        return text.getvalue()
+        write_text(path, text.getvalue())
+        return True
 
 
 def goals_table(goals: Sequence[Goal], protocol: Protocol) -> Table:
@@ -167,7 +185,10 @@ def goals_notes(goals: Sequence[Goal]) -> list[str]:
     return [_BEST] * any(goal.best_possible is not None for goal in goals)
 
 
-def _remove_own(path: Path) -> None:
-    """An earlier plan's file would pass for this run's. A user's own of that name stays."""
-    if path.is_file() and b"fastdvh" in path.read_bytes():
-        path.unlink()
+def _is_own(path: Path) -> bool:
+    """Each of the three files names fastdvh near its start."""
+    try:
+        with path.open("rb") as file:
+            return b"fastdvh" in file.read(2048)
+    except OSError:
+        return False
