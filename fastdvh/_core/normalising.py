@@ -40,7 +40,7 @@ def normalise(
     structures = protocol.structures
     limits = [_limits(structure, max_dose) for structure in structures]
     voxels, places = _distinct_voxels(structures)
-    most = _most_weights(protocol, voxels, places, limits, max_dose, wants_dose)
+    most, unlimited = _most_weights(protocol, voxels, places, limits, max_dose, wants_dose)
     columns = np.flatnonzero(most)
     fractions, exponents = np.frexp(most[columns])
     if exponents.size and np.abs(exponents).max() > 900:
@@ -83,6 +83,7 @@ def normalise(
         column_scales=scales * max_dose,
         beamlets=structures[0].matrix.beamlets,
         max_weight=protocol.max_weight or np.inf,
+        unlimited=tuple(unlimited.tolist()),
         max_spg=protocol.max_spg or np.inf,
         leaves=protocol.leaves.among(columns, most.size)
         if protocol.max_spg and protocol.leaves
@@ -158,8 +159,8 @@ def _most_weights(
     limits: Sequence[Sequence[Limit]],
     max_dose: float,
     wants_dose: float,
-) -> Floats:
-    """Each column's largest weight that matters, in normalised dose."""
+) -> tuple[Floats, Ints]:
+    """Each column's largest weight that matters, in normalised dose, and those with no limit."""
     most = np.full(protocol.structures[0].matrix.beamlets, np.inf)
     allowed = min(protocol.max_weight or np.inf, protocol.max_spg or np.inf) / max_dose
     peaks, caps, enough = np.zeros(most.size), np.full(voxels.numbers.size, np.inf), []
@@ -176,7 +177,7 @@ def _most_weights(
         with np.errstate(divide="ignore", over="ignore"):
             most, peaks = np.minimum(most, cap / steepest), np.maximum(peaks, steepest)
     if protocol.max_spg:  # A beamlet that gives no dose, or more than enough, may bridge a valley.
-        return np.asarray(np.minimum(most, allowed))
+        return np.minimum(most, allowed), np.zeros(0, np.int64)
     most[peaks == 0] = 0.0
     # No dose limits these. Once each voxel that one reaches has enough from it, more is no use.
     free = np.flatnonzero(np.isinf(most))
@@ -194,7 +195,7 @@ def _most_weights(
                     f"nothing limits some beamlets that reach {quoted(structure.name)}. Add a "
                     "Dmax on it, or a max_weight"
                 )
-    return np.asarray(np.minimum(most, allowed))
+    return np.minimum(most, allowed), free if allowed == np.inf else free[:0]
 
 
 def _common_step(volumes: Floats) -> float:

@@ -47,7 +47,9 @@ class Problem:
     column_scales: Floats  # the user's weight per unit of x
     beamlets: int  # the user's number of columns
     max_weight: float = np.inf  # in the user's unit
-    max_spg: float = np.inf  # likewise
+    # The user's columns that nothing limits. Past their `weight_limits`, no DVH changes up to 1.
+    unlimited: tuple[int, ...] = ()
+    max_spg: float = np.inf  # in the user's unit
     leaves: Leaves | None = None  # of the kept columns, if there is a `max_spg`
 
     @property

@@ -35,8 +35,12 @@ def plan_by_priority(trials: Trials, start: Floats | None = None, share: float =
     ladder = _Ladder(
         trials, first.weights, trials.deadline.share(share * (1 - _SHARE_FOR_THE_REST))
     )
-    for priority in sorted({rank(goal) for _, goal in ladder.goals}):
-        ladder.settle([n for n, (_, goal) in enumerate(ladder.goals) if rank(goal) == priority])
+    ranks = [rank(goal) for _, goal in ladder.goals]
+    rungs = [[n for n, own in enumerate(ranks) if own == x] for x in sorted(set(ranks))]
+    for done, numbers in enumerate(rungs):
+        if done == 1 and not trials.is_exact:
+            ladder.prepare(rungs[2:])
+        ladder.settle(numbers)
     was_cut_short = ladder.deadline.expired()
     weights = trials.improve(ladder.limits(), aims_of(trials.protocol), ladder.weights, share / 2)
     return Outcome("time_limit" if was_cut_short else "found", weights)
@@ -48,12 +52,21 @@ class _Ladder:
     def __init__(self, trials: Trials, weights: Floats, deadline: Deadline) -> None:
         self._trials, self.weights, self.goals = trials, weights, trials.protocol.criteria
         self._held: dict[int, Limit] = {}
+        self._hopes: dict[int, Limit] = {}  # lower goals, kept only where that costs nothing
         self.deadline = deadline
 
     def limits(self, changed: dict[int, Limit] | None = None) -> Owned:
         return [(self.goals[n][0], x) for n, x in (self._held | (changed or {})).items()]
 
+    def prepare(self, rungs: Sequence[Sequence[int]]) -> None:
+        """Meet the lower goals that are easy now. A tight higher one will leave little room."""
+        for numbers in reversed(rungs):
+            levels = self._hopes | {number: self.goals[number][1] for number in numbers}
+            if self._moves(levels):
+                self._hopes = levels
+
     def settle(self, numbers: Sequence[int]) -> None:
+        self._hopes = {n: x for n, x in self._hopes.items() if n not in numbers}
         goals = {number: self.goals[number][1] for number in numbers}
         mild = {number: goal.acceptable or goal for number, goal in goals.items()}
         if not self._reach(goals):
@@ -72,10 +85,17 @@ class _Ladder:
 
     def _reach(self, levels: dict[int, Limit]) -> bool:
         """Hold these levels, if some plan is found that keeps them and the earlier ones."""
-        found = self._trials.attempt(self.limits(levels), self._share, self.weights)
-        if found.weights is not None:
-            self.weights, self._held = found.weights, self._held | levels
-        return found.weights is not None
+        if not (self._hopes and self._moves(levels | self._hopes)):
+            if not self._moves(levels):
+                return False
+            self._hopes = {}
+        self._held |= levels
+        return True
+
+    def _moves(self, levels: dict[int, Limit]) -> bool:
+        found = self._trials.attempt(self.limits(levels), self._share, self.weights).weights
+        self.weights = self.weights if found is None else found
+        return found is not None
 
     @property
     def _share(self) -> float:

@@ -8,10 +8,11 @@ import numpy as np
 
 from fastdvh import _checker as checker
 from fastdvh._core.errors import FastDVHWarning
+from fastdvh._core.problem import SIDES
 from fastdvh._planning.examiner import Examiner
 from fastdvh._proofs.certificate import Floor
 from fastdvh._store.migrating import restated
-from fastdvh._store.saved import SavedSweep
+from fastdvh._store.saved import SavedSweep, thresholds_of
 from fastdvh._sweep.job import Findings, GoalBound, Job, Plan
 from fastdvh._sweep.record import mirrored
 from fastdvh._sweep.work.base import NO_PLAN
@@ -25,15 +26,29 @@ def findings_in(saved: SavedSweep, job: Job, examiner: Examiner) -> Findings:
     faults = list(saved.unreadable)
     if saved.sealed:  # Nothing else stands behind a solver's word.
         solved = [not job.exact and point.status == "optimal" for point in saved.points]
-        for index, value in enumerate(saved.document["solver_bounds"]):
-            if value is not None:
-                bounds.append(GoalBound(index, value, solved=solved[index]))
+        for at, goal in _goals(saved, examiner):
+            if (value := saved.document["solver_bounds"][at]) is not None:
+                bounds.append(GoalBound(goal, value, solved=solved[at]))
     else:
         faults.append(f"the result in {saved.folder} was changed after it was saved")
     if faults:
         message = f"{'; '.join(faults)}. Only the plans and proofs that still hold are resumed"
         warnings.warn(message, FastDVHWarning, stacklevel=2)
     return Findings(plans, bounds, floors=_floors(bounds, job, examiner))
+
+
+def _goals(saved: SavedSweep, examiner: Examiner) -> Iterator[tuple[int, int]]:
+    """Each saved point that is still asked about, with its goal."""
+    question = examiner.question
+    if question.doses.size:
+        yield from enumerate(range(len(saved.points)))
+        return
+    goals, names = question.goals, [one.name for one in question.protocol.structures]
+    places = zip(goals.blocks.tolist(), goals.sides.tolist(), goals.taus.tolist(), strict=True)
+    numbers = {(names[block], side, tau): at for at, (block, side, tau) in enumerate(places)}
+    for at, (name, side, tau) in enumerate(thresholds_of(saved.document)):
+        if (goal := numbers.get((name, SIDES.get(side, 0), tau))) is not None:
+            yield at, goal
 
 
 def _floors(bounds: list[GoalBound], job: Job, examiner: Examiner) -> dict[int, list[Floor]]:
@@ -78,10 +93,11 @@ def _certified(saved: SavedSweep, job: Job, examiner: Examiner) -> Iterator[Goal
             if plans.rules_out(None, refuting):
                 yield GoalBound(0, NO_PLAN, refuting)
                 return
-    for at, point in enumerate(saved.points):
+    for at, goal in _goals(saved, examiner):
+        point = saved.points[at]
         if (certificate := proofs.get(f"point {at}")) is None or point.proven is None:
             continue
-        block, side = job.goals.study(at)
+        block, side = job.goals.study(goal)
         limit = plans.read(block, f"V{point.tau!r}Gy{'<' if side > 0 else '>'}=0%")
         with suppress(ValueError, IndexError):  # One that does not fit proves nothing.
             denial, bad = checker.worse_than(limit, point.proven), mirrored(point.proven, side)
@@ -90,4 +106,4 @@ def _certified(saved: SavedSweep, job: Job, examiner: Examiner) -> Iterator[Goal
                 bad = min(1 - float(denial.most or 0) + room + _SPARE, 1.0)
                 holds = plans.rules_out(checker.worse_than(limit, mirrored(bad, side)), certificate)
             if holds:
-                yield GoalBound(at, bad, certificate)
+                yield GoalBound(goal, bad, certificate)

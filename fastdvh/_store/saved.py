@@ -79,7 +79,8 @@ def load_sweep(folder: Path, *, salvage: bool = False) -> SavedSweep:
 def differences(saved: SavedSweep, question: Question) -> list[str]:
     """What makes the saved sweep's problem another one than this, if anything does."""
     document, asked = saved.document, problem_record(question)
-    doses = question.doses if question.doses.size else question.goals.taus
+    # An audit's thresholds follow from its criteria, and releases differ in how.
+    doses = [point.tau for point in saved.points] * bool(question.doses.size)
     options = document.get("options")
     options = options if isinstance(options, dict) else {}
 
@@ -90,14 +91,14 @@ def differences(saved: SavedSweep, question: Question) -> list[str]:
 
     pairs: dict[str, tuple[Any, Any]] = {
         "matrix": recorded(*(f"{role}_sha256" for role in roles(question) if role != "target")),
-        "protocol": recorded("structures", "max_weight", "max_spg"),
+        "protocol": _without_order(recorded("structures", "max_weight", "max_spg")),
         "side": (document.get("side", "over"), "over" if question.side == OVER else "under"),
         "target": recorded("target_sha256", "target_dose"),
         "reference": recorded("reference"),
         "limits": recorded("mean", *LISTS, "function_budgets"),
         "maximum dose": (saved.max_dose, question.max_dose),
         "reading": (document["reading"], question.reading),
-        "thresholds": ([point.tau for point in saved.points], doses.tolist()),
+        "thresholds": (doses, question.doses.tolist()),
         "formulation": (
             [document.get("formulation"), options.get("formulation_sha256")],
             [question.formulation, question.options.get("formulation_sha256")],
@@ -106,6 +107,14 @@ def differences(saved: SavedSweep, question: Question) -> list[str]:
     for name in _MODEL_OPTIONS:
         pairs[name.replace("_", " ")] = options.get(name), question.options.get(name)
     return [name for name, pair in pairs.items() if not _same(*pair)]
+
+
+def _without_order(record: Any) -> Any:
+    """Only a plan depends on priorities, variations and objectives."""
+    if isinstance(record, dict):
+        unused = "priority", "acceptable", "minimise"
+        return {key: _without_order(own) for key, own in record.items() if key not in unused}
+    return list(map(_without_order, record)) if isinstance(record, list | tuple) else record
 
 
 def thresholds_of(document: dict[str, Any]) -> list[Any]:

@@ -1,6 +1,7 @@
 """Sweeps under a whole protocol, against brute force."""
 
 import json
+import shutil
 import warnings
 from pathlib import Path
 
@@ -138,6 +139,21 @@ def test_a_stored_result_of_version_2_still_verifies(name):
     verified = fastdvh.verify(STORED / name)
     assert (verified.passed, verified.solver_only) == (True, ())
     assert any((STORED / name / "certificates").iterdir())
+
+
+def test_a_stored_audit_of_version_2_resumes(tmp_path):
+    folder = shutil.copytree(STORED / "audit_v2", tmp_path / "audit")
+    stored = json.loads((folder / "audit.json").read_text("utf-8"))
+    tables, files = stored["problem"]["structures"], sorted(folder.glob("structure*.arrow"))
+    case = {one["name"]: fastdvh.read_matrix(x) for one, x in zip(tables, files, strict=False)}
+    protocol = {"max_weight": most} if (most := stored["problem"]["max_weight"]) else {}
+    for one in tables:
+        texts = {key: [x["text"] for x in one[key]] for key in ("limits", "criteria")}
+        protocol[one["name"]] = texts | {key: one[key] for key in ("of", "voxels") if one[key]}
+    resumed = fastdvh.audit(case, protocol, workers=1, out=folder)
+    assert [x.answer for x in resumed.criteria] == [x["answer"] for x in stored["criteria"]]
+    assert json.loads((folder / "audit.json").read_text("utf-8"))["options"]["runs"] == 2
+    assert fastdvh.verify(folder).faults == ()
 
 
 def test_a_stored_protocol_and_its_part_still_read():
