@@ -15,6 +15,7 @@ from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import SolverError
 from fastdvh._core.limits import TOLERANCE, Limit, allows
 from fastdvh._core.problem import Problem
+from fastdvh._core.sizes import LARGEST_TRIAL_MODEL
 from fastdvh._core.statement import plans_of, statement_of
 from fastdvh._planning.checks import Check, badness, shown, undecided
 from fastdvh._planning.limits_alone import worst_case
@@ -23,6 +24,7 @@ from fastdvh._sweep.brackets import Brackets, proof_name
 from fastdvh._sweep.record import BREAKING_MARGIN, Question
 
 _NUDGES = np.geomspace(1e-12, 1e-4, 17)
+_NEAR_A_STEP = 1e-5  # of the volume, within which only the checker can tell
 _ROUNDING = 1e-9  # of the highest dose
 
 
@@ -119,6 +121,8 @@ class Examiner:
         else:
             ground = self._best(number, ground, self._from_goal(number, brackets, goals.proof_goal))
             plans += [spare[goals.plan_goal], spare[goals.proof_goal]] if spare else []
+        if not self._is_borne_out(number, ground):
+            ground = self.plain(number)
         found = replace(
             undecided(criterion, unit, ground.worst, ground.proof), structure=structure.name
         )
@@ -144,6 +148,17 @@ class Examiner:
                 return Examined(found, ground, weights)
         view = replace(found, solver_view="guaranteed") if number in self.solver_kept else found
         return Examined(view, ground, witness)
+
+    def _is_borne_out(self, number: int, ground: Ground) -> bool:
+        """On a small case, a point's bound may sit on a tie, so the checker sees that too."""
+        criterion, is_small = (
+            self.question.criteria[number][1],
+            self.problem.entries <= LARGEST_TRIAL_MODEL,
+        )
+        if ground.kept or ground.certificate is None or not (criterion.point and is_small):
+            return True
+        denial = checker.worse_than(self.stated(number), shown(criterion, ground.worst))
+        return self.plans.rules_out(denial, self.restated(ground.certificate, ground.goal))
 
     def breaking(self, number: int, weights: Floats, room: float = 1e-13) -> Floats | None:
         """The plan if it breaks a criterion by more than its limits' tolerance could explain.
@@ -219,7 +234,12 @@ class Examiner:
             if not plans.rules_out(denial.denied(), free=True):
                 worst = np.inf if criterion.at_most else 0.0
         if criterion.point is not None:  # Whole voxels make up no other volume.
-            worst = min(float(math.floor(Fraction(worst + 1e-12) / stated.step) * stated.step), 1.0)
+            low, worst = (
+                min(float(math.floor(Fraction(worst + x) / stated.step) * stated.step), 1.0)
+                for x in (1e-12, _NEAR_A_STEP)
+            )
+            denial = checker.worse_than(stated, shown(criterion, low))
+            worst = low if low == worst or plans.rules_out(denial, free=True) else worst
         near = (
             criterion.point is None or worst <= criterion.point.volume + float(stated.step) + 1e-6
         )

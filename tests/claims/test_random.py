@@ -23,6 +23,7 @@ from tests.claims.oracle import SPELLINGS, TEXT, Demand, Oracle, random_patient
 
 CASES = int(os.environ.get("FASTDVH_CASES", 48))
 FIRST = int(os.environ.get("FASTDVH_FIRST_CASE", 0))
+AT_A_TIE = 1557, 2868  # A bound on a volume is within rounding of a whole voxel.
 
 
 def as_a_whole_patient(patch):
@@ -47,7 +48,7 @@ def test_the_cases_have_every_kind_of_demand():
     assert roles == {"criteria": 4 * len(KINDS), "limits": 2 * 11}  # Only convex ones are limits.
 
 
-@pytest.mark.parametrize("seed", range(FIRST, FIRST + CASES))
+@pytest.mark.parametrize("seed", sorted({*range(FIRST, FIRST + CASES), *AT_A_TIE}))
 def test_no_claim_is_wrong(seed, tmp_path, monkeypatch):
     monkeypatch.setattr(Reported, "_write_page", lambda *_: None)
     is_large = seed % 12 == 11
