@@ -53,7 +53,8 @@ def command(organ, out):
 
 
 def filed(folder):
-    return len(saved(folder)["proofs"]) if (folder / "sweep.json").exists() else 0
+    """The certificates in use. A threshold that loses its own may borrow a neighbour's."""
+    return {(folder / name, at) for name, at in saved(folder)["proofs"].values()}
 
 
 @pytest.fixture(scope="module")
@@ -161,12 +162,12 @@ def test_a_resume_believes_no_edited_value(organ, folder):
 
 def test_a_resume_survives_a_damaged_certificate(organ, folder):
     before = filed(folder)
-    next(folder.glob("certificates/*")).write_bytes(b"lost")
+    (lost := min(before)[0]).write_bytes(b"lost")
     with pytest.raises(InputError, match="damaged"):
         fastdvh.verify(folder)
     with pytest.warns(FastDVHWarning, match="damaged"):
         resume_only(organ, folder)
-    assert 0 < filed(folder) < before
+    assert filed(folder) == {place for place in before if place[0] != lost} != set()
     assert fastdvh.verify(folder).passed
 
 
@@ -212,7 +213,7 @@ def test_a_strange_file_is_not_overwritten(cli, tmp_path, name):
 def test_two_runs_on_one_folder_and_then_ctrl_c(organ, tmp_path, cli):
     first = start(*command(organ, tmp_path), "--json", start_new_session=True)
     try:
-        eventually(lambda: filed(tmp_path))
+        eventually(lambda: (tmp_path / "sweep.json").exists() and filed(tmp_path))
         workers, before = workers_of(first.pid), saved(tmp_path)
         second = cli(*command(organ, tmp_path))
         assert fastdvh.verify(tmp_path).passed
