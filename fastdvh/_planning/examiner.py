@@ -15,7 +15,6 @@ from fastdvh._core.arrays import Floats
 from fastdvh._core.errors import SolverError
 from fastdvh._core.limits import TOLERANCE, Limit, allows
 from fastdvh._core.problem import Problem
-from fastdvh._core.sizes import LARGEST_TRIAL_MODEL
 from fastdvh._core.statement import plans_of, statement_of
 from fastdvh._planning.checks import Check, badness, shown, undecided
 from fastdvh._planning.limits_alone import worst_case
@@ -24,6 +23,7 @@ from fastdvh._sweep.brackets import Brackets, proof_name
 from fastdvh._sweep.record import BREAKING_MARGIN, Question
 
 _NUDGES = np.geomspace(1e-12, 1e-4, 17)
+_TIE = 1e-13  # of a dose
 _NEAR_A_STEP = 1e-5  # of the volume, within which only the checker can tell
 _ROUNDING = 1e-9  # of the highest dose
 
@@ -55,7 +55,7 @@ class Examiner:
         self.candidates: dict[int, list[Floats]] = {}
         self.solver_kept: set[int] = set()
         self.plain, self.stated = cache(self._plain), cache(self._stated)
-        self._passed: dict[tuple[int, int], tuple[object, bool]] = {}
+        self._passed: dict[tuple[int, int, float], tuple[object, bool]] = {}
         self._judged = lru_cache(64)(self._judge)
 
     @cached_property
@@ -81,12 +81,12 @@ class Examiner:
         tau = float(goals.taus[goal]) / self.question.max_dose
         return self.restater.certificate(certificate, goals.study(goal), tau)
 
-    def is_decided(self, number: int, plans: Iterable[Floats] = ()) -> bool:
+    def is_decided(self, number: int, plans: Iterable[Floats] = (), room: float = _TIE) -> bool:
         """Whether a criterion is, without the brackets. One of these `plans` may break it."""
         if self.plain(number).kept or self.settled.get(number, self.plain(number)).kept:
             return True
         for weights in (*self.candidates.get(number, ()), *plans):
-            if self.breaking(number, weights) is not None:
+            if self.breaking(number, weights, room) is not None:
                 self.candidates[number] = [weights]
                 return True
         return False
@@ -121,8 +121,6 @@ class Examiner:
         else:
             ground = self._best(number, ground, self._from_goal(number, brackets, goals.proof_goal))
             plans += [spare[goals.plan_goal], spare[goals.proof_goal]] if spare else []
-        if not self._is_borne_out(number, ground):
-            ground = self.plain(number)
         found = replace(
             undecided(criterion, unit, ground.worst, ground.proof), structure=structure.name
         )
@@ -140,7 +138,7 @@ class Examiner:
                 found = replace(found, survives_interpolation=bool(survives))
             return Examined(found, ground, witness)
         worst_first = sorted(valued, key=lambda pair: -sign * pair[0])[:3]
-        for room, (_, plan) in product((1e-13, 0.0), worst_first):  # An exact tie is a last resort.
+        for room, (_, plan) in product((_TIE, 0.0), worst_first):  # An exact tie is a last resort.
             weights = self.breaking(number, plan, room)
             if weights is not None:
                 attained = shown(criterion, self._badness(number, weights))
@@ -149,18 +147,21 @@ class Examiner:
         view = replace(found, solver_view="guaranteed") if number in self.solver_kept else found
         return Examined(view, ground, witness)
 
-    def _is_borne_out(self, number: int, ground: Ground) -> bool:
-        """On a small case, a point's bound may sit on a tie, so the checker sees that too."""
-        criterion, is_small = (
-            self.question.criteria[number][1],
-            self.problem.entries <= LARGEST_TRIAL_MODEL,
-        )
-        if ground.kept or ground.certificate is None or not (criterion.point and is_small):
-            return True
-        denial = checker.worse_than(self.stated(number), shown(criterion, ground.worst))
-        return self.plans.rules_out(denial, self.restated(ground.certificate, ground.goal))
+    def checked(self, number: int, ground: Ground) -> Ground:
+        """A bound on a point's volume if the checker passes it, and else the plain one."""
+        criterion, stated = self.question.criteria[number][1], self.stated(number)
+        if (key := (number, id(ground.certificate), ground.worst)) not in self._passed:
+            own = ground.certificate and self.restated(ground.certificate, ground.goal)
+            denial = checker.worse_than(stated, shown(criterion, ground.worst))
+            passed = self.plans.rules_out(denial, own)
+            if passed and ground.kept and not checker.rule_out([denial.denied()], stated.denied()):
+                passed = self.plans.rules_out(stated.denied(), own)
+            # One for each criterion, and it holds the certificate so that its id stays its own.
+            self._passed = {old: x for old, x in self._passed.items() if old[0] != number}
+            self._passed[key] = ground.certificate, passed
+        return ground if self._passed[key][1] else self.plain(number)
 
-    def breaking(self, number: int, weights: Floats, room: float = 1e-13) -> Floats | None:
+    def breaking(self, number: int, weights: Floats, room: float = _TIE) -> Floats | None:
         """The plan if it breaks a criterion by more than its limits' tolerance could explain.
 
         One that ends near a tie is scaled a little, to pass that by this share of the dose.
@@ -258,16 +259,9 @@ class Examiner:
         worst, (source, certificate) = float(brackets.checkable[goal]), brackets.proof_of(goal)
         if allows(point, brackets.proven[goal]):
             self.solver_kept.add(number)
-        ground = Ground(False, worst, proof_name(certificate, source != goal), certificate, source)
-        if not allows(point, worst) or self.plain(number).kept:
-            return ground
-        if (key := (number, id(certificate))) not in self._passed:
-            stated = None if certificate is None else self.restated(certificate, source)
-            self._passed[key] = (
-                certificate,
-                self.plans.rules_out(self.stated(number).denied(), stated),
-            )
-        return ground._replace(kept=True) if self._passed[key][1] else self.plain(number)
+        name, plain = proof_name(certificate, source != goal), self.plain(number)
+        ground = Ground(allows(point, worst), worst, name, certificate, source)
+        return plain if self._best(number, plain, ground) is plain else self.checked(number, ground)
 
     def _best(self, number: int, known: Ground, other: Ground) -> Ground:
         """A guarantee, and else the tighter. On a tie, the one that is easier to check."""

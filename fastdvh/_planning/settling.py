@@ -34,6 +34,9 @@ if TYPE_CHECKING:
 
 _CLIMBS, _CLIMBS_PER_START, _ROUNDS_PER_CLIMB = 9, 3, 5
 _RECENT_PLANS = 6
+# Of a dose. A plan that breaks a criterion by less may owe that to its limits' tolerance, which
+# geometry can magnify, so a proof is still sought.
+_CLEARLY = 1e-3
 
 
 def can_branch(examiner: Examiner) -> bool:
@@ -47,7 +50,7 @@ def branch_on_criteria(
     """Share the time among these criteria. Return the last plans that it found."""
     found: list[Floats] = []
     for done, number in enumerate(numbers):
-        if deadline.expired() or examiner.is_decided(number, found[-_RECENT_PLANS:]):
+        if deadline.expired() or examiner.is_decided(number, found[-_RECENT_PLANS:], _CLEARLY):
             continue
         own = deadline.share(max(1 / (len(numbers) - done), 0.2))
         denial, solver = examiner.stated(number).denied(), job.options.solver
@@ -82,7 +85,8 @@ def _settle(examiner: Examiner, number: int, found: Branched) -> None:
             worst, certificate = proven
     if kept or worst is not None:
         worst = kept_at(criterion, stated) if worst is None else worst
-        examiner.settle(number, Ground(kept, worst, proof_name(certificate), certificate))
+        ground = Ground(kept, worst, proof_name(certificate), certificate)
+        examiner.settle(number, examiner.checked(number, ground) if criterion.point else ground)
 
 
 def branch_on_goals(examiner: Examiner, job: Job, brackets: Brackets, deadline: Deadline) -> None:

@@ -69,9 +69,11 @@ def branch(
 def _room(system: checker.System, found: Solved, ranges: Ranges) -> float:
     assert found.leaf is not None
     value = system.leaf(found.leaf, *ranges, system.column_sums([found.leaf])[0])
-    if found.values is None or system.denial is None:  # The leaf has no scale.
-        return -np.inf if value < 0 else np.inf
-    return value
+    terms, scale = found.leaf.terms.reshape(-1, 3), 0.0
+    if found.values is not None and system.denial is not None:
+        # A point's room is a volume only for each unit of its own multiplier, which may be 0.
+        scale = 1.0 if system.denial.most is None else terms[terms[:, 0] == DENIAL, 1].sum()
+    return float(value / scale) if scale > 0 else -np.inf if value < 0 else np.inf
 
 
 def _split(system: checker.System, found: Solved, ranges: Ranges) -> checker.Node | None:

@@ -7,9 +7,10 @@ import pytest
 
 import fastdvh
 from fastdvh import DoseMatrix
-from fastdvh._planning import examiner
+from fastdvh._planning import examiner, settling
 from fastdvh._planning.request import Proof
 from fastdvh._store.saved import seal
+from tests.claims.oracle import random_patient
 from tests.claims.test_random import as_a_whole_patient
 
 EYE = np.eye(2)
@@ -202,3 +203,27 @@ def test_a_guarantee_says_whether_it_survives_interpolation():
     assert "interpolates between voxels" in " ".join(result._page().notes)
     roomy = fastdvh.audit({"A": np.eye(20)}, one("Dmean<=5Gy", "D16%<=45Gy"))
     assert roomy.criteria[0].survives_interpolation
+
+
+def test_a_leaf_that_ignores_the_denial_bounds_no_volume(monkeypatch):
+    monkeypatch.setattr(examiner.Examiner, "checked", lambda self, number, ground: ground)
+    case, protocol = random_patient(1557)
+    matrices = {name: DoseMatrix(x, volumes=list(map(float, v))) for name, (x, v) in case.items()}
+    check = fastdvh.audit(matrices, protocol, time_limit=4, workers=1).criteria[1]
+    assert (check.criterion, check.answer) == ("CV38.44Gy>60%", "undecided")
+    assert check.proven > 0.75  # The largest voxel may be just above that dose.
+
+
+def test_a_plan_that_needs_its_tolerance_does_not_stop_a_proof(monkeypatch):
+    """A gets 100 times B's dose, so B's tolerance is worth more than the criterion's room."""
+    limits = {"B": {"limits": "Dmin>=0.5Gy, Dmax<=1Gy"}}
+    protocol = limits | {"A": {"criteria": ["Dmean>=60Gy", "Dmean>49.9995Gy"]}}
+    branch, barely = settling.branch, np.array([0.49999])
+
+    def with_a_loose_plan(*arguments):
+        found = branch(*arguments)
+        return found._replace(weights=barely) if found.stuck else found
+
+    monkeypatch.setattr(settling, "branch", with_a_loose_plan)
+    answers = fastdvh.audit({"A": [[100.0]], "B": [[1.0]]}, protocol).criteria
+    assert [one.answer for one in answers] == ["can_be_violated", "guaranteed"]
