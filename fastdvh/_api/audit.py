@@ -14,7 +14,7 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.run_options import RunOptions
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._io.guards import warn
-from fastdvh._io.protocol.reading import ProtocolLike
+from fastdvh._io.protocol.reading import ProtocolLike, Sheets, chosen
 from fastdvh._report.audits.result import AuditResult, audit_result
 from fastdvh._report.repeat import Call
 from fastdvh._sweep.record import Question
@@ -26,6 +26,8 @@ def audit(
     *,
     weights: WeightsLike | None = None,
     prescription: float | None = None,
+    sheet: Sheets = None,
+    skip_missing: bool = False,
     solver: str = "highs",
     time_limit: float = RunOptions.time_limit,
     work_limit: float | None = None,
@@ -58,7 +60,7 @@ def audit(
     began = clock()
     running = RunOptions(time_limit, 0.0, workers, scheduler, seed, work_limit)
     options = ModelOptions(solver=solver)
-    patient = read_patient(case, protocol, None, prescription)
+    patient = read_patient(case, chosen(protocol, sheet, skip_missing), None, prescription)
     start = None if weights is None else weights_of(weights, patient)
     given = weights if isinstance(weights, str | os.PathLike) else start
     call = Call.of(audit, locals(), case=patient.as_given(case), weights=given)

@@ -9,19 +9,22 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from fastdvh._api.inputs import MatrixLike, PathLike
-from fastdvh._api.sources import as_source, sources_in
+from fastdvh._api.sources import as_source, sources_of
 from fastdvh._core.arrays import Floats
 from fastdvh._core.case import Case, Source
 from fastdvh._core.clock import clock
 from fastdvh._core.errors import InputError
 from fastdvh._core.protocol import Protocol
-from fastdvh._io.matrices import load_structures, matrix_choices, open_matrices, position
+from fastdvh._core.text import quoted
+from fastdvh._io.guards import EmptyStructureError, warn
+from fastdvh._io.matrices import matrix_choices, open_matrices, position
 from fastdvh._io.matrix.pyradplan import is_pyradplan, structures_of
 from fastdvh._io.names import choose
 from fastdvh._io.privacy import hider
-from fastdvh._io.protocol.binding import asking, bind, renamed, with_units
+from fastdvh._io.protocol.binding import asking, bind, with_units
 from fastdvh._io.protocol.derived import derived, needed
-from fastdvh._io.protocol.reading import ProtocolLike, read_protocol
+from fastdvh._io.protocol.matching import renamed
+from fastdvh._io.protocol.reading import ProtocolLike, chosen, read_protocol
 from fastdvh._io.protocol.written import UNREAD_PRIORITY, Written, hiding
 from fastdvh._io.recognise import as_path
 from fastdvh._io.views import in_one_matrix
@@ -85,6 +88,15 @@ class Patient(NamedTuple):
         )
 
 
+class Matched(NamedTuple):
+    """A protocol under its case's names, and the structures that it needs."""
+
+    written: Written
+    case: Case
+    is_whole: bool  # whether those are all that the case has
+    hide: Callable[[str], str]  # takes the patient's name and ID out of any text
+
+
 def read_patient(
     case: CaseLike,
     protocol: ProtocolLike,
@@ -97,38 +109,65 @@ def read_patient(
 
     Without `criteria`, a structure that has only those is left out.
     """
-    written = read_protocol(protocol, prescription)
-    hide = hider(written.patient)
-    with hiding(hide), _opened(case) as opened, hiding(opened.hide):
-        written = renamed(written, opened.name, structure, lambda name: hide(opened.hide(name)))
-        if not criteria:
-            entries = tuple(
-                e if e.limits else replace(e, criteria=(), minimise=()) for e in written.entries
+    written, skips = read_protocol(protocol, prescription), chosen(protocol).skip_missing
+    if not criteria:
+        entries = (e if e.limits else replace(e, criteria=(), minimise=()) for e in written.entries)
+        written = replace(written, entries=tuple(entries))
+    with matched(case, written, structure, skip_missing=skips) as (written, read, is_whole, _):
+        written = with_units(asking(written, first=structure is not None), read)
+        whole_case = (lambda: read) if is_whole else partial(read_case, case)
+        return Patient(written, read, bind(written, read), whole_case)
+
+
+@contextmanager
+def matched(
+    case: CaseLike, written: Written, structure: str | None, *, skip_missing: bool
+) -> Iterator[Matched]:
+    """Read what a protocol needs of a case. No error raised inside shows the patient's name."""
+    own_hide, empty = hider(written.patient), dict[str, InputError]()
+    with hiding(own_hide), _opened(case) as opened, hiding(opened.hide):
+
+        def hide(name: str) -> str:
+            return own_hide(opened.hide(name))
+
+        def with_voxels(name: str) -> str:
+            if (found := opened.name(name)) in empty:
+                raise empty[found]
+            return found
+
+        for entry in written.entries:
+            if entry.structure_def is not None:
+                opened.define(entry.name, entry.structure_def)
+        # Only reading shows which structures are empty, so the names are then matched again.
+        sources, given, asked = dict[str, Source](), written, set[str]()
+        while True:
+            written, missing = renamed(
+                given, with_voxels, structure, hide, skip_missing=skip_missing
             )
-            written = replace(written, entries=entries)
-        names = needed(written)
-        sources = opened.load(opened.names if names is None else names)
-    with hiding(hide), hiding(opened.hide):
+            names = needed(written)
+            if asked.issuperset(wanted := opened.names if names is None else names):
+                break
+            sources = opened.load(wanted, empty)
+            asked = {*wanted, *empty}
+    if missing:
+        lacks = "lacks these structures" + ", or any voxel of them" * bool(empty)
+        warn(
+            f"the case {lacks}, so the protocol leaves them out: {', '.join(map(quoted, missing))}"
+        )
+    with hiding(own_hide), hiding(opened.hide):
         shares_voxels = len({id(source.matrix._view.whole) for source in sources.values()}) == 1
         written, read = derived(written, _as_case(sources), shares_voxels=shares_voxels)
-        written = with_units(asking(written, first=structure is not None), read)
-        is_whole = set(opened.names) <= set(sources)
-        return Patient(
-            written,
-            read,
-            bind(written, read),
-            (lambda: read) if is_whole else partial(read_case, case),
-        )
+        yield Matched(written, read, set(opened.names) <= set(sources), hide)
 
 
 def read_case(case: CaseLike) -> Case:
     """Every structure."""
     with warnings.catch_warnings(action="ignore"), _opened(case) as opened:
-        return _as_case(opened.load(opened.names))
+        return _as_case(opened.load(opened.names, {}))
 
 
 def _as_case(sources: dict[str, Source]) -> Case:
-    views = in_one_matrix([source.matrix for source in sources.values()])
+    views = in_one_matrix([source.matrix for source in sources.values()]) if sources else []
     return Case(
         {name: replace(sources[name], matrix=x) for name, x in zip(sources, views, strict=True)}
     )
@@ -137,8 +176,10 @@ def _as_case(sources: dict[str, Source]) -> Case:
 class _Opened(NamedTuple):
     names: list[str]
     name: Callable[[str], str]  # the case's own, for a structure
-    load: Callable[[Sequence[str]], dict[str, Source]]
+    # It enters each structure with no voxel in its second argument, with the error that says so.
+    load: Callable[[Sequence[str], dict[str, InputError]], dict[str, Source]]
     hide: Callable[[str], str] = str
+    define: Callable[[str, str], None] = lambda *_: None
 
 
 @contextmanager
@@ -152,7 +193,7 @@ def _opened(case: CaseLike) -> Iterator[_Opened]:
         yield _Opened(
             known,
             lambda name: known[choose(known, name)],
-            lambda names: {name: as_source(case[name], name) for name in names},
+            lambda names, _: {name: as_source(case[name], name) for name in names},
         )
         return
     if not isinstance(case, str | os.PathLike):
@@ -174,9 +215,18 @@ def _opened(case: CaseLike) -> Iterator[_Opened]:
 
         every = list(map(str, file.names))
 
-        def load(names: Sequence[str]) -> dict[str, Source]:
-            if names is every:  # An empty one is then left out.
-                names = [str(matrix.name) for matrix in load_structures(path, file, None)]
-            return dict(zip(names, sources_in(file, path, names, keywords, began), strict=True))
+        def load(names: Sequence[str], empty: dict[str, InputError]) -> dict[str, Source]:
+            read = {}
+            names = list(map(str, file.names)) if names is every else names
+            if names and file.prepare is not None:
+                file.prepare([position(file, name) for name in names])
+            for name in names:
+                try:
+                    read[name] = file.load(position(file, name))
+                except EmptyStructureError as error:
+                    empty[name] = error
+            sources = sources_of(read, path, keywords, began)
+            # No file holds a structure that the protocol defines.
+            return {x: own if x in every else Source(own.matrix) for x, own in sources.items()}
 
-        yield _Opened(every, own_name, load, file.hide)
+        yield _Opened(every, own_name, load, file.hide, file.define)

@@ -13,7 +13,7 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.protocol import Protocol
 from fastdvh._core.statement import plans_of, statement_of
 from fastdvh._core.verdicts import scored
-from fastdvh._io.protocol.reading import ProtocolLike
+from fastdvh._io.protocol.reading import ProtocolLike, Sheets, chosen
 from fastdvh._io.recognise import as_path
 from fastdvh._io.weights import checked_weights, read_weights
 from fastdvh._report.page import Reported
@@ -30,6 +30,8 @@ def evaluate(
     weights: WeightsLike,
     *,
     prescription: float | None = None,
+    sheet: Sheets = None,
+    skip_missing: bool = False,
 ) -> Evaluation:
     """Score a plan on a protocol's goals and limits. The other arguments are `audit`'s.
 
@@ -43,7 +45,7 @@ def evaluate(
     >>> [(goal.achieved, goal.verdict) for goal in evaluate(case, goals, [50, 52]).goals]
     [(50.0, 'met'), (25.0, 'missed')]
     """
-    patient = read_patient(case, protocol, None, prescription)
+    patient = read_patient(case, chosen(protocol, sheet, skip_missing), None, prescription)
     patient.require_priorities()
     plan, whole = weights_of(weights, patient), patient.protocol
     given = weights if isinstance(weights, str | os.PathLike) else plan

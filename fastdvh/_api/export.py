@@ -19,7 +19,7 @@ from fastdvh._core.text import printable
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import resolve
 from fastdvh._formulations.writing import WrittenModel
-from fastdvh._io.protocol.reading import ProtocolLike
+from fastdvh._io.protocol.reading import ProtocolLike, Sheets
 from fastdvh._model.capacity import check_capacity
 from fastdvh._model.sparse_model import element_names
 from fastdvh._solvers.highs import HighsSolver
@@ -68,6 +68,8 @@ def export(
     protocol: ProtocolLike | None = None,
     side: str = "over",
     prescription: float | None = None,
+    sheet: Sheets = None,
+    skip_missing: bool = False,
     tau: float | None = None,
     formulation: FormulationLike = "threshold",
     assignment: str = "big-m",

@@ -1,4 +1,4 @@
-"""What a matrix or DVH file holds."""
+"""What a matrix, DVH or protocol file holds."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -8,7 +8,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from fastdvh._api.cases import CaseFile, CaseLike
 from fastdvh._api.inputs import MatrixLike, PathLike, as_matrix
+from fastdvh._api.protocol_info import ProtocolInfo, describe_protocol
+from fastdvh._core.documents import plain
 from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
 from fastdvh._core.fluence import open_field
@@ -17,7 +20,9 @@ from fastdvh._io.dvh.export import DVHChoices
 from fastdvh._io.guards import EmptyStructureError, shown, warn
 from fastdvh._io.matrices import load_structures, matrix_choices, open_matrices
 from fastdvh._io.matrix_file import MatrixChoices
+from fastdvh._io.protocol.reading import Sheets, as_written, chosen, is_protocol, warn_of_notes
 from fastdvh._io.protocol.writing import check_starter, write_starter
+from fastdvh._io.protocol.written import Written
 from fastdvh._io.recognise import as_path, recognise
 from fastdvh._io.references import DVHFile, dvh_choices
 
@@ -63,13 +68,17 @@ class MatrixInfo:
 
 @dataclass(frozen=True)
 class FileInfo:
-    """What was recognised. The units are a matrix's, where its format defines them."""
+    """What was recognised. The units are a matrix's, where its format defines them.
 
-    kind: Literal["dvh", "matrix"]
+    A protocol has no `structures` here: all that was read of it is in `protocol`.
+    """
+
+    kind: Literal["dvh", "matrix", "protocol"]
     format: str
     structures: tuple[DVHInfo, ...] | tuple[MatrixInfo, ...]
     dose_unit: str | None = None
     volume_unit: str | None = None
+    protocol: ProtocolInfo | None = None
 
     @property
     def beamlets(self) -> int | None:
@@ -80,6 +89,8 @@ class FileInfo:
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` prints."""
         document: dict[str, Any] = {"kind": self.kind, "format": self.format}
+        if self.protocol is not None:
+            return document | plain(self.protocol)  # type: ignore[no-any-return]
         if self.kind == "matrix":
             document["beamlets"] = self.beamlets
             document |= {"dose_unit": self.dose_unit, "volume_unit": self.volume_unit}
@@ -98,17 +109,21 @@ def info(
     cst_grid: str | None = None,
     physical_dose: bool = False,
     starter: PathLike | None = None,
+    case: CaseLike | None = None,
+    sheet: Sheets = None,
     **reading: Any,
 ) -> FileInfo:
     """Describe a file, a case's folder, a DVH or a matrix: every structure, or only `structure`.
 
-    The other arguments are `read_matrix`'s and `read_reference`'s.
+    Of a protocol, it gives each row as it was understood, and all that was left out. The other
+    arguments are `read_matrix`'s, `read_reference`'s and `sweep`'s.
 
     Args:
         source: A path, a `DVH`, a `DoseMatrix` or an array.
         structure: The one structure to describe.
         starter: A new file, which gets a TOML protocol with the case's structures and examples to
-            fill in.
+            fill in. A matRad case's own constraints are filled in already.
+        case: A case to match a protocol's names with, as `audit` takes it.
         reading: Any further keywords of `read_reference`.
 
     >>> info([[1, 0], [0.5, 2], [0, 0]]).structures[0].nonzeros
@@ -120,7 +135,14 @@ def info(
     for_dvh = dvh_choices(**reading)
     if starter is not None:
         check_starter(as_path(starter))
-    if isinstance(source, DVH):
+    is_path = isinstance(source, str | os.PathLike)
+    if case is not None or sheet is not None or (is_path and is_protocol(as_path(source))):  # type: ignore[arg-type]
+        if isinstance(case, str | os.PathLike):
+            case = CaseFile(case, asdict(for_matrix))
+        written = as_written(chosen(source, sheet), reading.get("prescription"))  # type: ignore[arg-type]
+        described = describe_protocol(written, case, structure)
+        found = FileInfo("protocol", written.format, (), protocol=described)
+    elif isinstance(source, DVH):
         curve = DVHInfo(*_summary(source), total_volume=source.total_volume)
         found = FileInfo("dvh", "DVH", (curve,))
     elif not isinstance(source, str | os.PathLike):
@@ -130,7 +152,10 @@ def info(
     else:
         found = _dvh_file(path, structure, plan, for_dvh)
     if starter is not None:
-        write_starter(as_path(starter), _volumes(found))
+        volumes = _volumes(found)
+        own = as_written(path) if found.format.startswith("matRad") else Written(())
+        warn_of_notes(own)
+        write_starter(as_path(starter), volumes, own)
     return found
 
 

@@ -27,7 +27,7 @@ from fastdvh._core.run_options import RunOptions, working_seconds
 from fastdvh._core.status import Status
 from fastdvh._core.text import quoted
 from fastdvh._core.words import Units
-from fastdvh._io.protocol.reading import ProtocolLike
+from fastdvh._io.protocol.reading import ProtocolLike, Sheets
 from fastdvh._planning.best_possible import best_possible, mean_proof
 from fastdvh._planning.conflict import find_conflict
 from fastdvh._planning.one_organ import FromReference, ask
@@ -84,6 +84,8 @@ def plan(
     dose_volume: ArrayLike = (),
     organs: Sequence[Organ] = (),
     prescription: float | None = None,
+    sheet: Sheets = None,
+    skip_missing: bool = False,
     volume: float | None = None,
     solver: str = "highs",
     time_limit: float | None = None,

@@ -9,7 +9,7 @@ from fastdvh._api.comparison import FormulationLike, Progress
 from fastdvh._api.inputs import MatrixLike, ReferenceLike
 from fastdvh._api.questions import Subject
 from fastdvh._formulations.options import ModelOptions
-from fastdvh._io.protocol.reading import ProtocolLike
+from fastdvh._io.protocol.reading import ProtocolLike, Sheets
 from fastdvh._report.profiles.result import ProfileResult
 
 
@@ -20,6 +20,8 @@ def profile(
     protocol: ProtocolLike | None = None,
     side: str = "over",
     prescription: float | None = None,
+    sheet: Sheets = None,
+    skip_missing: bool = False,
     formulations: Sequence[FormulationLike] | None = None,
     assignments: Sequence[str] = ("big-m",),
     solvers: Sequence[str] = ("highs",),

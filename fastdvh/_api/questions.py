@@ -20,7 +20,7 @@ from fastdvh._core.normalising import with_target
 from fastdvh._core.problem import SIDES
 from fastdvh._core.words import Units
 from fastdvh._io.protocol.binding import units_of
-from fastdvh._io.protocol.reading import ProtocolLike
+from fastdvh._io.protocol.reading import ProtocolLike, Sheets, chosen
 from fastdvh._planning.one_organ import FromReference, ask, with_criteria
 from fastdvh._sweep.record import OrganRecord, Question
 
@@ -40,6 +40,8 @@ class Subject:
     checks: Texts = ()
     prescription: float | None = None
     reading: str | None = None
+    sheet: Sheets = None
+    skip_missing: bool = False
     _: KW_ONLY  # A protocol says the rest for itself.
     reference: ReferenceLike | None = None
     limits: Texts = ()
@@ -52,6 +54,10 @@ class Subject:
     target_limits: Texts = ()
     dose_volume: ArrayLike = ()
     organs: Sequence[Any] = ()
+
+    def __post_init__(self) -> None:
+        if self.protocol is None and (self.sheet or self.skip_missing):
+            raise InputError("`sheet` and `skip_missing` need a `protocol`")
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:
@@ -75,7 +81,8 @@ class Subject:
         self.refuse_beside_protocol()
         if (self.structure is None and not whole) or self.protocol is None:
             raise InputError("with a `protocol`, name the `structure` to study")
-        given = self.matrix, self.protocol, self.structure, self.prescription
+        protocol = chosen(self.protocol, self.sheet, self.skip_missing)
+        given = self.matrix, protocol, self.structure, self.prescription
         patient = read_patient(*given, criteria=criteria)
         self.matrix = patient.as_given(self.matrix)
         return patient

@@ -1,15 +1,15 @@
 """Dose matrices that remember where they came from."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from fastdvh._api.inputs import MatrixLike, PathLike, as_matrix
 from fastdvh._core.case import Source
 from fastdvh._core.clock import clock
+from fastdvh._core.matrix import DoseMatrix
 from fastdvh._io.matrices import load_structures, matrix_choices, open_matrices, read_matrix
-from fastdvh._io.matrix_file import MatrixFile
 from fastdvh._io.recognise import as_path
 
 
@@ -27,16 +27,17 @@ def as_source(matrix: MatrixLike, structure: str | None, **keywords: Any) -> Sou
 def as_sources(path: PathLike, names: Sequence[str], **keywords: Any) -> list[Source]:
     """Several structures of one file, which is read once."""
     with open_matrices(as_path(path), matrix_choices(**keywords)) as file:
-        return sources_in(file, as_path(path), names, keywords, clock())
+        began, read = clock(), load_structures(as_path(path), file, names) if names else ()
+        matrices = dict(zip(names, read, strict=True))
+    return list(sources_of(matrices, as_path(path), keywords, began).values())
 
 
-def sources_in(
-    file: MatrixFile, path: Path, names: Sequence[str], keywords: dict[str, Any], began: float
-) -> list[Source]:
-    """Distinct structures of a file that has been open since `began`."""
-    read = list(load_structures(path, file, names)) if names else []
-    seconds = (clock() - began) / max(len(read), 1)
-    return [
-        Source(matrix, str(path), keywords | {"structure": name}, seconds)
-        for matrix, name in zip(read, names, strict=True)
-    ]
+def sources_of(
+    matrices: Mapping[str, DoseMatrix], path: Path, keywords: dict[str, Any], began: float
+) -> dict[str, Source]:
+    """Structures by name, which have been read from one file since `began`."""
+    seconds = (clock() - began) / max(len(matrices), 1)
+    return {
+        name: Source(matrix, str(path), keywords | {"structure": name}, seconds)
+        for name, matrix in matrices.items()
+    }

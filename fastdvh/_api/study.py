@@ -15,7 +15,7 @@ from typing import Any
 from fastdvh._api.study_keys import FILE_KEYS, check_together, checked, is_audit
 from fastdvh._core.errors import InputError
 from fastdvh._core.text import quoted
-from fastdvh._io.protocol.reading import read_protocol
+from fastdvh._io.protocol.reading import chosen, read_protocol
 from fastdvh._io.protocol.tables import as_keys, files_named
 
 FORMAT_VERSION = 1
@@ -61,9 +61,13 @@ def read_study(path: Path) -> list[StudyCase]:
         if len({is_audit(case.keys) for case in cases}) > 1:
             raise InputError("some cases are audits and some are sweeps; make them two studies")
         # A fault in a protocol that cases share is the study's, and not each case's.
-        uses = Counter((case.keys.get("protocol"), case.keys.get("prescription")) for case in cases)
+        uses = Counter(
+            (chosen(keys["protocol"], keys.get("sheet")), keys.get("prescription"))
+            for keys in (case.keys for case in cases)
+            if "protocol" in keys
+        )
         for (protocol, prescription), count in uses.items():
-            if protocol is not None and count > 1:
+            if count > 1:
                 read_protocol(protocol, prescription)
     except InputError as error:
         raise InputError(f"{path}: {as_keys(error)}") from None
@@ -96,10 +100,10 @@ def _cases(top: dict[str, Any], base: Path) -> Iterator[StudyCase]:
         limit_sets[label] = checked(keys, f"in the limit set {quoted(label)}")
     everyone = _organs(everyone)
     for patient, own in patients.items():
-        chosen = _organs(_tables(own.pop("structures", {}), "structures"))
+        own_organs = _organs(_tables(own.pop("structures", {}), "structures"))
         shared = top | checked(own, where := f"for the patient {quoted(patient)}")
-        for structure in chosen or everyone or [""]:
-            organ = everyone.get(structure, {}) | chosen.get(structure, {})
+        for structure in own_organs or everyone or [""]:
+            organ = everyone.get(structure, {}) | own_organs.get(structure, {})
             named = {"structure": structure} if structure else {}
             for label, limits in limit_sets.items():
                 check_together(keys := named | shared | organ | limits, where)

@@ -22,6 +22,7 @@ from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import resolve
 from fastdvh._io.matrices import matrix_choices
 from fastdvh._io.matrix_file import MATRIX_KEYS
+from fastdvh._io.protocol.reading import chosen
 from fastdvh._io.protocol.tables import as_keys
 from fastdvh._io.references import dvh_choices
 
@@ -33,7 +34,7 @@ _OF_AN_AUDIT = {*inspect.signature(audit).parameters, *MATRIX_KEYS, "matrix"} - 
 _KEYS = {*_OF_A_SWEEP, *_OF_AN_AUDIT, "reference_structure", "points", *DVH_KEYS}
 _TEXTS = ("points", "formulation", "side", "encoding", "reference_plan")
 _NUMBERS = ("max_dose", "prescription", "volume", "time_limit", "work_limit")
-_SWITCHES = ("full_matrix", "remove_overlaps", "physical_dose")
+_SWITCHES = ("full_matrix", "remove_overlaps", "physical_dose", "skip_missing")
 # The least and the most of each list of numbers.
 _LISTS: dict[str, tuple[float, float]] = {
     **dict.fromkeys(("tau", "shifts", "mean_tails"), (0, math.inf)),
@@ -106,6 +107,8 @@ def _check_value(key: str, value: Any) -> None:
             raise InputError(f"{key} must be {span}, and {number:g} is out of range")
     elif key in ("limits", "checks", "points"):
         check_spelling(value, key, equal=key == "points")
+    elif key == "sheet":
+        chosen("", value)
     elif key == "reading":
         resolve_reading(value)
     elif key == "target_dose":

@@ -16,7 +16,7 @@ from fastdvh._core.moment_function import MomentFunction
 from fastdvh._core.run_options import RunOptions
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import resolve
-from fastdvh._io.protocol.reading import ProtocolLike
+from fastdvh._io.protocol.reading import ProtocolLike, Sheets
 from fastdvh._report.repeat import Call
 from fastdvh._report.sweeps.result import SweepResult, sweep_result
 
@@ -33,6 +33,8 @@ def sweep(
     limits: Texts = (),
     checks: Texts = (),
     prescription: float | None = None,
+    sheet: Sheets = None,
+    skip_missing: bool = False,
     volume: float | None = None,
     structure: str | None = None,
     tau: ArrayLike | None = None,
@@ -78,6 +80,8 @@ def sweep(
         checks: Criteria, as ``["V20Gy<=35%"]``, to answer in the result's `checks`. They use the
             upper reading.
         prescription: The dose in Gy that doses in percent are of.
+        sheet: The sheet or sheets to read, of a protocol's workbook that has one for each site.
+        skip_missing: Whether to leave out the protocol's structures that the case lacks.
         volume: The structure's volume in cc, for volumes typed in cc.
         structure: The structure to study, by its name in the files.
         tau: The dose thresholds. By default, 20 even steps.

@@ -20,7 +20,7 @@ from fastdvh._core.protocol import Protocol
 from fastdvh._core.run_options import RunOptions, working_seconds
 from fastdvh._core.verdicts import at_levels, has_levels
 from fastdvh._formulations.options import ModelOptions
-from fastdvh._io.protocol.reading import ProtocolLike
+from fastdvh._io.protocol.reading import ProtocolLike, Sheets, chosen
 from fastdvh._planning.planner import Result, interruptible
 from fastdvh._planning.priorities import plan_by_priority
 from fastdvh._planning.request import Request
@@ -41,6 +41,8 @@ def tighten(
     protocol: ProtocolLike,
     *,
     prescription: float | None = None,
+    sheet: Sheets = None,
+    skip_missing: bool = False,
     solver: str = "highs",
     time_limit: float = 180.0,
     workers: int | None = None,
@@ -73,7 +75,7 @@ def tighten(
     own = Path(protocol).resolve() if isinstance(protocol, str | Path) else None
     if out is not None and Path(out, PROTOCOL_FILE).resolve() == own:
         raise InputError("`out` would replace the protocol itself; give another folder")
-    patient = read_patient(case, protocol, None, prescription)
+    patient = read_patient(case, chosen(protocol, sheet, skip_missing), None, prescription)
     if has_levels(patient.protocol):
         patient.require_priorities()
     question, entries = audit_question(patient), patient.protocol.entries

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _dvh = partial(flag, panel="Where a DVH file is ambiguous")
 _matrix, target_flag = partial(flag, panel="Dose matrix"), partial(flag, panel="Target")
 _PRESCRIPTION = "The dose that 100% stands for, for doses in percent."
-_PROTOCOL = "Limits and criteria by structure: TOML, CSV, xlsx or JSON. Repeatable."
+_PROTOCOL = "Limits and criteria by structure: TOML, CSV, xlsx, XML, JSON or matRad. Repeatable."
 PLAN_FILES = "a result of fastdvh, .npy, text, or a matRad file with resultGUI.w."
 
 
@@ -108,7 +108,21 @@ class MatrixFlags(Flags):
         return CaseFile(path, self.values(MatrixFlags))
 
 
-class WholeCase(MatrixFlags):
+class SheetFlag(Flags):
+    """The choice among what a protocol's file holds."""
+
+    sheet: list[str] | None = flag("NAME", "The protocol's sheet, among several. Repeatable.")
+
+
+class ProtocolFlags(SheetFlag):
+    """How a protocol is read for a case."""
+
+    skip_missing: bool = flag(
+        None, "Leave out the protocol's structures that the case lacks.", False
+    )
+
+
+class WholeCase(MatrixFlags, ProtocolFlags):
     """A case and its protocol."""
 
     case: Path = argument("CASE", "A case with every structure.")
@@ -139,7 +153,7 @@ class OneOrgan(MatrixFlags, Reference):
         return read
 
 
-class OrganOrCase(OneOrgan):
+class OrganOrCase(OneOrgan, ProtocolFlags):
     """One organ, or one structure under a protocol."""
 
     matrix: Path = argument("MATRIX", "The organ's dose matrix, or a case that holds it.")

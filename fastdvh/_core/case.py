@@ -29,7 +29,10 @@ class Source:
         for part, kind in enumerate(("<i4", "<f8")):
             for piece in view.pieces():
                 digest.update(np.ascontiguousarray(piece[part], kind).data)
-        digest.update(np.array([] if matrix.volumes is None else matrix.volumes, "<f8").data)
+        # A case is the same with its side file or without, and as results from before it was read.
+        is_aside = view.places.side_volumes and matrix.volume_unit
+        volumes = np.empty(0) if matrix.volumes is None or is_aside else matrix.volumes
+        digest.update(np.array(volumes, "<f8").data)
         return digest.hexdigest()
 
 

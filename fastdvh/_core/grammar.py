@@ -2,10 +2,12 @@
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
 from typing import Any, TypeAlias
 
-from fastdvh._core.errors import InputError
+from fastdvh._core.errors import FastDVHWarning, InputError
 from fastdvh._core.limits import Limit, Typed
 from fastdvh._core.quantities import KINDS
 from fastdvh._core.quantities.base import Quantity
@@ -26,6 +28,11 @@ _SIGNS = {
 _MIRRORED = str.maketrans("<>", "><")
 _AMOUNT = re.compile(r"\.?\d")
 _BUDGET_UNIT = re.compile(r"(?i)(.*?)[(\[] ?(%|cc|cm\^?3|ml|c?gy[^\]]*|cge) ?[)\]]")
+# The prescription where a dose belongs, perhaps with a factor: >=Rx, V(Rx), <=1.07*Rx.
+_PRESCRIPTION = re.compile(
+    r"(?i)(^|[<>=≤≥⩽⩾(_]|\bc?v|least|most|than|above|below)(\s*)(?:(\d*\.?\d+) ?[*x×] ?)?"
+    r"(?:the )?(?:rx|prescription|prescribed|pd)(?: ?dose)?(?: ?[*x×] ?(\d*\.?\d+))?(?![a-z])"
+)
 
 
 class _Average(Mean):
@@ -65,7 +72,7 @@ def parse_limits(texts: Texts, place: str, units: Units, *, equal: bool = False)
     for text in listed:
         if not isinstance(text, str):
             raise InputError(f"{place} must be text, as 'V20Gy<=35%, Dmax<=50Gy'")
-        if not (parts := list(_comparisons(text))):
+        if not (parts := list(comparisons(text))):
             raise InputError(f"{place} is empty. Write it as 'V20Gy<=35%, Dmax<=50Gy'")
         limits += [_limit(part, place, units, equal) for part in parts]
     return limits
@@ -84,7 +91,7 @@ def has_comparison(text: str) -> bool:
 def with_amount(text: str, amount: str) -> str:
     """One limit's text with another amount, which may have its own sign, and takes its unit."""
     name, *rest = _words(text)
-    *signed, amount = _words(amount)
+    *signed, amount = _words(_in_percent(amount))
     if len(rest) == 2 and amount[-1:].isdigit() and not re.search(r"cm\^?3$", amount):
         amount += re.sub(r"^[-+\d., ]*(?:e[-+]?\d+)?", "", rest[1])
     return f"{name}{(signed[1:] or rest[:1] or [''])[0]}{amount}"
@@ -98,6 +105,13 @@ def kind_of(
         if found := re.fullmatch(kind.pattern, "".join(text.split()), re.IGNORECASE):
             return kind, "".join(filter(None, found.groups()))
     return None
+
+
+def names_quantity(text: str) -> bool:
+    """Whether a text is a quantity with no comparison, perhaps with its unit, as Max[cGy]."""
+    name, *rest = _words(_in_percent(text))
+    name = found[1] if (found := _BUDGET_UNIT.fullmatch(name)) else name
+    return not rest and bool(kind_of(name, (*KINDS, *_SYNONYMS)))
 
 
 def require_convex(limits: Iterable[Limit], place: str, advice: str) -> None:
@@ -117,9 +131,9 @@ def require_possible(criteria: Iterable[Limit], place: str) -> None:
             raise InputError(f"{place}: no dose meets {quoted(criterion.text)}. Write it with <=")
 
 
-def _comparisons(text: str) -> Iterator[str]:
+def comparisons(text: str) -> Iterator[str]:
     """Each limit alone, with its quantity first. A range is two limits."""
-    name = ""
+    name, text = "", _in_percent(text)
     # A comma between two digits is a decimal comma.
     for part in map(str.strip, re.split(r"(?i)[;\n]|(?<!\d),|,(?!\d)|\sand\s", text)):
         words = _words(part)
@@ -133,6 +147,17 @@ def _comparisons(text: str) -> Iterator[str]:
         elif part:
             name = words[0]
             yield part
+
+
+def _in_percent(text: str) -> str:
+    """With Rx as 100%, which is how results state it."""
+
+    def percent(found: re.Match[str]) -> str:
+        share = 100 * Decimal(found[3] or 1) * Decimal(found[4] or 1)
+        return f"{found[1]}{found[2]}{share.normalize():f}%"
+
+    text = re.sub(r"(?i)\[c?gy\](?=[<>=≤≥ ]+(?:[\d.]+ ?[*x×] ?)?(?:rx|prescri))", "", text)
+    return _PRESCRIPTION.sub(percent, text)
 
 
 def _words(text: str) -> list[str]:
@@ -160,6 +185,8 @@ def _limit(text: str, place: str, units: Units, equal: bool) -> Limit:
         sign, amount = rest
         if sign in ("=", "==") and not equal:
             raise WordError("= does not say which way it binds; use >= for coverage, or else <=")
+        if kind in (DoseAt, _ColdDose) and units.exceeds(argument):
+            return _of_too_much(text, kind, argument, sign, _with_unit(amount, unit), place, units)
         quantity = kind.read(argument, units)
 
         def read(word: str) -> float:
@@ -177,3 +204,24 @@ def _limit(text: str, place: str, units: Units, equal: bool) -> Limit:
     elif kind is _ColdDose:
         quantity, budget, strict = VolumeAt(budget), 1 - quantity.at, not strict
     return Limit(quantity, budget, at_most, strict, text, Typed(quantity.at, budget, units))
+
+
+def _with_unit(amount: str, unit: str) -> str:
+    return amount + unit * amount[-1:].isdigit()
+
+
+def _of_too_much(
+    text: str, kind: type[Quantity], volume: str, sign: str, dose: str, place: str, units: Units
+) -> Limit:
+    """A dose to more cc than there are, as the volume at that dose, which always exists."""
+    if kind is DoseAt:
+        same, why = f"V{dose}{sign}{volume}", f"D{volume} is 0 Gy"
+    else:
+        same, why = f"CV{dose}{sign.translate(_MIRRORED)}{volume}", f"{volume} cannot be spared"
+    limit = _limit(same, place, units, False)
+    message = (
+        f"{place}: the structure has only {units.volume:.4g} cc, so {why}, and {quoted(text)} is "
+        f"answered as {quoted(same)}"
+    )
+    warnings.warn(message, FastDVHWarning, stacklevel=2)
+    return limit

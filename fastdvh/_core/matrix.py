@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from fastdvh._core.rows import Rows
 
 _PIECE_ENTRIES = 1 << 17  # few enough to stay in the cache
+_FEWEST_SAMPLES = 50  # Fewer voxels could lie on a coarser lattice by chance.
 
 
 class Grid(NamedTuple):
@@ -26,6 +27,13 @@ class Grid(NamedTuple):
     origin: tuple[float, ...] | None = None  # the first voxel's centre, likewise
 
 
+def sampling_steps(places: Ints) -> tuple[int, ...]:
+    """Along each axis, every how many voxels a structure has a row. `places` has a row per axis."""
+    steps = np.gcd.reduce(places - places[:, :1], axis=1)
+    steps[np.ptp(places, axis=1) < 2 * np.maximum(steps, 1)] = 1  # Two planes may be two lesions.
+    return tuple(steps.tolist()) if places.shape[1] >= _FEWEST_SAMPLES else (1, 1, 1)
+
+
 class Places(NamedTuple):
     """Where a matrix's rows and columns lie, as far as its file says."""
 
@@ -35,6 +43,8 @@ class Places(NamedTuple):
     # spot, which no leaves shape, has the size 0.
     beamlets: Floats | None = None
     fractions: int | None = None  # of the course, where the file's own weights are for one
+    # Whether the voxels' volumes come from a side file that a case may lack, as CORT's do.
+    side_volumes: bool = False
 
 
 class View(NamedTuple):

@@ -61,6 +61,13 @@ class Units:
             )
         return float(number / 100 if gray[1] else number)
 
+    def exceeds(self, text: str) -> bool:
+        """Whether a volume is in cc, and more than the structure has."""
+        if not text or self.volume is None:
+            return False
+        number, unit = self.number(text)
+        return unit in ("cc", "ml") and number > self.volume * (1 + 1e-9)
+
     def share(self, text: str, *, may_exceed: bool = False) -> float:
         """A volume, as a fraction. With `may_exceed`, one in cc may be more than there is."""
         number, unit = self.number(text)
@@ -70,7 +77,7 @@ class Units:
                     f"{quoted(text)} is an absolute volume, and the structure's own is not known; "
                     "give `volume` in cc, or use a percent"
                 )
-            if number > self.volume * (1 + 1e-9) and not may_exceed:
+            if self.exceeds(text) and not may_exceed:
                 raise WordError(f"{quoted(text)} is more than the structure's {self.volume:.4g} cc")
             share = float(number / Decimal(f"{self.volume:.15g}"))  # 0.1 + 0.2 cc are 0.3 cc.
             return share if may_exceed else min(share, 1.0)

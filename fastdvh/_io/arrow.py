@@ -52,6 +52,7 @@ def write_arrow(
         "matrices": [
             {"beamlets": width, "grid": view.places.grid and view.places.grid._asdict()}
             | ({"fractions": view.places.fractions} if view.places.fractions else {})
+            | ({"side_volumes": True} if view.places.side_volumes else {})
             for width, view in views.items()
         ],
     }
@@ -271,7 +272,8 @@ def _sets(
 
 def _places(arrays: dict[str, Any], about: Any, height: int, width: int) -> Places:
     fractions = about.get("fractions") and max(int(about["fractions"]), 1)
-    places, cells, table = Places(fractions=fractions), arrays["cells"], arrays["places"]
+    places = Places(fractions=fractions, side_volumes=bool(about.get("side_volumes")))
+    cells, table = arrays["cells"], arrays["places"]
     if about["grid"] is not None:
         grid = grid_of(**about["grid"])
         if grid is None or cells.size != height:

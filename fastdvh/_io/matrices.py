@@ -1,5 +1,6 @@
 """Reading a dose matrix from any known format."""
 
+import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from fastdvh._core.errors import InputError
-from fastdvh._core.matrix import DoseMatrix
+from fastdvh._core.matrix import DoseMatrix, sampling_steps
 from fastdvh._core.text import quoted
 from fastdvh._io.guards import (
     MAX_STRUCTURES,
@@ -104,11 +105,27 @@ def open_matrices(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
                 f"{shown(path)}: it was read whole, as one structure. For the structures of its "
                 f"{folder.label}, give its folder"
             )
-        if "beams" in case.honours:
-            yield case
-        else:
-            with_beams = BeamFilter(choices.beams)
-            yield replace(case, load=lambda at: with_beams(case.load(at)))
+        with_beams = BeamFilter(choices.beams)
+
+        def load(at: int) -> DoseMatrix:
+            _warn_if_sampled(path, matrix := case.load(at))
+            return matrix if "beams" in case.honours else with_beams(matrix)
+
+        yield replace(case, load=load)
+
+
+def _warn_if_sampled(path: Path, matrix: DoseMatrix) -> None:
+    _, rows, _, (grid, cells, *_) = matrix._view
+    if grid is None or cells is None:
+        return
+    placed = cells[rows][cells[rows] >= 0]
+    places = np.array(np.unravel_index(placed, grid.shape))
+    if placed.size and (every := math.prod(sampling_steps(places))) > 1:
+        warn(
+            f"{shown(path)}: {quoted(matrix.name or 'it')} is sampled, with a row for only one "
+            f"voxel in {every}. So 1 cc of it stands for {every} cc, and no limit or guarantee "
+            "holds for the voxels in between"
+        )
 
 
 def load_structures(

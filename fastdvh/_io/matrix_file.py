@@ -39,3 +39,5 @@ class MatrixFile:
     left_out: Mapping[str, str] = field(default_factory=dict)  # why a name is not a structure
     aliases: Mapping[str, str] = field(default_factory=dict)  # names before a patient's was hidden
     hide: Callable[[str], str] = str  # takes the patient's name and ID out of any text
+    # Adds a structure to `names`, from a name and PortPy's expression, if the format can.
+    define: Callable[[str, str], None] = lambda *_: None

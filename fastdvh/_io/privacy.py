@@ -16,7 +16,7 @@ _DETAIL = (
 # On a key's letters and digits alone: "Patient's name", "Patienten-ID", "Nom du patient".
 _KEY = re.compile(
     rf"{_PATIENT}{_DETAIL}{{0,2}}|{_DETAIL}(?:of|du|de|del|do|des)?{_PATIENT}|mrn|pid|"
-    r"(?:medicalrecord|hospital|nhs|case)(?:number|no|id)|"
+    r"(?:medicalrecord|hospital|nhs|case)(?:number|no|id)|case(?:name|label)?|"
     r"(?:last|first|family|given|sur|vor|nach)name"
 )
 # With no colon: "Patient - Müller", "DVH for patient Müller".
@@ -26,6 +26,7 @@ _NOT_NAMES = {
     *("abdomen", "bladder", "body", "bowel", "brain", "breast", "cord", "core", "head", "heart"),
     *("kidney", "liver", "lung", "neck", "pelvis", "phantom", "plan", "prostate", "rectum"),
     *("spine", "target", "brainstem", "esophagus", "larynx", "mandible", "parotid", "ptv"),
+    "case",
 }
 _HIDDEN = "[patient]"
 _LONGEST = 300

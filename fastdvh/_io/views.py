@@ -148,13 +148,14 @@ def _stacked(views: Sequence[View]) -> Sparse:
 
 def _places(views: Sequence[View]) -> Places:
     """Those of the stacked rows, where all the views agree."""
-    grid, _, beamlets, fractions = views[0].places
+    grid, _, beamlets, fractions, _ = views[0].places
+    aside = all(view.places.side_volumes for view in views)
     cells = [view.places.cells[view.numbers] for view in views if view.places.cells is not None]
     if not all(np.array_equal(view.places.beamlets, beamlets) for view in views):  # type: ignore[arg-type]
         beamlets = None
     if not cells or any(view.places.grid != grid for view in views):
-        return Places(beamlets=beamlets, fractions=fractions)
-    return Places(grid, np.concatenate(cells), beamlets, fractions)
+        return Places(beamlets=beamlets, fractions=fractions, side_volumes=aside)
+    return Places(grid, np.concatenate(cells), beamlets, fractions, aside)
 
 
 def grid_of(shape: Any, spacing: Any, axes: Any, origin: Any = None) -> Grid | None:

@@ -6,10 +6,11 @@ attributes, and a changed matrix is loaded again. Changes wait until they are ne
 cost one hand-off. Gurobi's rows have one sense each, so a range gets a slack column.
 """
 
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import gurobipy
 import numpy as np
@@ -40,8 +41,37 @@ _AUTOMATIC, _DUAL_SIMPLEX, _BARRIER = -1, 1, 2
 _AT_MOST, _AT_LEAST, _EQUAL = b"<>="
 
 
+class _Loan:
+    """An environment, which holds a licence, and the one model in it."""
+
+    idle: ClassVar[list[Any]] = []  # environments that no solver is using
+
+    def __init__(self) -> None:
+        self.model: Any = None
+        try:
+            self.environment = self.idle.pop()
+        except IndexError:
+            self.environment = gurobipy.Env(params={"OutputFlag": 0})
+
+    def end(self) -> None:
+        """Free the model, and leave the environment to the next solver."""
+        if self.model is not None:
+            self.model.dispose()
+        self.idle.append(self.environment)
+
+    @classmethod
+    def dispose_of_idle(cls) -> None:
+        """Give the licences back."""
+        while cls.idle:
+            cls.idle.pop().dispose()
+
+
+# Finalisers run at exit from the newest to the oldest, so every loan ends before this one.
+weakref.finalize(_Loan, _Loan.dispose_of_idle)
+
+
 class GurobiSolver(Solver):
-    """The extra ``fastdvh[gurobi]``. Each has its own environment, so threads share nothing."""
+    """The extra ``fastdvh[gurobi]``. Each borrows an environment, so threads share nothing."""
 
     @staticmethod
     def assemble(model: Model) -> ColumnModel:
@@ -52,12 +82,12 @@ class GurobiSolver(Solver):
         return 1e-13
 
     def _load(self, model: ColumnModel, tolerance: float | None) -> Floats | None:
-        settings: dict[str, Any] = {"OutputFlag": 0, "Threads": 1, "MIPGap": 0.0}
-        settings["IntFeasTol"] = 1e-6
+        self._settings: dict[str, Any] = {"Threads": 1, "MIPGap": 0.0, "IntFeasTol": 1e-6}
         if tolerance is not None:
-            settings["FeasibilityTol"] = tolerance
+            self._settings["FeasibilityTol"] = tolerance
         with self._translated():
-            self._environment = gurobipy.Env(params=settings)
+            self._loan = _Loan()
+        weakref.finalize(self, self._loan.end)
         model, easing = eased_columns(model, self._tiny)
         self._matrix, self._maximise = model.matrix, model.maximise
         self._row_lower, self._row_upper = model.row_lower, model.row_upper
@@ -141,8 +171,8 @@ class GurobiSolver(Solver):
         self._ranged, self._model = ranged, None
         matrix, (lower, upper) = self._whole_matrix(), self._bounds()
         kinds = self._integer.view(np.uint8) * np.uint8(ord("I") - ord("C")) + np.uint8(ord("C"))
-        self._model = gurobipy.loadModel(
-            env=self._environment,
+        self._model = self._loan.model = gurobipy.loadModel(
+            env=self._loan.environment,
             numvars=lower.size,
             numconstrs=sides.size,
             modelsense=GRB.MAXIMIZE if self._maximise else GRB.MINIMIZE,
@@ -154,6 +184,8 @@ class GurobiSolver(Solver):
             sense=senses.view("S1"),
             rhs=sides,
         )
+        for name, value in self._settings.items():
+            self._model.setParam(name, value)
         for name, statuses in basis.items():
             self._model.setAttr(name, statuses)
         self._model.update()

@@ -6,9 +6,10 @@ from typing import Any
 import fastdvh
 from fastdvh._cli.command import Command
 from fastdvh._cli.flags import argument, flag
+from fastdvh._cli.inputs import ProtocolFlags
 
 
-class Verify(Command):
+class Verify(Command, ProtocolFlags):
     """Recheck a saved result's plans and proofs, with no solver. A failed check exits 1.
 
     Example: fastdvh verify demo-out
@@ -21,7 +22,11 @@ class Verify(Command):
     prescription: float | None = flag("GY", "The dose that the protocol's 100% stands for.")
 
     def run(self) -> Any:
-        return self.call(fastdvh.verify)
+        if self.protocol is None:
+            return self.call(fastdvh.verify)
+        from fastdvh._io.protocol.reading import chosen
+
+        return self.call(fastdvh.verify, protocol=self.call(chosen))
 
     def finish(self, result: Any) -> bool:
         return not result.passed

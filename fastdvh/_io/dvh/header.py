@@ -3,6 +3,7 @@
 import re
 
 from fastdvh._core.errors import InputError
+from fastdvh._io.dvh.layout import PLAN_COLUMNS
 from fastdvh._io.dvh.numbers import BLANKS, is_number
 from fastdvh._io.dvh.rows import Row, count_numbers, is_comment
 from fastdvh._io.dvh.statements import meaning_of
@@ -22,6 +23,8 @@ def _uncommented(cells: list[str]) -> list[str]:
 
 def is_header(cells: list[str]) -> bool:
     """Whether a row holds column titles, one of them a dose's."""
+    if tuple(cells[: len(PLAN_COLUMNS)]) == PLAN_COLUMNS:
+        return True
     titles = [read_title(cell) for cell in _uncommented(cells) if cell]
     if len(titles) < 2 or any(":" in cell for cell in cells[:1]):
         return False

@@ -12,6 +12,8 @@ from fastdvh._io.privacy import is_patient_key
 
 _ASK = "Give the numbers of the dose and volume columns, as `columns` 1,2"
 _TOMOTHERAPY = re.compile(r"\s*\(STANDARD\)$", re.IGNORECASE)
+_NAME_AND_SIZE = re.compile(r"(?i)(.+?) ?\((\d+(?:[.,]\d+)?) ?(?:cm.{1,2}|cc|ml)\)")
+PLAN_COLUMNS = ("structure", "tau", "reference", "planned")  # of fastdvh's own plan.csv
 # Of several columns for one quantity, the one that needs the least other knowledge.
 _BEST_FIRST = ("Gy", "cGy", "percent", "fraction", "cm3", None)
 
@@ -71,6 +73,11 @@ def find_layout(
             raise InputError(f"`columns`: the table has only {width} columns")
         return table._replace(series=[series(None, *choices.columns)])
     doses, volumes = having("dose"), having("volume")
+    if header and tuple(header[: len(PLAN_COLUMNS)]) == PLAN_COLUMNS:
+        planned = Series(None, 1, 3, Title("dose"), Title("volume", volume_unit="fraction"))
+        return table._replace(format="fastdvh plan", series=[planned])
+    if header and not doses and (named := _names_over_doses(header, titles)):
+        return table._replace(format="Mirada", series=named)
     if header is None or not doses:
         used = [at for at in range(width) if first[at]]
         if len(used) != 2:
@@ -126,6 +133,20 @@ def find_layout(
             for at in columns
         ]
     return table._replace(format=_format(header), series=found)
+
+
+def _names_over_doses(header: list[str], titles: list[Title]) -> list[Series]:
+    """Pairs of columns such as "Rectum (60.5cm3)" and "% of volume". The first holds the doses."""
+    found = []
+    for at in range(0, len(header), 2):
+        name, volume = _NAME_AND_SIZE.fullmatch(header[at]), titles[at + 1 : at + 2]
+        if not (name and volume and volume[0].role == "volume" and volume[0].name is None):
+            return []
+        size = float(name[2].replace(",", ".")) or None
+        found.append(
+            Series(name[1], at, at + 1, Title("dose"), volume[0]._replace(total_volume=size))
+        )
+    return found
 
 
 def _is_body(title: str, first: str) -> bool:

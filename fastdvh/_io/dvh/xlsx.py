@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from decimal import Decimal
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -61,8 +62,8 @@ def _in_rows(load: Callable[[], RawCurve]) -> RawCurve:
     return replace(curve, line_word="row") if curve.line_word == "line" else curve
 
 
-def read_sheets(path: Path, line_break: str = " ") -> dict[str, list[str]]:
-    """Each sheet's rows, with tabs between cells and `line_break` for one inside a cell."""
+def read_sheets(path: Path, most_rows: int | None = None) -> dict[str, list[str]]:
+    """Each sheet's rows, or its first so many, with tabs between cells."""
     with zipfile.ZipFile(path) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
         check_count(unpacked, MAX_TEXT_BYTES, "bytes when unpacked")
@@ -73,15 +74,16 @@ def read_sheets(path: Path, line_break: str = " ") -> dict[str, list[str]]:
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()
             lines = sheets[sheet.title] = []
-            for row in sheet.iter_rows():
+            for row in islice(sheet.iter_rows(), most_rows):
                 cells += len(row)
                 check_count(cells, MAX_SHEET_CELLS, "cells")
                 check_count(len(lines), _EXCEL_ROWS, "rows")
-                lines.append(line_break.join(split_lines("\t".join(map(_text, row)))))
+                lines.append(" ".join(split_lines("\t".join(map(cell_text, row)))))
     return sheets
 
 
-def _text(cell: Any) -> str:
+def cell_text(cell: Any) -> str:
+    """A cell's value as text, with a percent as it is shown."""
     value = cell.value
     if isinstance(value, bool) or not isinstance(value, int | float):
         return "" if value is None else str(value).replace("\t", " ")

@@ -1,13 +1,17 @@
 """CORT: a folder with one whole-grid matrix per beam and one list of voxels per structure."""
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from fastdvh._core.errors import InputError
-from fastdvh._core.matrix import View
-from fastdvh._io.guards import MAX_VOXELS, reading
+from fastdvh._core.matrix import Places, View
+from fastdvh._io.encoding import read_lines
+from fastdvh._io.guards import MAX_VOXELS, reading, shown, warn
 from fastdvh._io.matrix.blocks import (
     Chunk,
     GridCase,
@@ -25,6 +29,9 @@ from fastdvh._io.recognise import check_regular
 
 _BEAM = re.compile(r"(Gantry(-?\d+(?:\.\d+)?)_Couch(-?\d+(?:\.\d+)?))_D\.mat")
 _VOXEL_LIST = "_VOILIST.mat"
+_ABOUT_VOXELS = "CTVOXEL_INFO.txt"
+_SIDE = re.compile(r"(?i)([^=:]*voxel size[^=:]*)[=:]\s*(\d*\.?\d+)(\D*)")
+_WIDEST_VOXEL = 1.0  # in cm; with no unit, a wider one may be in mm
 
 
 @contextmanager
@@ -44,19 +51,37 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
     ]
     beams = chosen_beams((beam[1] for beam in found), wanted or None)
 
+    size = _voxel_volume(path / _ABOUT_VOXELS)
+
     def voxels(at: int) -> Voxels:
         with _variable(path, names[at] + _VOXEL_LIST, "v") as listed:
             numbers = listed.numbers() if listed else ()
-            return Voxels(first_occurrences(indices(numbers, MAX_VOXELS, "it", first=1)))
+            rows = first_occurrences(indices(numbers, MAX_VOXELS, "it", first=1))
+        return Voxels(rows, np.full(rows.size, size), "cc") if size else Voxels(rows)
 
     def read(keep: RowFilter) -> tuple[View, list[str]]:
         labels: list[str] = []
-        return assemble(_blocks(path, beams, keep, labels), keep.rows.size), labels
+        view = assemble(_blocks(path, beams, keep, labels), keep.rows.size)
+        return view._replace(places=Places(side_volumes=bool(size))), labels
 
-    grid = GridCase(names, voxels, read)
-    yield MatrixFile(
-        "CORT", names, grid.load, "Gy per MU", honours=("beams",), prepare=grid.prepare
-    )
+    grid, unit = GridCase(names, voxels, read), "cm3" if size else None
+    yield MatrixFile("CORT", names, grid.load, "Gy per MU", unit, ("beams",), grid.prepare)
+
+
+def _voxel_volume(path: Path) -> float | None:
+    """In cc, from three lines such as "[vertical] voxel size = 0.3". CERR wrote them, in cm."""
+    if not path.exists():
+        return None
+    with reading(Path(path.name)):
+        check_regular(path)
+        found = [side for line in read_lines(path)[0] if (side := _SIDE.fullmatch(line[:300]))]
+    units = " ".join(side[1] + side[3] for side in found).lower()
+    sides = [float(side[2]) / (10 if "mm" in units else 1) for side in found]
+    widest = math.inf if re.search("[cm]m", units) else _WIDEST_VOXEL
+    if len(sides) != 3 or not 0 < min(sides) <= max(sides) < widest:
+        warn(f"{shown(path)}: it does not give three voxel sizes in cm, so volumes are not known")
+        return None
+    return math.prod(sides)
 
 
 def _blocks(path: Path, beams: list[str], keep: RowFilter, labels: list[str]) -> Iterator[Chunk]:

@@ -33,6 +33,55 @@ class Resampling(NamedTuple):
         return np.flatnonzero(inside)
 
 
+class RowOrder(NamedTuple):
+    """Between voxels in matRad's order and a file's rows, for slices of `nx` by `ny` voxels.
+
+    pyRadPlan transposes each slice as if it were `ny` by `nx`. That is right only for square ones,
+    and otherwise is matRad's order transposed twice more.
+    """
+
+    nx: int = 1
+    ny: int = 1
+
+    def rows(self, voxels: Ints) -> Ints:
+        """The row of each voxel."""
+        return _transposed(_transposed(voxels, self.nx, self.ny), self.nx, self.ny)
+
+    def voxels(self, rows: Ints) -> Ints:
+        """The voxel of each row."""
+        return _transposed(_transposed(rows, self.ny, self.nx), self.ny, self.nx)
+
+
+def _transposed(numbers: Ints, slow: int, fast: int) -> Ints:
+    planes, within = np.divmod(numbers, slow * fast)
+    return np.asarray(planes * (slow * fast) + within % fast * slow + within // fast)
+
+
+def row_order(path: Path, dij: Value, ct: Value) -> RowOrder:
+    """matRad's own, unless pyRadPlan saved the file: its `dimensions` are x, y, z, not y, x, z."""
+    grid = dij.field("doseGrid")
+    if not (dij.field("quantities").size or grid.field("direction").size):
+        return RowOrder()
+    if (ct.field("numOfCtScen").scalar() or 1) > 1 and dij.field("quantities").size:
+        raise InputError(
+            "pyRadPlan saved it with several CT phases, and then lists voxels in another order. "
+            "Give its (dij, cst) in Python"
+        )
+    nx, ny = grid.field("x").size, grid.field("y").size
+    stated = grid.field("dimensions").numbers()[:2].tolist()
+    if stated == [ny, nx] or (len(stated) == 2 and stated[0] == stated[1]):
+        return RowOrder()
+    if stated != [nx, ny]:
+        raise InputError(
+            "pyRadPlan saved it, and its dose grid does not show the order of its rows"
+        )
+    warn(
+        f"{shown(path)}: pyRadPlan saved it. Version 0.5 shuffles the rows of slices that are not "
+        "square, and that was undone"
+    )
+    return RowOrder(nx, ny)
+
+
 def resampling(
     path: Path,
     dij: Value,

@@ -6,17 +6,18 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from fastdvh._core.arrays import Floats
+from fastdvh._core.arrays import Bools, Floats
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import Places, View
 from fastdvh._core.text import quoted
+from fastdvh._io.definitions import evaluated, has_margin, operands_of
 from fastdvh._io.encoding import read_lines
 from fastdvh._io.guards import (
     MAX_CT_VOXELS,
@@ -38,9 +39,9 @@ from fastdvh._io.matrix.blocks import (
     indices,
 )
 from fastdvh._io.matrix.hdf5 import child, open_file
-from fastdvh._io.matrix.portpy_grid import dose_grid
+from fastdvh._io.matrix.portpy_grid import dose_grid, grown_on_ct
 from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
-from fastdvh._io.names import chosen_beams, distinct, listed
+from fastdvh._io.names import chosen_beams, distinct, folded, listed
 from fastdvh._io.recognise import check_regular
 from fastdvh._io.views import placed_beamlets
 
@@ -68,15 +69,31 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
             check_count(max(rows.max(), 0), MAX_VOXELS - 1, "voxels")
             return rows
 
+    definitions: dict[str, str] = {}
+
+    def define(name: str, text: str) -> None:
+        """As in PortPy, not if the case has that name, or lacks one that it needs."""
+        is_new = folded(name) not in map(folded, names)
+        if is_new and {*operands_of(text)} <= {*names} and (sides or not has_margin(text)):
+            names.append(name)
+            definitions[name] = text
+
+    def mask(name: str) -> Bools:
+        if name in definitions:
+            inside = evaluated(definitions[name], mask, partial(grown_on_ct, sides=sides))
+            return inside & mask("BODY") if "BODY" in names[: names.index(name)] else inside
+        structure = structures[names.index(name)]
+        default = f"StructureSet_Data.h5/{structure['name']}"
+        with _dataset(path, structure.get("structure_mask_3d_File", default)) as dataset:
+            if dataset.shape != voxel_map().shape:
+                raise InputError(f"the mask of {quoted(name)} does not fit the voxel map")
+            return np.asarray(_cube(dataset) > 0)
+
     def voxels(at: int) -> Voxels:
-        default = f"StructureSet_Data.h5/{structures[at]['name']}"
-        rows = voxel_map()
-        with _dataset(path, structures[at].get("structure_mask_3d_File", default)) as dataset:
-            if dataset.shape != rows.shape:
-                raise InputError(f"the mask of {quoted(names[at])} does not fit the voxel map")
-            under = rows[_cube(dataset) > 0]
+        under, name = voxel_map()[mask(names[at])], quoted(names[at])
         counts = np.bincount(indices(under[under >= 0], MAX_VOXELS, "the voxel map"))
-        name, share = quoted(names[at]), _share_in_box(structures[at])
+        is_defined = names[at] in definitions
+        share = counts.sum() / max(under.size, 1) if is_defined else _share_in_box(structures[at])
         own = np.flatnonzero(counts if share else ())
         volumes = counts[own].astype(np.float64) * (ct_volume or 1.0)
         outside = 0.0
@@ -114,8 +131,9 @@ def open_case(path: Path, choices: MatrixChoices) -> Iterator[MatrixFile]:
     grid = GridCase(names, voxels, read)
     units = ("Gy per fraction and unit weight", "cm3" if ct_volume else "CT voxels")
     honours = ("beams", "full_matrix")
+    cut_off = names if cut else ()
     yield MatrixFile(
-        "PortPy", names, grid.load, *units, honours, grid.prepare, names if cut else ()
+        "PortPy", names, grid.load, *units, honours, grid.prepare, cut_off, define=define
     )
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdvh._core.arrays import Floats, Ints
+from fastdvh._core.arrays import Bools, Floats, Ints
 from fastdvh._core.matrix import Grid
 from fastdvh._io.views import grid_of
 
@@ -44,3 +44,24 @@ def _boxes(rows: Any) -> tuple[int, int]:
     edge = int(edges[0] + 1 if edges.size else filled[0])
     step = int(max(edge - filled[0], filled[-1] + 1 - edge))
     return step, -edge % step
+
+
+def grown_on_ct(mask: Bools, margin: float, sides: Any) -> Bools:
+    """A mask by z, y and x, grown by a margin in mm, or shrunk by one below 0, in PortPy's steps.
+
+    Some steps go to the 18 nearest voxels, and the rest to the 8 around it in its slice, so the
+    margin is wider along a diagonal than a round one is. `sides` are a voxel's, by x, y and z.
+    """
+    from scipy import ndimage
+
+    across, _, along = (max(round(abs(margin) / side), 1) for side in sides)
+    rounds = max(across // along, 1)
+    steps = max(round(across / rounds), 1)
+    in_space, in_slice = (
+        (ndimage.binary_dilation, ndimage.maximum_filter)
+        if margin > 0
+        else (ndimage.binary_erosion, ndimage.minimum_filter)
+    )
+    mask = in_space(mask, ndimage.generate_binary_structure(3, 2), iterations=steps)
+    width = 2 * (rounds - 1) * steps + 1
+    return np.asarray(in_slice(mask, size=(1, width, width), mode="constant"), dtype=bool)

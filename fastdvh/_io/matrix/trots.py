@@ -1,5 +1,6 @@
 """TROTS: one matrix per structure in `data.matrix`, among others that are not voxel doses."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,8 @@ def read_case(path: Path, variables: dict[str, Value]) -> MatrixFile:
     """The matrices that give dose per sampled point."""
     table = variables["data"].field("matrix")
     check_count(table.size, MAX_STRUCTURES, "matrices")
-    samples = _sample_counts(variables.get("patient", EMPTY))
+    patient = variables.get("patient", EMPTY)
+    samples = _sample_counts(patient)
     found: list[tuple[str, Matrix, int]] = []
     left_out = {}
     for at in range(table.size):
@@ -43,7 +45,13 @@ def read_case(path: Path, variables: dict[str, Value]) -> MatrixFile:
                 "the first, the nominal one, was kept"
             )
             keep = RowFilter(np.arange(rows))
-        return DoseMatrix(matrix.read(keep), name=names[at])
+        elif not _own_counts(found[at][0], samples) and rows / _SCENARIOS in dict(samples).values():
+            warn(
+                f"{shown(path)}: {quoted(names[at])} is named after no structure, and may stack "
+                f"{_SCENARIOS} robust scenarios; all its rows were kept"
+            )
+        view = matrix.read(keep)
+        return DoseMatrix(view, name=names[at], beams=_beams(patient, matrix.shape[1]))
 
     return MatrixFile("TROTS", names, load, "Gy per unit weight", left_out=left_out)
 
@@ -62,16 +70,30 @@ def _sample_counts(patient: Value) -> list[tuple[str, int]]:
 
 
 def _own_counts(name: str, samples: list[tuple[str, int]]) -> set[int]:
-    """A matrix's name need not be its structure's. Then any structure could be its own."""
-    return {count for known, count in samples if known == folded(name)} or {c for _, c in samples}
+    """Those of its structure. A matrix's name may go on from that, as "CTV (robust)" does."""
+    named = [
+        x
+        for x, _ in samples
+        if x and re.match(rf"{re.escape(x)}(?: ?\(.*| robust.*)?$", folded(name))
+    ]
+    return {count for known, count in samples if known == max(named, key=len, default=None)}
 
 
 def _is_mean(name: str, rows: int, samples: list[tuple[str, int]]) -> bool:
     if rows != _SCENARIOS:
         return rows == 1
-    return "mean" in folded(name) or bool(samples and rows not in _own_counts(name, samples))
+    counts = _own_counts(name, samples) or {count for _, count in samples}
+    return "mean" in folded(name) or bool(samples and rows not in counts)
 
 
 def _nominal_rows(name: str, rows: int, samples: list[tuple[str, int]]) -> int:
     counts = _own_counts(name, samples)
     return rows // _SCENARIOS if rows not in counts and rows / _SCENARIOS in counts else rows
+
+
+def _beams(patient: Value, width: int) -> list[str] | None:
+    """Each column's beam, from 1. `ElementIndex` has each beam's number of columns."""
+    counts = patient.field("Beams").field("ElementIndex").numbers()
+    if counts.sum() != width or (counts < 0).any() or (counts % 1).any():
+        return None
+    return [str(beam) for beam, count in enumerate(counts, 1) for _ in range(int(count))]

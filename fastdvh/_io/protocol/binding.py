@@ -1,6 +1,5 @@
 """Binding a written protocol to a case's matrices."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from fastdvh._core.case import Case
@@ -10,85 +9,10 @@ from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.text import quoted
 from fastdvh._core.words import Units
 from fastdvh._io.guards import warn
-from fastdvh._io.names import folded, listed
-from fastdvh._io.protocol.goals import goals_in, quantity_in
-from fastdvh._io.protocol.written import Entry, Recipe, Spelt, Written
+from fastdvh._io.protocol.goals import goals_in, quantity_in, sized
+from fastdvh._io.protocol.written import Entry, Spelt, Written
 
-
-def renamed(
-    written: Written,
-    name_in_case: Callable[[str], str],
-    studied: str | None,
-    hide: Callable[[str], str] = str,
-) -> Written:
-    """The entries under the case's own names, and the `studied` one first.
-
-    `name_in_case` raises InputError for a structure that the case lacks. `hide` takes the patient's
-    name out of those that only the protocol has.
-    """
-    own = {folded(hide(e.name)): hide(e.name) for e in written.entries if e.parent or e.recipe}
-    given = {folded(entry.name): entry for entry in written.entries}
-    entries: dict[str, Entry] = {}
-    missing = []
-
-    def in_case(name: str, place: str) -> str | None:
-        """None if the case lacks it, and may."""
-        entry, errors = given.get(folded(name), Entry(name)), []
-        for known in (name, *entry.aliases):
-            try:
-                return name_in_case(known)
-            except InputError as error:
-                errors.append(error)
-        if not entry.optional:
-            raise InputError(f"{errors[0]}. It is named in {place}") from None
-        return None
-
-    def operands(names: tuple[str, ...], entry: Entry) -> tuple[str, ...]:
-        """Those that the case has. They may be structures that are derived earlier."""
-        found = []
-        for name in names:
-            if (derived := own.get(folded(hide(name)))) is None or derived == hide(entry.name):
-                try:
-                    found.append(in_case(name, entry.place))
-                except InputError:
-                    if not entry.optional:
-                        raise
-            elif derived in entries and entries[derived].recipe:
-                found.append(derived)
-            elif derived not in missing:
-                raise InputError(
-                    f"{entry.place}: a part must be of a whole structure, or of one that is "
-                    "derived above it"
-                )
-        return tuple(filter(None, found))
-
-    for entry in written.entries:
-        name: str | None = hide(entry.name)
-        if (recipe := entry.recipe) is not None:
-            of, minus, within = (operands(names, entry) for names in recipe[:3])
-            name = name if of and (within or not recipe.within) else None
-            entry = replace(entry, recipe=Recipe(of, minus, within, recipe.margin))
-        elif entry.parent is not None:
-            entry = replace(entry, parent=next(iter(operands((entry.parent,), entry)), None))
-            name = entry.parent and name
-        else:
-            name = in_case(entry.name, entry.place)
-        if name is None:
-            missing.append(hide(entry.name))
-        elif name in entries or name == entry.parent or (entry.recipe and name in entry.recipe.of):
-            raise InputError(f"{entry.place}: {quoted(name)} is named twice")
-        else:
-            entries[name] = replace(entry, name=name)
-    if missing:
-        warn(f"the case lacks these structures, so the protocol leaves them out: {listed(missing)}")
-    if studied is not None:
-        name = (
-            own.get(folded(hide(studied)))
-            or (folded(studied) in given and in_case(studied, "`structure`"))
-            or name_in_case(studied)
-        )
-        entries = {name: entries.get(name, Entry(name))} | entries
-    return replace(written, entries=tuple(entries.values()))
+_SAME_VOLUME = 0.1  # A contour and its voxels differ by up to this share.
 
 
 def asking(written: Written, *, first: bool) -> Written:
@@ -110,7 +34,11 @@ def with_units(written: Written, case: Case) -> Written:
     entries = {entry.name: entry for entry in written.entries}
     for entry in sorted(written.entries, key=lambda entry: entry.parent is not None):
         matrix = case.structures[entry.parent or entry.name].matrix
-        volume, dose = entry.volume, entry.prescription
+        is_whole = entry.parent is None
+        volume, dose = (
+            _volume(entry, matrix.total_volume) if is_whole else entry.volume,
+            entry.prescription,
+        )
         if entry.parent is not None and entry.voxels is not None:
             if entry.voxels.max() >= matrix.voxels:
                 raise InputError(
@@ -123,18 +51,41 @@ def with_units(written: Written, case: Case) -> Written:
             dose = dose or parent.prescription
         if entry.reference is not None and matrix.total_volume is None:
             volume = volume or entry.reference.total_volume
-        entries[entry.name] = replace(entry, volume=volume, prescription=dose)
+        entries[entry.name] = entry = replace(entry, volume=volume, prescription=dose)
+        size = units_of(written, entry, structure_of(entry, case)).volume
+        limits, criteria = (
+            tuple(sized(x, size) for x in own) for own in (entry.limits, entry.criteria)
+        )
+        entries[entry.name] = replace(entry, limits=limits, criteria=criteria)
     return replace(written, entries=tuple(entries.values()))
+
+
+def _volume(entry: Entry, in_case: float | None) -> float | None:
+    """The volume that a protocol gives a whole structure, with a word if the case's differs."""
+    stated = entry.volume or entry.doubtful_volume
+    if stated is None or (in_case and abs(stated - in_case) <= _SAME_VOLUME * in_case):
+        return entry.volume
+    said = f"{entry.place}: it gives {quoted(entry.name)} a volume of {stated:g} cc"
+    if in_case is None and entry.volume is None:
+        warn(f"{said}, which is taken for the whole structure's; title it Structure volume")
+    elif in_case is not None:
+        used = "the protocol's" if entry.volume else "the case's"
+        warn(f"{said}, and the case {in_case:.4g} cc; {used} is used")
+    return stated if in_case is None else entry.volume
+
+
+def structure_of(entry: Entry, case: Case) -> Structure:
+    """An entry's voxels, with nothing asked of them yet."""
+    name = entry.parent or entry.name
+    structure = Structure(name, case.structures[name].matrix)
+    return structure if entry.voxels is None else structure.part(entry.name, entry.voxels)
 
 
 def bind(written: Written, case: Case) -> Protocol:
     """A protocol on its case, once it is `renamed`, `derived`, `asking` and `with_units`."""
     structures = []
     for entry in written.entries:
-        name = entry.parent or entry.name
-        structure = Structure(name, case.structures[name].matrix)
-        if entry.voxels is not None:
-            structure = structure.part(entry.name, entry.voxels)
+        structure = structure_of(entry, case)
         units = units_of(written, entry, structure)
         limits, criteria = _read(entry.limits, units), _read(entry.criteria, units)
         terms = tuple((quantity_in(term, units), term.weight) for term in entry.minimise)

@@ -4,84 +4,207 @@ import json
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from fastdvh._core.errors import InputError
-from fastdvh._core.grammar import ANY_UNITS, check_spelling, require_convex, require_possible
+from fastdvh._core.grammar import ANY_UNITS, has_comparison, require_convex, require_possible
 from fastdvh._core.words import Units
-from fastdvh._io.encoding import read_lines
-from fastdvh._io.guards import MAX_LINE_LETTERS, check_count, reading, shown
+from fastdvh._io.dvh.rows import LOOKAHEAD
+from fastdvh._io.encoding import marked_encoding, read_lines
+from fastdvh._io.guards import (
+    MAX_LINE_LETTERS,
+    MAX_PROTOCOL_BYTES,
+    check_count,
+    reading,
+    shown,
+    warn,
+)
+from fastdvh._io.names import listed
 from fastdvh._io.privacy import hider
-from fastdvh._io.protocol.columns import LINE_BREAK, find_table
-from fastdvh._io.protocol.goals import goals_in, quantity_in
+from fastdvh._io.protocol.columns import text_sheet
+from fastdvh._io.protocol.eclipse import from_xml
+from fastdvh._io.protocol.goals import goals_in, limits_before_case, quantity_in
 from fastdvh._io.protocol.portpy import from_portpy, is_portpy
-from fastdvh._io.protocol.sheet import from_sheets
-from fastdvh._io.protocol.tables import from_mapping, from_toml
+from fastdvh._io.protocol.sheets import from_sheets
+from fastdvh._io.protocol.tables import from_mapping, from_toml, has_own_layout
 from fastdvh._io.protocol.written import Written, check_size, hiding, merged
-from fastdvh._io.recognise import TEXT, XLSX, as_path, recognise
+from fastdvh._io.recognise import MATLAB, TEXT, XLSX, as_path, recognise
 
 _One: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
-ProtocolLike: TypeAlias = _One | Sequence[_One]
+_TOML_KEY = re.compile(r"(?i)\s*(?:limits|criteria|max_weight|max_spg)\s*=")
+_DECLARED = re.compile(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']((?!utf)[\w-]+)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """A protocol, with the choices among what its files hold."""
+
+    protocol: _One | Sequence[_One]
+    sheets: tuple[str, ...] = ()
+    skip_missing: bool = False
+
+
+ProtocolLike: TypeAlias = _One | Sequence[_One] | Chosen
+Sheets: TypeAlias = str | Sequence[str] | None
+
+
+class _PortPy(NamedTuple):
+    document: Mapping[str, Any]
+    source: str
+
+
+def chosen(protocol: ProtocolLike, sheet: Sheets = None, skip_missing: bool = False) -> Chosen:
+    """A protocol with the public functions' keywords, checked."""
+    if isinstance(protocol, Chosen):
+        return protocol
+    sheets = () if sheet is None else sheet if isinstance(sheet, list | tuple) else (sheet,)
+    if not all(isinstance(name, str) for name in sheets):
+        raise InputError("`sheet` must be a sheet's name, or a list of names")
+    return Chosen(protocol, tuple(map(str, sheets)), bool(skip_missing))
 
 
 def read_protocol(protocol: ProtocolLike, prescription: float | None = None) -> Written:
     """A protocol from its file, or from a dictionary that is shaped like the TOML or JSON file.
 
-    `prescription` replaces its own, but not a structure's. A list of them is read as one.
+    `prescription` replaces its own, but not a structure's. A list of them is read as one. Each
+    part that is left out gets a warning.
     """
-    Units(prescription)
-    several = protocol if isinstance(protocol, list | tuple) and protocol else [protocol]
-    written = reduce(merged, (_read_one(one, prescription) for one in several))
+    written = as_written(protocol, prescription)
+    warn_of_notes(written)
     if not written.entries:
-        place = shown(Path(several[0])) if isinstance(several[0], str | Path) else "`protocol`"
-        raise InputError(f"{place} names no structure; add a table such as [PTV]")
-    with hiding(hider(written.patient)):  # Now, since a case can take a minute to read.
+        first = _several(chosen(protocol))[0]
+        place = shown(Path(first)) if isinstance(first, str | Path) else "`protocol`"
+        if written.format in ("TOML", "JSON"):
+            raise InputError(f"{place} names no structure; add a table such as [PTV]")
+        raise InputError(f"{place} has no limit or criterion that can be read")
+    return written
+
+
+def warn_of_notes(written: Written) -> None:
+    """Tell the user of each part that was left out, or read in a way that needs a word."""
+    for note in written.notes:
+        warn(f"{note.place}: {note.text}")
+
+
+def as_written(protocol: ProtocolLike, prescription: float | None = None) -> Written:
+    """`read_protocol`, with the warnings only in its `notes`. It may be empty."""
+    Units(prescription)
+    choices = chosen(protocol)
+    parts = [_read_one(one, prescription, choices.sheets) for one in _several(choices)]
+    portpy = [part for part in parts if isinstance(part, _PortPy)]
+    read = [
+        from_portpy(portpy) if isinstance(part, _PortPy) else part
+        for part in parts
+        if isinstance(part, Written) or part is portpy[0]
+    ]
+    if choices.sheets and not any(one.format in (XLSX.label, "Eclipse") for one in read):
+        raise InputError("`sheet` chooses among a workbook's sheets, and the protocol has none")
+    written = reduce(merged, read)
+    with hiding(hide := hider(written.patient)):  # Now, since a case can take a minute to read.
         texts = [one for entry in written.entries for one in entry.limits + entry.criteria]
         signs = sum(max(len(re.findall("[<>≤≥]|at |than", one.text)), 1) for one in texts)
         check_size(len(written.entries), signs, texts[0].place if texts else "")
         for entry in written.entries:
-            for text, place, *_ in entry.limits:
-                require_convex(check_spelling(text, place), place, "List it among the criteria")
+            for limit in entry.limits:
+                require_convex(limits_before_case(limit), limit.place, "List it among the criteria")
             for goal in entry.criteria:
                 require_possible(goals_in(goal, ANY_UNITS), goal.place)
             for term in entry.minimise:
                 quantity_in(term, ANY_UNITS)
-    return replace(written, prescription=prescription or written.prescription)
+    notes = tuple(note._replace(text=hide(note.text)) for note in written.notes)
+    return replace(written, prescription=prescription or written.prescription, notes=notes)
 
 
-def _read_one(protocol: object, prescription: float | None) -> Written:
-    if isinstance(protocol, Mapping):
-        return _from_document(protocol, "`protocol`", Path(), prescription)
-    if isinstance(protocol, str | os.PathLike):
-        return _from_file(as_path(protocol), prescription)
-    raise InputError("`protocol` must be a file's path, or a dictionary by structure")
-
-
-def _from_file(path: Path, prescription: float | None) -> Written:
-    found = recognise(path)
-    with reading(path, found.label):
+def is_protocol(path: Path) -> bool:
+    """Whether a workbook or a text file is a protocol, and not a DVH."""
+    with reading(path, (found := recognise(path)).label):
         if found is XLSX:
-            sheets = found.reader().read_sheets(path, LINE_BREAK)
-            tables = {title: find_table(rows, "\t") for title, rows in sheets.items()}
-        elif found is TEXT:
-            lines = read_lines(path)[0]
-            check_count(max(map(len, lines)), MAX_LINE_LETTERS, "characters on one line")
-        else:
-            raise InputError(f"it is no protocol, but a case or a DVH ({found.label})")
+            return any(map(_has_demands, found.reader().read_sheets(path, LOOKAHEAD).values()))
+        if found is not TEXT:
+            return False
+        with path.open("rb") as file:
+            head = file.read(2**16)
+        text = head.decode(marked_encoding(head) or "utf-8", "replace").lstrip("\ufeff \r\n\t")
+        lines = text.splitlines()[:LOOKAHEAD]
+        return (
+            path.suffix.lower() in (".toml", ".json", ".xml")
+            or text.startswith(("{", "<"))
+            or any(map(_TOML_KEY.match, lines))
+            or _has_demands(lines)
+        )
+
+
+def _has_demands(lines: list[str]) -> bool:
+    """A DVH's table may have the same titles, as Structure and Dose, but compares nothing."""
+    try:
+        sheet = text_sheet(lines)
+    except InputError:  # The DVH's reader says what is wrong.
+        return False
+    below = sheet.rows[(sheet.header or 0) + 1 :]
+    return any(
+        has_comparison(cell) or cell.lower() in ("limit", "criterion", "goal")
+        for row in below
+        for cell in row.cells
+    )
+
+
+def _several(choices: Chosen) -> Sequence[object]:
+    given = choices.protocol
+    return given if isinstance(given, list | tuple) and given else [given]
+
+
+def _read_one(one: object, prescription: float | None, sheets: Sequence[str]) -> Written | _PortPy:
+    if isinstance(one, Mapping):
+        if is_portpy(one):
+            return _PortPy(one, "`protocol`")
+        return from_mapping(one, "`protocol`", Path(), prescription)
+    if not isinstance(one, str | os.PathLike):
+        raise InputError("`protocol` must be a file's path, or a dictionary by structure")
+    found = recognise(path := as_path(one))
+    if found is MATLAB:
+        from fastdvh._io.protocol.matrad import from_matrad
+
+        return from_matrad(path)
     if found is XLSX:
-        return from_sheets(tables, path)
-    text = "\n".join(lines).lstrip()
-    if text.startswith("{") or path.suffix.lower() == ".json":
-        return _from_document(_json(lines, path), shown(path), path.parent, prescription)
-    has_tables = any(line.lstrip().startswith("[") for line in lines)
-    if path.suffix.lower() != ".toml":
+        from fastdvh._io.protocol.workbook import read_workbook
+
+        with reading(path, found.label):
+            book = read_workbook(path)
+        return from_sheets(book, path, found.label, sheets)
+    with reading(path, found.label):
+        if found is not TEXT:
+            raise InputError(f"it is no protocol, but a case or a DVH ({found.label})")
+        check_count(path.stat().st_size, MAX_PROTOCOL_BYTES, "bytes")
+        declared = _DECLARED.match(path.read_bytes()[:200])
+        lines = read_lines(path, declared and declared[1].decode())[0]
+    return _from_text(lines, path, prescription, sheets)
+
+
+def _from_text(
+    lines: list[str], path: Path, prescription: float | None, sheets: Sequence[str]
+) -> Written | _PortPy:
+    text, suffix = "\n".join(lines).lstrip(), path.suffix.lower()
+    if re.match(r"<[?!A-Za-z]", text) or suffix == ".xml":
+        return from_xml(text, path, sheets)
+    with reading(path):
+        check_count(max(map(len, lines)), MAX_LINE_LETTERS, "characters on one line")
+    if re.match(r"\{|\[\s*\{", text) or suffix == ".json":
+        if is_portpy(document := _json(lines, path)):
+            return _PortPy(document, shown(path))
+        if not has_own_layout(document):
+            raise InputError(
+                f"{shown(path)}: it is JSON, but neither PortPy's nor laid out as a TOML protocol "
+                f"is. Its keys: {listed(list(document)[:8])}"
+            )
+        return from_mapping(document, shown(path), path.parent, prescription)
+    if suffix != ".toml":
         with reading(path):
-            table = find_table(lines)
-        if table is not None or not has_tables:
-            return from_sheets({"": table}, path)
+            sheet = text_sheet(lines)
+        if sheet.rows or not any(line.lstrip().startswith("[") for line in lines):
+            return from_sheets([sheet], path, "table")
     return from_toml(lines, path, prescription)
 
 
@@ -96,13 +219,7 @@ def _json(lines: list[str], path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise InputError(f"{shown(path)} is not valid JSON: {error}") from None
     if not isinstance(document, dict):
-        raise InputError(f"{shown(path)} must hold one object, as PortPy's clinical criteria do")
+        raise InputError(
+            f"{shown(path)} is JSON, but must hold one object, as PortPy's clinical criteria do"
+        )
     return document
-
-
-def _from_document(
-    document: Mapping[str, Any], source: str, folder: Path, prescription: float | None
-) -> Written:
-    if is_portpy(document):
-        return from_portpy(document, source)
-    return from_mapping(document, source, folder, prescription)

@@ -18,10 +18,12 @@ from fastdvh._core.dvh import DVH
 from fastdvh._core.errors import InputError
 from fastdvh._core.text import quoted
 from fastdvh._core.words import Units, WordError
+from fastdvh._io.definitions import checked_definition
 from fastdvh._io.dvh.rows import is_sheet_error
 from fastdvh._io.encoding import read_lines
 from fastdvh._io.guards import shown
 from fastdvh._io.privacy import patient_fields
+from fastdvh._io.protocol.account import Account
 from fastdvh._io.protocol.goals import priority_in
 from fastdvh._io.protocol.written import Entry, Recipe, Spelt, Written, check_size
 from fastdvh._io.recognise import check_regular
@@ -41,7 +43,7 @@ _KEYS: tuple[str, ...] = (
     "voxels",
     "reference",
 )
-_KEYS += ("optional", "aliases", "minus", "within", "margin", "minimise")
+_KEYS += ("optional", "aliases", "minus", "within", "margin", "minimise", "structure_def")
 _FILES = ("reference", "voxels")
 _NUMBER = (int, float, np.integer, np.floating)
 _DIGITS = re.compile(r"[-+.]?\d")
@@ -67,7 +69,18 @@ def from_toml(lines: list[str], path: Path, prescription: float | None) -> Writt
         raise InputError(f"{shown(path)} is not valid TOML: {cause}") from None
     remarks = ([line.partition("#")[2]] for line in lines[:100] if "#" in line)
     written = _written(document, place, path.parent, prescription)
-    return replace(written, patient=tuple(patient_fields(remarks)))
+    account = Account(by_program=True)  # It has only the remarks: an unknown key is refused.
+    for number, line in enumerate(lines, 1):
+        account.remark(f"{shown(path)}, line {number}", line.partition("#")[2])
+    return replace(written, patient=tuple(patient_fields(remarks)), notes=account.notes)
+
+
+def has_own_layout(document: Mapping[str, Any]) -> bool:
+    """Whether a document has any key of a protocol, at its top or in a table."""
+    tables = (own for own in document.values() if isinstance(own, Mapping))
+    keys = {str(key).lower() for table in tables for key in table}
+    top = {str(key).lower() for key in document}
+    return not document or bool(keys.intersection(_KEYS) or top.intersection(_TOP_KEYS))
 
 
 def from_mapping(
@@ -78,7 +91,7 @@ def from_mapping(
     def place(*words: str) -> str:
         return f"{source} ({' '.join(map(quoted, words[:2]))})" if words else source
 
-    return _written(document, place, folder, prescription)
+    return replace(_written(document, place, folder, prescription), format="JSON")
 
 
 def files_named(path: Path) -> list[Path]:
@@ -186,10 +199,14 @@ def _entry(
 ) -> Entry:
     own = _known(table, (*_KEYS, *_WITH_REFERENCE), place)
     limits, criteria = (_texts(own.get(key, ()), key, place) for key in ("limits", "criteria"))
-    for key, kinds in (("reference", str | Path | DVH), ("encoding", str)):
+    for key, kinds in (("reference", str | Path | DVH), ("encoding", str), ("structure_def", str)):
         if not isinstance(own.get(key, ""), kinds):
             raise InputError(f"{place(key)}: {key} must be text in quotes")
     recipe = _recipe(own, place)
+    if "structure_def" in own:
+        if "of" in own:
+            raise InputError(f"{place('structure_def')}: give of or structure_def, not both")
+        checked_definition(own["structure_def"], place("structure_def"))
     if not isinstance(optional := own.get("optional", False), bool):
         raise InputError(f"{place('optional')}: optional must be true or false")
     dose, reference = _amount(own, "prescription", place), None
@@ -219,6 +236,7 @@ def _entry(
         _names(own, "aliases", place),
         recipe,
         _texts(own.get("minimise", ()), "minimise", place),
+        own.get("structure_def"),
     )
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from fastdvh._core.errors import InputError
 from fastdvh._core.files import write_text
+from fastdvh._core.text import printable
 from fastdvh._io.guards import shown
 from fastdvh._io.protocol.tables import FORMAT_VERSION
 from fastdvh._io.protocol.written import Entry, Spelt, Written
@@ -47,23 +48,32 @@ def write_protocol(path: Path, protocol: Written, remark: str) -> None:
             file = f"{path.stem}-part-{hashlib.sha256(rows.encode()).hexdigest()[:12]}.txt"
             write_text(path.with_name(file), rows)
             lines += [f"of = {_text(entry.parent)}", f"voxels = {_text(file)}"]
-        elif entry.recipe is not None:
-            shape = (item for item in entry.recipe._asdict().items() if item[1])
-            lines += [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in shape]
-        for key in ("limits", "criteria", "minimise")[: 2 + bool(entry.minimise)]:
-            lines.append(f"{key} = [{', '.join(_item(one) for one in getattr(entry, key))}]")
+        else:
+            lines += _shape(entry)
+        lines += _asked(entry)
     write_text(path, "\n".join(lines) + "\n")
 
 
-def write_starter(path: Path, volumes: Mapping[str, float | None]) -> None:
-    """Write a new protocol that asks nothing yet, for structures with these volumes in cc."""
-    lines = [_STARTER]
+def write_starter(path: Path, volumes: Mapping[str, float | None], own: Written) -> None:
+    """Write a new protocol for structures with these volumes in cc, from the case's `own`."""
+    lines, entries = [_STARTER], {entry.name: entry for entry in own.entries}
+    lines += _numbers(own, "fractions")
+    if own.notes or own.entries:
+        lines += ["", "# Whatever is not commented out below is a constraint of the case's own."]
+    lines += [f"# {note.place.rpartition(', ')[2]}: {printable(note.text)}." for note in own.notes]
     for name, volume in volumes.items():
         examples = _TARGET if re.search("(?i)[pcgi]tv|target|tumou?r", name) else _ORGAN
         unknown = "# volume = 100  # in cc; the case has none, and a limit in cc needs it"
         size = f"  # {round(volume, 2):,g} cc" if volume else ""
-        lines += ["", _title(name) + size, examples]
+        lines += [
+            "",
+            _title(name) + size,
+            *(_asked(entries[name]) if name in entries else [examples]),
+        ]
         lines += [] if volume else [unknown]
+    for entry in own.entries:
+        if entry.recipe is not None:
+            lines += ["", _title(entry.name), "optional = true", *_shape(entry), *_asked(entry)]
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("x", encoding="utf-8", newline="") as file:
@@ -76,8 +86,20 @@ def check_starter(path: Path) -> None:
     """Refuse a starter's path before a large case is read for it."""
     if os.path.lexists(path):
         raise InputError(f"{shown(path)} exists, and `starter` overwrites nothing")
-    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".json"):
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".json", ".xml"):
         raise InputError(f"`starter` writes TOML, so name it {shown(path.with_suffix('.toml'))}")
+
+
+def _shape(entry: Entry) -> list[str]:
+    if entry.structure_def is not None:
+        return [f"structure_def = {_text(entry.structure_def)}"]
+    shape = entry.recipe._asdict().items() if entry.recipe else ()
+    return [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in shape if value]
+
+
+def _asked(entry: Entry) -> list[str]:
+    keys = ("limits", "criteria", "minimise")[: 2 + bool(entry.minimise)]
+    return [f"{key} = [{', '.join(map(_item, getattr(entry, key)))}]" for key in keys]
 
 
 def _title(name: str) -> str:

@@ -15,6 +15,7 @@ from fastdvh._io.names import folded
 MAX_STRUCTURES, MAX_DEMANDS = 500, 5_000  # in one protocol; a clinic's has a few dozen
 
 UNREAD_PRIORITY = 0
+_NOT_MERGED = ("name", "place", "entries", "format")
 
 
 def check_size(structures: int, demands: int, place: str) -> None:
@@ -37,8 +38,19 @@ class Spelt(NamedTuple):
     weight: float = 1.0  # of a quantity to minimise
 
 
+class Note(NamedTuple):
+    """What the user is told of a part of a protocol."""
+
+    place: str
+    text: str
+    left_out: bool = False
+
+
 class Recipe(NamedTuple):
-    """The union of some structures, grown by a margin in mm, within and less some others."""
+    """The union of some structures, grown by a margin in mm, within and less some others.
+
+    Or else the structures that an entry's `structure_def` names, in their order there.
+    """
 
     of: tuple[str, ...]
     minus: tuple[str, ...] = ()
@@ -63,6 +75,9 @@ class Entry:
     aliases: tuple[str, ...] = ()
     recipe: Recipe | None = None
     minimise: tuple[Spelt, ...] = ()
+    structure_def: str | None = None  # PortPy's expression, for a case that lacks the structure
+    doubtful_volume: float | None = None  # in cc, for a case that has none
+    called: str | None = None  # the protocol's name for it, once it has the case's
 
     @property
     def asks(self) -> bool:
@@ -80,6 +95,8 @@ class Written:
     patient: tuple[str, ...] = field(default=(), repr=False)  # names and IDs, to be hidden
     max_spg: float | None = None
     fractions: int | None = None
+    format: str = "TOML"
+    notes: tuple[Note, ...] = ()
 
 
 def merged(one: Written, other: Written) -> Written:
@@ -87,9 +104,7 @@ def merged(one: Written, other: Written) -> Written:
 
     def joined(first: Any, second: Any, place: str) -> Any:
         changes = {}
-        for key in (
-            own.name for own in fields(first) if own.name not in ("name", "place", "entries")
-        ):
+        for key in (own.name for own in fields(first) if own.name not in _NOT_MERGED):
             mine, theirs = getattr(first, key), getattr(second, key)
             if type(mine) is tuple or isinstance(mine, bool):
                 changes[key] = mine + theirs if type(mine) is tuple else mine or theirs
@@ -107,30 +122,6 @@ def merged(one: Written, other: Written) -> Written:
         entries[key] = joined(entries[key], entry, entry.place) if key in entries else entry
     whole: Written = joined(one, other, "`protocol`")
     return replace(whole, entries=tuple(entries.values()))
-
-
-class Entries:
-    """Entries from a file that has a row for each limit, where a structure comes many times."""
-
-    def __init__(self, *, optional: bool = False) -> None:
-        self._optional, self._count = optional, 0
-        self._fields: dict[str, dict[str, Any]] = {}
-
-    def settings(self, name: str, place: str) -> dict[str, Any]:
-        """The fields of a structure's `Entry` so far, to add to."""
-        return self._fields.setdefault(folded(name), {"name": name, "place": place})
-
-    def add(self, name: str, role: str, spelt: Spelt) -> None:
-        """Add to a structure's "limits" or "criteria"."""
-        own, self._count = self.settings(name, spelt.place), self._count + 1
-        check_size(len(self._fields), self._count, spelt.place)
-        own[role] = (*own.get(role, ()), spelt)
-
-    def all(self) -> tuple[Entry, ...]:
-        """In the order in which they were first named."""
-        return tuple(
-            Entry(**dict[str, Any](optional=self._optional) | own) for own in self._fields.values()
-        )
 
 
 @contextmanager

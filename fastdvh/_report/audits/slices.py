@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdvh._core.arrays import Bools, Floats, Ints
-from fastdvh._core.matrix import Grid
+from fastdvh._core.matrix import Grid, sampling_steps
 from fastdvh._core.protocol import Protocol
-
-_FEWEST_SAMPLES = 50  # Fewer voxels could lie on a coarser lattice by chance.
 
 
 class Slice(NamedTuple):
@@ -52,10 +50,10 @@ def slice_through(
     places = {x: np.array(np.unravel_index(voxels[x], grid.shape))[order] for x in doses}
     planes = places[name][0]
     plane = int(np.bincount(planes, offending + 1 / (planes.size + 1)).argmax())
-    steps = {x: _steps(at) for x, at in places.items()}
+    steps = {x: sampling_steps(at) for x, at in places.items()}
     dose, masks, marked = np.full(shape, np.nan), {}, np.zeros(shape, bool)
     # Samples first, so that a voxel with a row of its own shows its own dose.
-    for one in sorted(doses, key=lambda x: -steps[x][0]):
+    for one in sorted(doses, key=lambda x: -max(steps[x])):
         (z, y, x), (thick, high, wide) = places[one], steps[one]
         here = np.flatnonzero((z <= plane) & (plane < z + thick))
         mask = np.zeros(shape, bool)
@@ -70,12 +68,5 @@ def slice_through(
         if one == name:
             marked[y[here], x[here]] = offending[here]
     spacing = grid.spacing[order[1]], grid.spacing[order[2]]
-    sampled = tuple(one for one in masks if steps[one][0] > 1)
+    sampled = tuple(one for one in masks if max(steps[one]) > 1)
     return Slice(plane + 1, count, spacing, dose, masks, marked, sampled)
-
-
-def _steps(places: np.ndarray) -> tuple[int, ...]:
-    """Along each axis, every how many voxels a structure has a row."""
-    steps = np.gcd.reduce(places - places[:, :1], axis=1)
-    is_sample = places.shape[1] >= _FEWEST_SAMPLES and steps.min() > 1
-    return tuple(steps.tolist()) if is_sample else (1, 1, 1)
