@@ -5,6 +5,7 @@
     python run.py kernels   compile the kernels now, and not on first use
     python run.py test      the tests; further arguments go to pytest
     python run.py lint      ruff, mypy and the layers
+    python run.py oldest    a smoke test on the oldest versions that pyproject.toml allows
     python run.py manual    every example in the README, the docs and --help
     python run.py bench     the benchmarks; further arguments go to pytest
 
@@ -87,6 +88,8 @@ def prepare(venv, extra):
 
 
 def main(arguments):
+    if arguments == ["oldest"]:  # It makes an environment of its own.
+        return call([*find_python(), ROOT / "tests" / "oldest.py"])
     if not arguments or arguments[0] not in TASKS:
         sys.exit(__doc__)
     extra, commands = TASKS[arguments[0]]
@@ -94,6 +97,7 @@ def main(arguments):
     for command in commands:
         program, *words = command.split()
         call([programs / program, *words, *(arguments[1:] if len(commands) == 1 else [])])
+    return None
 
 
 if __name__ == "__main__":

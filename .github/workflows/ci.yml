@@ -18,6 +18,7 @@ jobs:
         with:
           python-version: "3.11"
       - run: python run.py lint
+      - run: python run.py oldest
 
   test:
     strategy:

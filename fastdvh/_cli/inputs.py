@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _dvh = partial(flag, panel="Where a DVH file is ambiguous")
 _matrix, target_flag = partial(flag, panel="Dose matrix"), partial(flag, panel="Target")
+_protocol = partial(flag, panel="Reading the protocol")
 _PRESCRIPTION = "The dose that 100% stands for, for doses in percent."
 _PROTOCOL = "Limits and criteria by structure: TOML, CSV, xlsx, XML, JSON or matRad. Repeatable."
 PLAN_FILES = "a result of fastdvh, .npy, text, or a matRad file with resultGUI.w."
@@ -111,13 +112,13 @@ class MatrixFlags(Flags):
 class SheetFlag(Flags):
     """The choice among what a protocol's file holds."""
 
-    sheet: list[str] | None = flag("NAME", "The protocol's sheet, among several. Repeatable.")
+    sheet: list[str] | None = _protocol("NAME", "The protocol's sheet, among several. Repeatable.")
 
 
 class ProtocolFlags(SheetFlag):
     """How a protocol is read for a case."""
 
-    skip_missing: bool = flag(
+    skip_missing: bool = _protocol(
         None, "Leave out the protocol's structures that the case lacks.", False
     )
 

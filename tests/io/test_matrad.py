@@ -155,7 +155,7 @@ def test_the_dose_grid_places_each_row(tmp_path, write):
     for grid in ("doseGrid", "ctGrid"):
         case["dij"][grid]["x"] = case["dij"][grid]["x"] - 7
     cord = read_matrix(write(tmp_path / "a.mat", case), structure="cord")
-    _, rows, _, (grid, cells, beamlets, _) = cord._view
+    _, rows, _, (grid, cells, beamlets, *_) = cord._view
     assert (grid, beamlets) == (((2, 3, 2), (5, 3, 4), "zxy", (0, -7, 0)), None)
     assert_array_equal(GRID[cells[rows]], cord.csr.toarray())
     assert np.unravel_index(cells[rows[-1]], grid.shape) == (1, 2, 1)

@@ -178,7 +178,7 @@ def test_openkbp_places(tmp_path):
     tall = scipy.sparse.coo_array(GRID)
     tall.resize(128**3, 4)
     scipy.sparse.save_npz(path / "dij.npz", tall)
-    _, rows, _, (grid, cells, beamlets, _) = read_matrix(path, structure="PTV70")._view
+    _, rows, _, (grid, cells, beamlets, *_) = read_matrix(path, structure="PTV70")._view
     assert (grid, cells[rows].tolist()) == (((128,) * 3, (4, 4, 2.5), "yxz", None), [2, 3])
     assert beamlets.tolist() == [[1, 1, 1, 1], [2, 1, 1, 1], [1, 1, 1, 1], [1, 2, 1, 1]]
 
@@ -195,7 +195,7 @@ def test_portpy_places(tmp_path):
     listing = [{"name": name, "fraction_of_vol_in_calc_box": 0.5} for name in ("PTV", "CORD")]
     (path / "StructureSet_MetaData.json").write_text(json.dumps(listing))
     case = patient_of(path, ["PTV", "CORD"], full_matrix=True).case
-    grid, cells, beamlets, _ = case.whole._view.places
+    grid, cells, beamlets, *_ = case.whole._view.places
     assert (grid, beamlets) == (((1, 2, 2), (5, 10, 20), "zyx", (3, 2, 6)), None)
     assert cells[case.rows("PTV")].tolist() == [1, 2, -1]
     assert case.rows("PTV")[-1] != case.rows("CORD")[-1]

@@ -32,7 +32,7 @@ def test_version_2_stays_readable():
     assert_array_equal(cord.csr.toarray(), GRID[[0, 3, 10, 11]])
     assert (cord.csr.dtype, cord.beams) == (np.float64, ("1", "2", "2", "1"))
     assert cord.total_volume == pytest.approx(0.24)
-    whole, rows, _, (grid, cells, beamlets, _) = cord._view
+    whole, rows, _, (grid, cells, beamlets, *_) = cord._view
     assert (whole.shape, whole.dtype, whole.indices.dtype) == ((5, 4), np.float32, np.int32)
     assert grid == ((2, 3, 2), (5, 3, 4), "zxy", (0, 0, 0))
     assert (cells[rows].tolist(), beamlets.tolist()) == ([0, 3, 10, 11], BEAMLETS)

@@ -60,7 +60,10 @@ _SCALED = re.compile(
     r"(?i)(?:(?<![\w.,])(?:0[.,]0*1|1/10+|1e-?\d|10\^?-\d)|(?<!\w)[x×*] ?10+) ?c?gy|"
     r"gy ?[x×*/] ?10+\b(?! ?f)"
 )
-_BIOLOGICAL = re.compile(r"(?<![^\W_])(?:(?i:eqd2)|BED)(?![^\W\d_])")
+_BIOLOGICAL = re.compile(
+    r"(?<![^\W_])(?:(?i:eqd[ _-]?[2₂](?:gy)?|biologically (?:effective|equivalent)|"
+    r"2[ -]?gy[ -]equivalents?|equivalent doses? in 2 ?gy)|BED)(?![^\W\d_])"
+)
 _PERCENT_OF = re.compile(r"(?i)% of (\d+(?:[.,]\d+)?) ?(?:cc|cm3|cm³|ml)")
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _LONGEST = 300

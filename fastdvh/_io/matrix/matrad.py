@@ -104,7 +104,7 @@ def overriding(cst: Cell, at: int) -> list[int]:
     """The structures with a smaller priority number and at least one objective."""
     priorities = [entry(cst, k, PROPERTIES).field("Priority").scalar() for k in range(cst.shape[0])]
     if (own := priorities[at]) is None:
-        raise InputError("its cst has no priorities, which say whose a shared voxel is")
+        raise InputError("its cst has no priorities, which `remove_overlaps` needs")
     return [
         other
         for other, priority in enumerate(priorities)

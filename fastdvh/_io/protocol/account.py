@@ -17,19 +17,19 @@ from fastdvh._io.dvh.titles import is_biological
 from fastdvh._io.names import folded
 from fastdvh._io.protocol.goals import limits_before_case
 from fastdvh._io.protocol.sifting import sifted
-from fastdvh._io.protocol.written import Entry, Note, Spelt, Written, check_size
+from fastdvh._io.protocol.written import Entry, Note, Spelt, Written, check_size, count_of
 
 YES = r"y|yes|ja?|oui|s[iíì]|true|wahr|vrai|x|1|on|[✓✔☑☒]"
 NO = r"no?|nein|non|nee|false|falsch|faux|0|off|[✗✘☐]"
-WITHDRAWN = (
+_OUT_OF_USE = (
     r"(?:not|no longer|do not|don't) (?:in )?(?:used?|appl(?:y|ied|icable)|active|enforced?|valid)|"
-    r"unused|inactive|disabled|ignored?|skip(?:ped)?|omit(?:ted)?|excluded?|deleted?|removed?|"
-    r"obsolete|retired|superseded|withdrawn|deprecated|outdated|old|draft|waived"
+    r"unused|inactive|disabled|deleted|obsolete|retired|superseded|withdrawn|deprecated|outdated"
 )
+WITHDRAWN = rf"{_OUT_OF_USE}|ignored?|skip(?:ped)?|omit(?:ted)?|excluded?|removed?|old|draft|waived"
+_WITHDRAWS = re.compile(rf"(?i)\W*(?:(?:{_OUT_OF_USE})\b|(?:{WITHDRAWN})\W*$)")
 # What an unread field may say that would change whether, or when, its row's limit holds.
-_CONDITION = re.compile(
-    rf"(?i)^(?:{YES}|{NO})$|\b(?:if|only|unless|when|except|optional|optimal|ideal|soft)\b"
-)
+_PROVISO = r"\b(?:if|only|unless|when|except|optional|optimal|ideal|soft)\b"
+_CONDITION = re.compile(rf"(?i)^(?:{YES}|{NO})$|{_PROVISO}")
 # Fields that tell one protocol from another, on the letters of their titles.
 _SELECTOR = re.compile(
     r"(?:treatment|tumou?r|disease)?(?:site|arm|phase|schedule|scheme|fractionation|regimen|"
@@ -92,7 +92,10 @@ class Account:
         self._by_program, self._optional, self._count = by_program, optional, 0
         self._fields: dict[str, dict[str, Any]] = {}
         self._notes: dict[object, Note] = {}
-        self._heading, self._table, self._schedule = "", "", ""
+        self._heading, self._schedule = "", ""  # the last heading's place, and the last fractions
+        self._tables: list[str] = []  # the heading above each row of titles
+        self._section = ""  # the last heading within a table
+        self._withdrawn = False
         self._selected: dict[str, tuple[str, str]] = {}
         self._limits: dict[object, tuple[object, object, str]] = {}
 
@@ -103,6 +106,7 @@ class Account:
     def leave_out(self, place: str, text: str, once: object = None) -> None:
         """Name a part that does not count. Of those with one `once`, the first is named."""
         self._notes.setdefault(once or (place, text), Note(place, text, left_out=True))
+        check_size(0, len(self._notes), place)
 
     def note(self, place: str, text: str, once: object = None) -> None:
         """Say how a part was read."""
@@ -129,9 +133,15 @@ class Account:
         if found := _SCHEDULE.search(text):
             self._schedule = found[1].lower()
 
-    def new_table(self) -> None:
-        """The titles come again. Under a new heading, that makes another table."""
-        self._table = self._heading
+    def new_table(self, heading: str) -> None:
+        """The titles come, perhaps again, right below this heading."""
+        self._tables.append(self._heading)
+        self._withdrawn = bool(re.match(rf"(?i)\W*(?:{_OUT_OF_USE})\b", heading))
+
+    def new_section(self, heading: str) -> None:
+        """The last heading was no structure's name, so it heads the records below it."""
+        self._section = self._heading
+        self._withdrawn = bool(_WITHDRAWS.match(heading))
 
     @contextmanager
     def record(self, place: str, fields: Mapping[Any, Field]) -> Iterator[Record]:
@@ -139,7 +149,7 @@ class Account:
         yield (record := Record(place, fields))
         unread = list(record.unread.values())
         texts = [*record.remarks, *(str(field.value) for field in unread)]
-        if record.asked and any(re.fullmatch(f"(?i)(?:{WITHDRAWN})\\W*", text) for text in texts):
+        if record.asked and (self._withdrawn or any(map(_WITHDRAWS.match, texts))):
             record.leave_out("it is marked as not in use")
         if record.asked and unread and self._by_program:
             record.leave_out(f"{unread[0].label} is not known, and may change its meaning")
@@ -151,14 +161,20 @@ class Account:
         for field in unread:
             self.leave_out(place, f"{field.label} is not read", once=field.label)
         for name, role, spelt, source in record.asked:
+            self._count += count_of(spelt)
+            check_size(len(self._fields), self._count, place)
             kept, notes = sifted(spelt, role) if role != "minimise" else (spelt, [])
             for text in notes:
                 self.leave_out(place, text)
             self.remark(place, spelt.text)
             if kept is not None:
-                self._check_one_protocol(unread, place)
+                self._check_one_protocol(unread, record.remarks, place)
                 if role == "limits" and not self._by_program:
-                    self._check_limit(name, kept, unread, (self._heading, source, texts))
+                    self._check_limit(name, kept, unread, (source, texts))
+                    if re.search(f"(?i){_PROVISO}", " ".join(record.remarks)):
+                        self.note(
+                            place, "its remark has a proviso, and its limit is always applied"
+                        )
                 self._add(name, role, kept)
 
     def written(self, label: str, **settings: Any) -> Written:
@@ -176,13 +192,13 @@ class Account:
         return tuple(self._notes.values())
 
     def _add(self, name: str, role: str, spelt: Spelt) -> None:
-        own, self._count = self.structure(name, spelt.place), self._count + 1
-        check_size(len(self._fields), self._count, spelt.place)
+        own = self.structure(name, spelt.place)
         own[role] = (*own.get(role, ()), spelt)
 
-    def _check_one_protocol(self, unread: list[Field], place: str) -> None:
+    def _check_one_protocol(self, unread: list[Field], remarks: list[str], place: str) -> None:
         """Refuse rows that belong to different schedules, sites or arms."""
         said = {"the heading above it": self._schedule}
+        said["its remark"] = "".join(x[1] for x in map(_SCHEDULE.match, remarks) if x)
         for field in unread:
             if found := _SCHEDULE.search(str(field.value)):
                 said[field.label] = found[1]
@@ -195,7 +211,7 @@ class Account:
                     "Keep one, or give each a sheet of its own"
                 )
 
-    def _check_limit(self, name: str, spelt: Spelt, unread: list[Field], setting: object) -> None:
+    def _check_limit(self, name: str, spelt: Spelt, unread: list[Field], said: object) -> None:
         """Refuse a limit that may hold only in some cases, or only instead of another."""
         for field in unread:
             if _CONDITION.search(str(field.value)):
@@ -203,8 +219,12 @@ class Account:
                     f"{spelt.place}: {field.label} is not known, and may say whether this limit "
                     "holds. Title it Use if it does, and Notes if it does not"
                 )
-        rivals: list[tuple[object, object, object]] = [(None, self._table, self._table)]
-        rivals += [((x.quantity, x.at_most), x.budget, setting) for x in limits_before_case(spelt)]
+        limits = limits_before_case(spelt)
+        # Any two limits under different headings are rivals, and so are two on one quantity.
+        parts = ("table", self._tables[-1]), ("section", self._section)
+        rivals: list[tuple[object, object, object]] = [(x, at, at) for x, at in parts if at]
+        setting = len(self._tables), self._heading, said
+        rivals += [((x.quantity, x.at_most), x.budget, setting) for x in limits]
         for kind, budget, own in rivals:
             first = self._limits.setdefault((folded(name), kind), (budget, own, spelt.place))
             if first[0] != budget and first[1] != own:

@@ -17,6 +17,7 @@ _PER_FRACTION = (
     rf"(?P<count>[1-9]\d?) ?(?:f[a-z]*|#)? ?(?:[x×*]|of|at) ?{_DOSE}{_EACH}?",
     rf"{_DOSE}{_EACH},? ?(?:in )?{_COUNT}",
 )
+_BOTH = rf"{_DOSE} ?(?:in|/|,) ?{_COUNT},? ?(?:of|at|@|\() ?(?P<each>[\d.,]+ ?c?gy){_EACH}?\)?"
 _IN_ALL = rf"{_DOSE} ?(?P<word>in|/|,|\() ?(?:{_COUNT}|(?P<bare>[1-9]\d?))\)?"
 
 
@@ -39,12 +40,23 @@ def with_unit(text: str, unit: str) -> str:
     return text + unit if text[-1:].isdigit() and not re.search(r"cm\^?3$", text) else text
 
 
+def per_fraction(text: str) -> str | None:
+    """The dose in a text such as "2 Gy per fraction"."""
+    found = re.fullmatch(_DOSE + _EACH, text, re.IGNORECASE)
+    return found["dose"] if found else None
+
+
 def course(text: str, unit: str, place: str) -> Course:
     """From "70 Gy", "70 Gy in 35 fractions", "35 x 2 Gy" and the like."""
 
     def dose(words: str) -> float:
         return amount("prescription", with_unit(words.strip(), unit), place)
 
+    if found := re.fullmatch(_BOTH, text, re.IGNORECASE):
+        whole, count = dose(found["dose"]), int(found["count"])
+        if abs(dose(found["each"]) * count - whole) > 0.01 * whole:
+            raise InputError(f"{place}: the prescription is not the sum of its fractions")
+        return Course(whole, count)
     for pattern in _PER_FRACTION:
         if found := re.fullmatch(pattern, text, re.IGNORECASE):
             each, count = dose(found["dose"]), int(found["count"])

@@ -137,13 +137,17 @@ def by_content(columns: list[Column], below: list[Row], place: str) -> list[Colu
     ]
     held = [column.holds for column in columns]
     held = [_holds(column, own, held) for column, own in zip(columns, cells, strict=True)]
-    # Beside the column of amounts, a Tolerance or a Dose is some other number.
+    for at, holds in enumerate(held):  # A Goal such as D95% has its amount under Value.
+        if holds in ROLES and cells[at] and all(map(names_quantity, cells[at])) and "value" in held:
+            held[at], held[held.index("value")] = "quantity", holds
+    # Beside the column of amounts, a Tolerance, a Dose or a Value is some other number.
     amounts = [at for at, holds in enumerate(held) if holds in DEMANDS and cells[at]]
-    weak = [
-        at for at in amounts if held[at] == "value" and "value" not in columns[at].title.lower()
-    ]
-    if len(weak) == len(amounts):
-        weak = [at for at in weak if "tolerance" in columns[at].title.lower() and amounts[1:]]
+    weak = [at for at in amounts if held[at] == "value"]
+    if weak == amounts:
+        titles = {at: columns[at].title.lower() for at in weak}
+        best = [at for at in weak if "value" in titles[at]]
+        best = best or [at for at in weak if "tolerance" not in titles[at]] or weak
+        weak = [at for at in weak if at not in best]
     for at, holds in enumerate(held):
         is_idle = holds == "value" and amounts and not cells[at]
         if at in weak or is_idle or (holds == "doubtful_volume" and "quantity" in held):

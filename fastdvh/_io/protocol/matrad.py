@@ -52,6 +52,10 @@ def from_matrad(path: Path) -> Written:
                         record.leave_out(f"matRad ignores {quoted(name)}")
                     if biological:
                         record.leave_out("it may be of biological dose")
+                    if matrad.entry(cst, at, matrad.PROPERTIES).field("Priority").scalar() is None:
+                        record.leave_out(
+                            "its structure has no Priority, which says which voxels it binds"
+                        )
                     if record.why_not is None:
                         _ask(account, record, _optimised(account, record, cst, names, at), texts)
         return account.written("matRad", patient=patient, fractions=matrad.fractions_of(variables))
@@ -91,7 +95,8 @@ def _texts(record: Record, name: str, goal: Value, at: int) -> list[str]:
         lower, upper, unit, idle = _CONSTRAINTS[kind]
         count = 2 + ("{" in lower)
         if len(numbers) < count or np.isnan(numbers[:count]).any():
-            raise InputError(f"{record.place}: it needs {count} numbers as its parameters")
+            record.leave_out(f"it lacks the {count} numbers of its parameters")
+            return []
         *argument, low, high = numbers[:count]
         words = [f"{number:.12g}" for number in argument]
         texts = [f"{lower.format(*words)}>={low:.12g}{unit}"] * (low > 0)

@@ -14,7 +14,7 @@ from fastdvh._core.text import quoted
 from fastdvh._io.definitions import checked_definition
 from fastdvh._io.protocol.account import Account, Record, keyed
 from fastdvh._io.protocol.goals import all_but
-from fastdvh._io.protocol.written import Spelt, Written
+from fastdvh._io.protocol.written import Spelt, Written, check_size
 
 # Each type's quantity, the measure of its parameter, and that of its bounds.
 _TYPES = {
@@ -62,10 +62,12 @@ def from_portpy(documents: Sequence[tuple[Mapping[str, Any], str]]) -> Written:
             _objectives(account, _items(top, "objective_functions", "objective"), source)
         if len(courses) > 1:
             raise InputError(f"{source}: an earlier protocol gives another prescription")
-    for item, place in criteria + constraints:
-        is_criterion = (item, place) in criteria
-        later = [own for other, own in constraints if is_criterion and _repeats(other, item)]
-        _criterion(account, item, place, later[0] if later else None)
+    check_size(0, len(criteria) + len(constraints), documents[0][1])
+    for item, place in criteria:
+        later = (own for other, own in constraints if _repeats(other, item))
+        _criterion(account, item, place, next(later, None))
+    for item, place in constraints:
+        _criterion(account, item, place, None)
     dose, count = next(iter(courses), (Decimal(0), Decimal(0)))
     prescription = float(dose * count or fallback or 0) or None
     return account.written("PortPy", prescription=prescription, fractions=int(count) or None)

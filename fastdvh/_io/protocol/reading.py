@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from fastdvh._core.errors import InputError
-from fastdvh._core.grammar import ANY_UNITS, has_comparison, require_convex, require_possible
+from fastdvh._core.grammar import ANY_UNITS, require_convex, require_possible
 from fastdvh._core.words import Units
 from fastdvh._io.dvh.rows import LOOKAHEAD
 from fastdvh._io.encoding import marked_encoding, read_lines
@@ -24,17 +24,18 @@ from fastdvh._io.guards import (
 )
 from fastdvh._io.names import listed
 from fastdvh._io.privacy import hider
-from fastdvh._io.protocol.columns import text_sheet
+from fastdvh._io.protocol.columns import ROLES, columns_of, text_sheet
 from fastdvh._io.protocol.eclipse import from_xml
 from fastdvh._io.protocol.goals import goals_in, limits_before_case, quantity_in
 from fastdvh._io.protocol.portpy import from_portpy, is_portpy
 from fastdvh._io.protocol.sheets import from_sheets
 from fastdvh._io.protocol.tables import from_mapping, from_toml, has_own_layout
-from fastdvh._io.protocol.written import Written, check_size, hiding, merged
+from fastdvh._io.protocol.written import Written, check_size, count_of, hiding, merged
 from fastdvh._io.recognise import MATLAB, TEXT, XLSX, as_path, recognise
 
 _One: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 _TOML_KEY = re.compile(r"(?i)\s*(?:limits|criteria|max_weight|max_spg)\s*=")
+_COMPARES = re.compile(r"[<>≤≥]=? ?\d")
 _DECLARED = re.compile(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']((?!utf)[\w-]+)", re.IGNORECASE)
 
 
@@ -105,8 +106,7 @@ def as_written(protocol: ProtocolLike, prescription: float | None = None) -> Wri
     written = reduce(merged, read)
     with hiding(hide := hider(written.patient)):  # Now, since a case can take a minute to read.
         texts = [one for entry in written.entries for one in entry.limits + entry.criteria]
-        signs = sum(max(len(re.findall("[<>≤≥]|at |than", one.text)), 1) for one in texts)
-        check_size(len(written.entries), signs, texts[0].place if texts else "")
+        check_size(len(written.entries), sum(map(count_of, texts)), texts[0].place if texts else "")
         for entry in written.entries:
             for limit in entry.limits:
                 require_convex(limits_before_case(limit), limit.place, "List it among the criteria")
@@ -143,11 +143,12 @@ def _has_demands(lines: list[str]) -> bool:
         sheet = text_sheet(lines)
     except InputError:  # The DVH's reader says what is wrong.
         return False
-    below = sheet.rows[(sheet.header or 0) + 1 :]
-    return any(
-        has_comparison(cell) or cell.lower() in ("limit", "criterion", "goal")
-        for row in below
-        for cell in row.cells
+    if (header := sheet.header) is None:
+        return False
+    held = {column.holds for column in columns_of(sheet.rows[header].cells) or ()}
+    cells = (cell for row in sheet.rows[header + 1 :] for cell in row.cells)
+    return bool(held & {*ROLES, "text", "minimise", "operator"}) or any(
+        map(_COMPARES.search, cells)
     )
 
 

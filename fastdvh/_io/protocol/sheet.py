@@ -13,7 +13,14 @@ from fastdvh._io.dvh.rows import Row, is_comment
 from fastdvh._io.names import folded
 from fastdvh._io.privacy import patient_fields
 from fastdvh._io.protocol.account import NO, WITHDRAWN, YES, Account, Field, Record
-from fastdvh._io.protocol.amounts import LEAST_FRACTION, amount, course, named_setting, with_unit
+from fastdvh._io.protocol.amounts import (
+    LEAST_FRACTION,
+    amount,
+    course,
+    named_setting,
+    per_fraction,
+    with_unit,
+)
 from fastdvh._io.protocol.columns import (
     DEMANDS,
     HIDDEN_COLUMN,
@@ -47,9 +54,12 @@ class TableReader:
         self._account = account
         self._settings: dict[str, float] = {}
         self._places: dict[str, str] = {}  # of the settings
+        self._own_doses: list[tuple[float, str]] = []  # structures' prescriptions, with places
         self._columns: list[Column] = []
         self._structure: str | None = ""  # None below a name that does not count
         self._carries_down = False
+        self._heading = ""  # the row above, if it asks nothing
+        self._below_comment = False
         self._unclear: str | None = None  # the place of a prescription that may be a structure's
         self._patients: dict[int, str] = {}
         self._ticked: set[int] = set()  # the columns of switches that have a yes
@@ -79,6 +89,9 @@ class TableReader:
         found: dict[str, Any] = dict(self._settings)
         found.pop("format_version", None)
         each, count = found.pop("dose_per_fraction", None), found.get("fractions")
+        for dose, place in self._own_doses:
+            if count and dose / count < LEAST_FRACTION:
+                raise InputError(f"{place}: {_WHOLE_OR_EACH}. Write the whole course's")
         if each and count and "prescription" not in found:
             found["prescription"] = round(each * count, 9)
         elif each and not count:
@@ -100,7 +113,8 @@ class TableReader:
             for at, cell in enumerate(row.cells)
             if self._column(at).holds == "use" and re.fullmatch(f"(?i){YES}", cell)
         }
-        self._account.new_table()
+        self._account.new_table(self._heading)
+        self._heading = ""
 
     def _column(self, at: int) -> Column:
         return self._columns[at] if at < len(self._columns) else _UNTITLED
@@ -156,6 +170,7 @@ class TableReader:
         words = next(names, "").lstrip("# ").split()
         if words and (cells[1:] or len(words) <= 3):
             self._structure = None
+        self._below_comment = bool(words)
 
     def _read_row(
         self, record: Record, cells: list[str], void: Mapping[int, str], role: str | None
@@ -228,6 +243,7 @@ class TableReader:
         self._structure = name or self._structure
         self._account.loose_text(record.place, name or text)
         self._account.heading(record.place, text)
+        self._heading = text
 
     def _setting(self, record: Record) -> bool:
         """Take a row such as "Prescription, 70 Gy", if this is one."""
@@ -240,7 +256,7 @@ class TableReader:
         else:
             scoped = bool(name) or self._structure == ""
         said = [cell for cell in said if not meaning(cell, ROLES)[0]]
-        if not any(map(named_setting, said)):
+        if not any(map(named_setting, said)) or _compared(said):
             return False
         for at in (*used, *self._held(record, "structure")):
             record.take(at)
@@ -262,6 +278,8 @@ class TableReader:
         return True
 
     def _set(self, name: str, key: str, text: str, unit: str, place: str) -> None:
+        if key == "prescription" and not name and (each := per_fraction(text)):
+            key, text = "dose_per_fraction", each
         if key != "prescription":
             value = amount(key, with_unit(text, unit), place)
         elif (found := course(text, unit, place)).dose is not None:
@@ -282,6 +300,8 @@ class TableReader:
             raise InputError(f"{place}: an earlier row gives another {key}")
         if not name:
             self._places.setdefault(key, place)
+        elif key == "prescription":
+            self._own_doses.append((value, place))
 
     def _doubt_prescription(self, place: str) -> None:
         text = f"{_WHOLE_OR_EACH}, so it is left out. Write it as 50 Gy, or as 25 x 2 Gy"
@@ -295,6 +315,13 @@ class TableReader:
             return
         if not structure:
             raise InputError(f"{place}: it names no structure")
+        if self._heading and name and folded(name) != folded(self._heading):
+            self._account.new_section(self._heading)
+        if self._below_comment and not name:
+            self._account.note(
+                place, f"it is below a comment, and is taken for {quoted(structure)}"
+            )
+        self._heading, self._below_comment = "", False
         if "|" in structure:  # As Mayo-style templates list the names that a case may use.
             structure, *aliases = filter(None, [*map(str.strip, structure.split("|")), structure])
             own = self._account.structure(structure, place)
@@ -326,6 +353,7 @@ class TableReader:
         for at, cell in demands.items():
             spelt = Spelt(_demand(quantity, sign, cell, unit, self._column(at).unit, place), place)
             if at in goals:
+                _check_thousands(spelt.text, milder, place)
                 spelt = spelt._replace(acceptable=milder or None, priority=rank)
             record.ask(structure, str(roles[at]), spelt, at)
 
@@ -429,15 +457,17 @@ def _demand(quantity: str, sign: str, cell: str, unit: str, titled_unit: str, pl
         raise InputError(f"{place}: {quoted(cell)} is not in its row's unit, {quoted(unit)}")
     if not re.search(r"[\[(]\D+[\])]", quantity + cell) or unit:
         cell = with_unit(cell, unit or titled_unit)
-    if re.search(r"(?i)cgy", quantity + cell) and re.search(
-        r"(?i)(?<![\d.])[1-9]\d?\.\d{3}(?: ?cgy|$)", cell
-    ):
-        raise InputError(f"{place}: the point in {quoted(cell)} could mark thousands or decimals")
+    _check_thousands(quantity + cell, cell, place)
     sign = meaning(sign, _SIGNS)[0] or sign
     if quantity and not (sign or re.match(r"\D", cell)) and not has_comparison(quantity):
         raise InputError(f"{place}: {quoted(quantity)} needs <= or >= before its value")
     parts = [part for part in (quantity, sign, cell) if part]
     return ("" if re.fullmatch(r"\W+", sign or cell[0]) else " ").join(parts)
+
+
+def _check_thousands(text: str, cell: str, place: str) -> None:
+    if "cgy" in text.lower() and re.search(r"(?i)(?<![\d.])[1-9]\d?\.\d{3}(?: ?cgy|$)", cell):
+        raise InputError(f"{place}: the point in {quoted(cell)} could mark thousands or decimals")
 
 
 def _unit_of(text: str) -> str:

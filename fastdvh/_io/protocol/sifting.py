@@ -55,7 +55,7 @@ def _reads(spelt: Spelt) -> bool:
 
 def _parts(text: str) -> list[str]:
     """Each comparison. A comma or an "and" in brackets parts nothing."""
-    if re.search(r"[(\[][^)\]]*(?:[<>≤≥;]|\D,|\sand\s)", text) or text.startswith("#"):
+    if re.search(r"[(\[][^)\]]*(?:[<>≤≥;]|[^\d)\]],|\sand\s)", text) or text.startswith("#"):
         return [text]
     return list(comparisons(text))
 
@@ -73,6 +73,8 @@ def _judged(text: str, role: str) -> tuple[str, str]:
         return text, "is an index, and no point or mean of a DVH"
     if not has_comparison(text) and not re.search(r"\d", text[len(name) :] or text.split()[-1]):
         return text, "gives no amount"
+    if role == "criteria" and not has_comparison(text) and "=" in text and names_quantity(name):
+        return text, "does not say which way it binds"
     if (found := _AFTERWORD.fullmatch(text)) and _reads(Spelt(found[1])):
         words = found[2] or found[3] or found[4] or ""
         harmless = _HARMLESS + f"|{_ONLY_FOR_A_GOAL}|[*†‡]+" * (role == "criteria")

@@ -16,7 +16,7 @@ from fastdvh._core.errors import InputError
 from fastdvh._io.dvh.rows import Row
 from fastdvh._io.dvh.xlsx import cell_text
 from fastdvh._io.encoding import split_lines
-from fastdvh._io.guards import MAX_PROTOCOL_BYTES, check_count
+from fastdvh._io.guards import MAX_PROTOCOL_BYTES, MAX_TEXT_BYTES, check_count
 from fastdvh._io.protocol.columns import HIDDEN_COLUMN, LINE_BREAK, Sheet
 
 _MOST_COVERED = (
@@ -46,8 +46,10 @@ def _check_archive(path: Path) -> bool:
     """Refuse what is too large to load whole, and say if there is any formula."""
     covered, has_formulas = 0, False
     with zipfile.ZipFile(path) as archive:
+        whole = sum(x.file_size for x in archive.infolist())
+        check_count(whole, MAX_TEXT_BYTES, "bytes when unpacked")
         parts = [x for x in archive.infolist() if not x.filename.startswith("xl/media/")]
-        check_count(sum(x.file_size for x in parts), MAX_PROTOCOL_BYTES, "bytes when unpacked")
+        check_count(sum(x.file_size for x in parts), MAX_PROTOCOL_BYTES, "bytes of sheets")
         for text in map(archive.read, parts):
             if b"<!ENTITY" in text.replace(b"\0", b""):
                 raise InputError("its XML declares entities, which are never expanded")

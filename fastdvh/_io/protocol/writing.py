@@ -72,7 +72,7 @@ def write_starter(path: Path, volumes: Mapping[str, float | None], own: Written)
         ]
         lines += [] if volume else [unknown]
     for entry in own.entries:
-        if entry.recipe is not None:
+        if entry.name not in volumes:
             lines += ["", _title(entry.name), "optional = true", *_shape(entry), *_asked(entry)]
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

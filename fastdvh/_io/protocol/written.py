@@ -1,5 +1,6 @@
 """A protocol as its file has it. Its limits stay text until a case gives the volumes."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
@@ -36,6 +37,11 @@ class Spelt(NamedTuple):
     acceptable: str | None = None  # a goal's variation: a whole criterion, or only its amount
     priority: int | None = None
     weight: float = 1.0  # of a quantity to minimise
+
+
+def count_of(spelt: Spelt) -> int:
+    """About how many limits or criteria a text holds, without reading them."""
+    return max(len(re.findall("[<>≤≥]|at |than", spelt.text)), 1)
 
 
 class Note(NamedTuple):

@@ -1,5 +1,7 @@
 """A small case, and one protocol as every format should read it."""
 
+import warnings
+
 import numpy as np
 
 from fastdvh import DoseMatrix
@@ -43,3 +45,9 @@ def write_case(path, cord=0.5, label="Cord", patient="90817263"):
     dij = {"physicalDose": cell(dose), "doseGrid": grid, "ctGrid": grid}
     write_v5(path, {"dij": dij, "cst": cell(*cst, shape=(2, 4)), "ct": ct})
     return path
+
+
+def told(protocol, case=CASE, **keywords):
+    """What is `meant`, and the warnings."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        return meant(protocol, case, **keywords), [str(one.message) for one in caught]

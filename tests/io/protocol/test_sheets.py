@@ -120,7 +120,7 @@ def test_two_sheets_are_one_protocol_only_if_named_for_their_roles(tmp_path):
         ("Structure,Limit\n\nPTV,V20Gy<=35%", "row 3: .*not convex"),
         ("Structure,Metric,Op,Limit\nPTV,Dmax,<=,50", "row 2: .*needs the unit"),
         ("Structure,Metric,Limit\nPTV,Dmax,50Gy", "row 2: .*<= or >="),
-        ("Structure,Metric,Op,Goal\nPTV,D95%,=,50Gy", "row 2: .*which way"),
+        ("Structure,Metric,Op,Limit\nPTV,Dmax,=,50Gy", "row 2: .*which way"),
         ("Structure,Metric,Op,Limit\nPTV,Dmax,<=,", "row 2: it has no value"),
         ("Structure,Limit,Unit\nPTV,Dmax<=50Gy,cGy", "row 2: .*row's unit"),
         ("Structure,Limit (Gy)\nPTV,Dmax<=50,5", "row 2: column 3 has no title"),
