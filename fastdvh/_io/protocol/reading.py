@@ -28,7 +28,7 @@ from fastdvh._io.protocol.columns import ROLES, columns_of, text_sheet
 from fastdvh._io.protocol.eclipse import from_xml
 from fastdvh._io.protocol.goals import goals_in, limits_before_case, quantity_in
 from fastdvh._io.protocol.portpy import from_portpy, is_portpy
-from fastdvh._io.protocol.sheets import from_sheets
+from fastdvh._io.protocol.sheet_choice import from_sheets
 from fastdvh._io.protocol.tables import from_mapping, from_toml, has_own_layout
 from fastdvh._io.protocol.written import Written, check_size, count_of, hiding, merged
 from fastdvh._io.recognise import MATLAB, TEXT, XLSX, as_path, recognise

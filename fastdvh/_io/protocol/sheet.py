@@ -13,14 +13,6 @@ from fastdvh._io.dvh.rows import Row, is_comment
 from fastdvh._io.names import folded
 from fastdvh._io.privacy import patient_fields
 from fastdvh._io.protocol.account import NO, WITHDRAWN, YES, Account, Field, Record
-from fastdvh._io.protocol.amounts import (
-    LEAST_FRACTION,
-    amount,
-    course,
-    named_setting,
-    per_fraction,
-    with_unit,
-)
 from fastdvh._io.protocol.columns import (
     DEMANDS,
     HIDDEN_COLUMN,
@@ -34,7 +26,13 @@ from fastdvh._io.protocol.columns import (
     meaning,
 )
 from fastdvh._io.protocol.goals import priority_in
-from fastdvh._io.protocol.tables import FORMAT_VERSION
+from fastdvh._io.protocol.settings import (
+    Settings,
+    amount,
+    by_setting,
+    named_setting,
+    with_unit,
+)
 from fastdvh._io.protocol.written import UNREAD_PRIORITY, Recipe, Spelt
 
 _NOTHING = re.compile(r"(?i)[-–—:]*|n/?a|none|nan|null")
@@ -44,7 +42,6 @@ _SIGNS = {"<=": r"max(?:imum)?|upper|leq?", ">=": r"min(?:imum)?|lower|geq?", "<
 _SHAPES = "optional", "aliases", "of", "minus", "within", "margin", "minimise"
 _FOOTNOTE = re.compile(r"(?i)[*†‡]|(?:note|nb|remark|comment)s?\b")
 _UNTITLED = Column(None, "", "")
-_WHOLE_OR_EACH = "the prescription may be one fraction's dose or the whole course's"
 
 
 class TableReader:
@@ -52,9 +49,7 @@ class TableReader:
 
     def __init__(self, account: Account) -> None:
         self._account = account
-        self._settings: dict[str, float] = {}
-        self._places: dict[str, str] = {}  # of the settings
-        self._own_doses: list[tuple[float, str]] = []  # structures' prescriptions, with places
+        self.settings = Settings(account)
         self._columns: list[Column] = []
         self._structure: str | None = ""  # None below a name that does not count
         self._carries_down = False
@@ -83,25 +78,6 @@ class TableReader:
                     self._read_row(record, row.cells, void, role)
         if self._unclear and self._carries_down:
             raise InputError(f"{self._unclear}: name the prescription's structure, or write all")
-
-    def settings(self) -> dict[str, Any]:
-        """Those of the whole protocol, as the keywords of `Written`."""
-        found: dict[str, Any] = dict(self._settings)
-        found.pop("format_version", None)
-        each, count = found.pop("dose_per_fraction", None), found.get("fractions")
-        for dose, place in self._own_doses:
-            if count and dose / count < LEAST_FRACTION:
-                raise InputError(f"{place}: {_WHOLE_OR_EACH}. Write the whole course's")
-        if each and count and "prescription" not in found:
-            found["prescription"] = round(each * count, 9)
-        elif each and not count:
-            self._account.leave_out(
-                self._places["dose_per_fraction"], "a dose per fraction alone is not read"
-            )
-        elif count and found.get("prescription", count) / count < LEAST_FRACTION:
-            del found["prescription"]
-            self._doubt_prescription(self._places["prescription"])
-        return found | {"fractions": count and int(count)}
 
     def _start_table(self, columns: list[Column], rest: list[Row], place: str) -> None:
         below = list(takewhile(lambda row: not columns_of(row.cells), rest))
@@ -260,7 +236,7 @@ class TableReader:
             return False
         for at in (*used, *self._held(record, "structure")):
             record.take(at)
-        for key, unit, values in _by_setting(said):
+        for key, unit, values in by_setting(said):
             values += [record.take(at) for at in self._held(record, key)]
             values.sort(key=lambda cell: not re.match(r"\.?\d", cell))  # The unit may come first.
             if not self._columns and not any(map(str.isdigit, "".join(values))):
@@ -274,38 +250,8 @@ class TableReader:
             elif key == "prescription" and not scoped and not own:
                 self._unclear = record.place
             self._structure = own or self._structure
-            self._set(own, key, " ".join(values).strip(), unit, record.place)
+            self.settings.enter(own, key, " ".join(values).strip(), unit, record.place)
         return True
-
-    def _set(self, name: str, key: str, text: str, unit: str, place: str) -> None:
-        if key == "prescription" and not name and (each := per_fraction(text)):
-            key, text = "dose_per_fraction", each
-        if key != "prescription":
-            value = amount(key, with_unit(text, unit), place)
-        elif (found := course(text, unit, place)).dose is not None:
-            value = found.dose
-            if found.fractions and not name:
-                self._set("", "fractions", str(found.fractions), "", place)
-        elif name:  # Left out, it would give way to another structure's.
-            raise InputError(f"{place}: {_WHOLE_OR_EACH}. Write it as 50 Gy, or as 25 x 2 Gy")
-        else:
-            self._doubt_prescription(place)
-            return
-        if key == "volume" and not name:
-            raise InputError(f"{place}: a volume needs its structure")
-        if key == "format_version" and value != FORMAT_VERSION:
-            raise InputError(f"{place}: upgrade fastdvh to read this format")
-        own = self._account.structure(name, place) if name else self._settings
-        if own.setdefault(key, value) != value:
-            raise InputError(f"{place}: an earlier row gives another {key}")
-        if not name:
-            self._places.setdefault(key, place)
-        elif key == "prescription":
-            self._own_doses.append((value, place))
-
-    def _doubt_prescription(self, place: str) -> None:
-        text = f"{_WHOLE_OR_EACH}, so it is left out. Write it as 50 Gy, or as 25 x 2 Gy"
-        self._account.leave_out(place, text)
 
     def _row(self, record: Record, cells: list[str], sheet_role: str | None) -> None:
         place, name = record.place, self._take(record, "structure")
@@ -365,7 +311,7 @@ class TableReader:
                 r"(?i)[\d.,]+ ?(?:c?gy)?", self._look(record, key)
             ):
                 own = structure * (key not in _OF_THE_PLAN)
-                self._set(own, key, record.take(at), unit, record.place)
+                self.settings.enter(own, key, record.take(at), unit, record.place)
         for at in self._held(record, "doubtful_volume"):
             with suppress(InputError):
                 text = with_unit(record.unread[at].value, self._column(at).unit)
@@ -436,18 +382,6 @@ class TableReader:
             text = f"{str(error).removeprefix(f'{place}: ')}, so it is not read"
             self._account.leave_out(place, text, once=text)
             return UNREAD_PRIORITY
-
-
-def _one_setting(cells: list[str]) -> tuple[str, str, list[str]]:
-    key, unit, text = next(filter(None, map(named_setting, cells)))
-    return key, unit, [text, *(cell for cell in cells if not named_setting(cell))]
-
-
-def _by_setting(cells: list[str]) -> list[tuple[str, str, list[str]]]:
-    """Settings side by side, each with the cells that follow it."""
-    starts = [at for at, cell in enumerate(cells) if named_setting(cell)]
-    spans = zip([0, *starts[1:]], [*starts[1:], len(cells)], strict=True)
-    return [_one_setting(cells[start:end]) for start, end in spans]
 
 
 def _demand(quantity: str, sign: str, cell: str, unit: str, titled_unit: str, place: str) -> str:

@@ -36,7 +36,7 @@ def from_sheets(sheets: list[Sheet], path: Path, label: str, wanted: Sequence[st
                 account.leave_out(source, f"{quoted(sheet.title)} is hidden, so it is left out")
             elif at not in tables:
                 account.loose_text(source, text, f"{quoted(sheet.title)} has no protocol's titles")
-        return account.written(label, patient=patient, **reader.settings())
+        return account.written(label, patient=patient, **reader.settings.keywords())
 
 
 def _chosen(sheets: list[Sheet], tables: list[int], wanted: Sequence[str], file: str) -> list[int]:
