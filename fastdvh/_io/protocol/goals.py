@@ -13,7 +13,7 @@ from fastdvh._core.words import Units
 from fastdvh._io.protocol.written import Spelt
 
 MOST_PRIORITY = 1000
-_ALL_BUT = re.compile(r"\(all-([\d.]+)\)cc")
+_ALL_BUT = re.compile(r"\(all-(\d+(?:\.\d+)?)\)cc")
 
 
 def all_but(volume: str) -> str:

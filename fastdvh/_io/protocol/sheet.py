@@ -210,14 +210,14 @@ class TableReader:
         if not self._columns:
             if any(kind_of(re.split("[<>≤≥]", cell)[0]) for cell in _compared(cells)):
                 raise InputError(f"{record.place}: it is above the titles; move it below them")
-            record.remark(*record.unread)
         elif _compared([name]) and not _FOOTNOTE.match(name):
             raise InputError(f"{record.place}: it has no value in the column of limits or criteria")
         if patient_fields([cells]):
             record.remark(*record.unread)
             return
         self._structure = name or self._structure
-        self._account.loose_text(record.place, name or text)
+        untitled = [record.take(at) for at in [*record.unread] if not self._column(at).title]
+        self._account.loose_text(record.place, " ".join([name, *untitled]))
         self._account.heading(record.place, text)
         self._heading = text
 

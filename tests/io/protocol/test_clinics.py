@@ -1,5 +1,6 @@
 """Small files with the habits of clinics, each of which was once misread or refused."""
 
+import csv
 import warnings
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 
 import fastdvh
 from fastdvh import DoseMatrix, FastDVHWarning
+from tests.io.builders import write_xlsx
 from tests.io.protocol.support import told
 
 FILES = Path(__file__).with_name("files")
@@ -175,3 +177,17 @@ def test_the_phantoms_objectives_are_not_limits(cli, tmp_path):
     assert run.err.count("is an objective, not a limit") == 3
     assert "'SquaredOverdosing' on 'Core'" in (tmp_path / "p.toml").read_text()
     assert not any(one.rows for one in fastdvh.info(tmp_path / "p.toml").protocol.structures)
+
+
+@pytest.mark.parametrize("saved", ["semicolons", "utf-16", "xlsx"])
+def test_a_mayo_template_is_the_same_however_it_is_saved(tmp_path, saved):
+    rows = list(csv.reader((FILES / "mayo_template.csv").read_text().splitlines()))
+    rows = [["Spine goals"], [], *([" ", *row] for row in rows), [], ["Approved in May"]]
+    if saved == "xlsx":
+        numbers = [[int(cell) if cell.isdigit() else cell for cell in row] for row in rows]
+        path = write_xlsx(tmp_path / "p.xlsx", Constraints=numbers)
+    else:
+        mark, encoding = (";", "utf-8-sig") if saved == "semicolons" else ("\t", saved)
+        text = "\r\n".join(map(mark.join, rows)).replace(">=41", "≥ 41,0")
+        (path := tmp_path / "p.txt").write_bytes(text.encode(encoding))
+    assert told(path, CASE) == READ["mayo_template.csv"]
