@@ -15,7 +15,7 @@ from fastdvh._core.case import Source
 from fastdvh._core.errors import InputError
 from fastdvh._core.statement import plans_of
 from fastdvh._io.matrix_file import MATRIX_KEYS
-from fastdvh._io.protocol.reading import ProtocolLike
+from fastdvh._io.protocol.reading import ProtocolLike, Sheets, chosen
 from fastdvh._report.sweeps.verification import PointCheck, Verification
 from fastdvh._store.migrating import migrated
 from fastdvh._store.saved import PLANS, RESULTS, SavedSweep, load_sweep
@@ -28,6 +28,8 @@ def verify(
     target: MatrixLike | None = None,
     protocol: ProtocolLike | None = None,
     prescription: float | None = None,
+    sheet: Sheets = None,
+    skip_missing: bool = False,
 ) -> Verification:
     """Have the checker derive a saved result's claims again: every plan, bound and answer.
 
@@ -41,7 +43,10 @@ def verify(
         target: The target's matrix, likewise.
         protocol: Your own protocol. The result then passes only if it is about that one.
         prescription: The dose in Gy that the `protocol`'s doses in percent are of.
+        sheet: The sheet or sheets to read, of a `protocol`'s workbook that has one for each site.
+        skip_missing: Whether to leave out the `protocol`'s structures that the case lacks.
     """
+    protocol = None if protocol is None else chosen(protocol, sheet, skip_missing)
     results = [path for name in RESULTS if (path := Path(folder, name)).is_file()][:1]
     results += [path for name in PLANS if _has_proofs(path := Path(folder, name), results)]
     first, *others = (

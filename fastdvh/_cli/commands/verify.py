@@ -22,11 +22,7 @@ class Verify(Command, ProtocolFlags):
     prescription: float | None = flag("GY", "The dose that the protocol's 100% stands for.")
 
     def run(self) -> Any:
-        if self.protocol is None:
-            return self.call(fastdvh.verify)
-        from fastdvh._io.protocol.reading import chosen
-
-        return self.call(fastdvh.verify, protocol=self.call(chosen))
+        return self.call(fastdvh.verify)
 
     def finish(self, result: Any) -> bool:
         return not result.passed
