@@ -6,6 +6,7 @@ Ties are settled in exact fractions, and all else by multipliers whose rounding 
 docs/certificates.md has the mathematics and the files.
 """
 
+import copy
 import json
 import math
 import re
@@ -13,13 +14,13 @@ import sys
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, hstack, vstack
 
 Array = Any
 VERSION, VERSION_KEY = 3, b"fastdvh.certificates.format_version"
@@ -264,8 +265,11 @@ def _two_levels(limit: Limit, denial: Limit, rest: Fraction, mean: Fraction) -> 
 # ---- Proofs from the matrix ----------------------------------------------------------------------
 
 
+_EXTENDING = "indicators", "tangent", "cuts"
+
+
 class Node(NamedTuple):
-    """One step of a certificate: a split, a leaf, a floor, a cap or many caps."""
+    """One step of a certificate: a split, a leaf, a floor, a cap, many caps, or further slacks."""
 
     kind: str
     variable: int = 0
@@ -406,7 +410,11 @@ class Plans:
         sums = np.zeros((prices.shape[0], self.matrix.shape[1]))
         for span, piece in self.pieces(rows):
             own = folded[:, span]
-            sums += own.toarray() @ piece if 8 * own.nnz > np.prod(own.shape) else own @ piece
+            if 8 * own.nnz <= np.prod(own.shape):
+                sums += own @ piece
+                continue
+            is_dense = own.shape[0] > 32 and 16 * piece.nnz > np.prod(piece.shape)
+            sums += own.toarray() @ (piece.toarray() if is_dense else piece)
         return sums
 
     @np.errstate(all="ignore")
@@ -646,7 +654,12 @@ class System:
                 self.spans[number] = slice(first, self.h.size)
         rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         self.G = csr_array((values, (rows, columns)), shape=(self.h.size, self.low.size))
-        self.error = (self.low.size + 1000) * EPSILON  # of any sum, as a share of its terms' sizes
+        self.indicators: list[tuple[int, Node]] = []  # each node of them, after its first variable
+
+    @property
+    def error(self) -> float:
+        """That of any sum, as a share of its terms' sizes."""
+        return float((self.low.size + 1000) * EPSILON)
 
     def _add(self, constants: Array, *entries: tuple[Array, Array, Array]) -> None:
         for rows, columns, values in entries:
@@ -697,17 +710,124 @@ class System:
                 low, high = self.split(node, low, high)[node.kind == "floor"]
         return low, high
 
+    def extended(self, nodes: Sequence[Node]) -> "System":
+        """With the variables and the slacks that these nodes add. None of them uses the denial."""
+        return reduce(System._with, (x for x in nodes if x.kind in _EXTENDING), self)
+
+    def denying(self, denial: Limit | None) -> "System":
+        """With another denial. The ranges and the slacks stay, so the caller answers for those."""
+        other = copy.copy(self)
+        other.denial, other.limits = denial, [*self.plans.limits, *([denial] if denial else [])]
+        return other
+
+    @np.errstate(all="ignore")
+    def _with(self, node: Node) -> "System":
+        grown = self.denying(None)
+        adds = {"indicators": grown._indicators, "tangent": grown._tangent, "cuts": grown._cuts}
+        rows, constants = adds[node.kind](node)
+        wider = csr_array(
+            (self.G.data, self.G.indices, self.G.indptr), (self.h.size, rows.shape[1])
+        )
+        grown.G, grown.h = vstack([wider, rows], "csr"), np.r_[self.h, constants]
+        return grown.denying(self.denial)
+
+    def _indicators(self, node: Node) -> tuple[Any, Array]:
+        """A variable z for each voxel: 1 if it is at a dose or beyond, and else 0."""
+        count, first, side = node.voxels.size, self.low.size, 1 if node.variable > 0 else -1
+        if not (np.isfinite(node.at) and np.isin(node.voxels, np.arange(self.reach.size)).all()):
+            raise ValueError("an indicator has no voxel or no dose")
+        lenient = (self.low if side > 0 else self.high)[node.voxels]
+        self.indicators = [*self.indicators, (first, node._replace(variable=side))]
+        self.low, self.high = np.r_[self.low, np.zeros(count)], np.r_[self.high, np.ones(count)]
+        each, ones = np.arange(count), np.ones(count)
+        places = (
+            np.r_[each, count + each, count + each],
+            np.r_[first + each, first + each, node.voxels],
+        )
+        entries = np.r_[-ones, side * (lenient - node.at), side * ones]
+        return csr_array((entries, places), (2 * count, first + count)), np.r_[
+            ones, -side * lenient
+        ]
+
+    def _tangent(self, node: Node) -> tuple[Any, Array]:
+        """A leaf bounds its sum of slacks in every plan, so the room left there is a slack too."""
+        most = self.leaf(node, self.low, self.high, self.column_sums([node])[0])
+        size = node.multipliers @ self._sizes(node.slacks) + abs(most)
+        constant = most - node.multipliers @ self.h[node.slacks] + self.error * size
+        return -csr_array(node.multipliers[None]) @ self.G[node.slacks], constant
+
+    def _cuts(self, node: Node) -> tuple[Any, Array]:
+        """For any M, with x all of v but the doses, 0 = M·s + r·(x − low) − length.
+
+        Where an indicator is 1, its own term joins the length, and the positive terms are at least
+        that. Where it is 0, they are at least 0.
+        """
+        used, places = np.unique(node.slacks, return_inverse=True)
+        shape = node.voxels.size, used.size
+        signed = csr_array((node.multipliers, places, node.starts), shape, copy=True)
+        signed.check_format(full_check=True)
+        voxels, firsts = self.weights.start, [first for first, _ in self.indicators]
+        if not np.isin(node.voxels, np.arange(min([self.low.size, *firsts]), self.low.size)).all():
+            raise ValueError("a cut is about no indicator")
+        on_doses, on_others = self.G[used][:, :voxels], self.G[used][:, voxels:]
+        on_weights, low = self.plans.column_sums(signed @ on_doses), self.low[voxels:]
+        error = 4 * (self.error + used.size * EPSILON)
+        spare = error * (abs(signed) @ self._sizes(used)) + TINY
+        rows, constants = [csr_array((0, self.low.size))], [np.zeros(0)]
+        for first in range(0, node.voxels.size, 64):
+            some = slice(first, first + 64)
+            positive, remainder = signed[some].maximum(0), -(signed[some] @ on_others).toarray()
+            remainder[:, : on_weights.shape[1]] -= on_weights[some]
+            own = np.arange(len(remainder)), node.voxels[some] - voxels
+            lengths = signed[some] @ self.h[used] - remainder @ low - remainder[own]
+            remainder[own] = 0
+            rest = (positive @ on_others).toarray() + (remainder := np.maximum(remainder, 0))
+            rest[own] -= lengths
+            rows.append(hstack([positive @ on_doses, csr_array(rest)], "csr"))
+            constants.append(positive @ self.h[used] - remainder @ low + spare[some])
+        return vstack(rows, "csr"), np.concatenate(constants)
+
+    def _sizes(self, slacks: Array) -> Array:
+        """The most that the terms of each of these slacks can add up to, with no cancelling."""
+        ends = np.r_[self.reach + self.high[: self.reach.size], self.high[self.reach.size :]]
+        return abs(self.G[slacks]) @ ends + np.abs(self.h[slacks])
+
+    def _steps(
+        self, one: Structure, slopes: Array, gains: Array
+    ) -> Iterator[tuple[Array, "Charge"]]:
+        """An indicator of one of these voxels gains only beyond its dose, as do equal rows."""
+        same = self.plans.same
+        for first, node in self.indicators:
+            own = np.flatnonzero(
+                (one.voxels.start <= node.voxels) & (node.voxels < one.voxels.stop)
+            )
+            gains[first + own], sets = 0.0, same[one.voxels]
+            paid = np.bincount(same[node.voxels[own]], -slopes[first + own], same.size)[sets]
+            edge = node.variable, node.at
+            yield paid / np.bincount(sets, one.shares)[sets], Charge(0.0, size=0.0, edge=edge)
+
     def value(self, nodes: Sequence[Node]) -> float:
         """The largest value of any leaf of a certificate. Below 0, no plan is left."""
-        waiting = [self.ranges([node for node in nodes if node.kind in ("floor", "cap", "caps")])]
+        system = self._extended_once([x for x in nodes if x.kind in _EXTENDING])
+        waiting = [system.ranges([x for x in nodes if x.kind in ("floor", "cap", "caps")])]
         sums = iter(self.column_sums([node for node in nodes if node.kind == "leaf"]))
         value = -np.inf
         for node in nodes:
             if node.kind == "split":
                 waiting += self.split(node, *waiting.pop())[::-1]
             elif node.kind == "leaf":
-                value = max(value, self.leaf(node, *waiting.pop(), next(sums)))
+                value = max(value, system.leaf(node, *waiting.pop(), next(sums)))
         return value if all((low > high).any() for low, high in waiting) else np.inf
+
+    def _extended_once(self, nodes: Sequence[Node]) -> "System":
+        """Neighbouring claims share their nodes, and a point adds no slack of its own."""
+        if not nodes or (self.denial and self.denial.most is None):
+            return self.extended(nodes)
+        key, remembered = [id(self.box), *map(id, nodes)], self.plans.remembered
+        if remembered.get("extended", [None])[0] != key:
+            remembered.pop("extended", None)
+            remembered["extended"] = key, self.extended(nodes), nodes
+        return remembered["extended"][1].denying(self.denial)  # type: ignore[no-any-return]
 
     def column_sums(self, leaves: Sequence[Node]) -> Array:
         """Each leaf's prices, times the matrix."""
@@ -736,10 +856,10 @@ class System:
         shape, voxels = (node.voxels.size, used.size), self.weights.start
         multipliers = csr_array((np.maximum(node.multipliers, 0), places, node.starts), shape)
         multipliers.check_format()
-        slacks, ends = self.G[used], np.r_[self.reach + self.high[:voxels], self.high[voxels:]]
+        slacks = self.G[used]
         rows = slacks[:, voxels:].toarray()
         rows[:, : self.weights.stop - voxels] += self.plans.column_sums(slacks[:, :voxels])
-        size = multipliers @ (abs(slacks) @ ends + np.abs(self.h[used])) + self.reach[node.voxels]
+        size = multipliers @ self._sizes(used) + self.reach[node.voxels]
         caps = multipliers @ self.h[used] + self.error * size
         for first in range(0, node.voxels.size, 1000):
             some = slice(first, first + 1000)
@@ -786,11 +906,12 @@ class System:
             charges = [
                 (multiplier, self.charge(at, level, low, high)) for at, multiplier, level in listed
             ]
+            total += sum(multiplier * charge.budget for multiplier, charge in charges)
+            charges += self._steps(one, slopes, gains)
             best, sizes = _best_gains(
                 charges, slopes[one.voxels] / one.shares, low[one.voxels], high[one.voxels]
             )
             gains[one.voxels], size = one.shares * best, size + one.shares @ sizes
-            total += sum(multiplier * charge.budget for multiplier, charge in charges)
         value = total + gains.sum() + self.error * size + TINY
         return np.inf if np.isnan(value) else float(value)
 
@@ -842,7 +963,7 @@ class Charge(NamedTuple):
     edge: tuple[int, float] | None = None  # a side and a dose
 
 
-def _best_gains(charges: list[tuple[float, Charge]], prices: Array, low: Array, high: Array) -> Any:
+def _best_gains(charges: list[tuple[Array, Charge]], prices: Array, low: Array, high: Array) -> Any:
     """For each voxel, at least the largest price × dose − charges, and the size of its terms."""
     offsets, sizes = (
         0 * prices,

@@ -25,6 +25,7 @@ from fastdvh._core.cpus import require_memory, usable_cores, using_cores
 from fastdvh._core.errors import InputError
 from fastdvh._core.normalising import normalise
 from fastdvh._core.run_options import MOST_WORKERS, RunOptions, working_seconds
+from fastdvh._core.statement import Typed
 from fastdvh._formulations.base import Formulation
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import BUILT_IN, resolve
@@ -182,6 +183,7 @@ def _job(question: Question, options: ModelOptions, model: Formulation, running:
         (),
         goals.size - question.doses.size,
         running.work_limit is not None,
+        Typed.of(question.protocol, top, problem),
     )
 
 

@@ -3,13 +3,15 @@
 from collections.abc import Iterable
 from fractions import Fraction
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
 
 from fastdvh import _checker as checker
+from fastdvh._core.arrays import Floats, Ints
 from fastdvh._core.limits import Limit, reading_of
+from fastdvh._core.problem import Problem
 from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.quantities.paper import FirstMoment, OwnMoment
 
@@ -56,6 +58,31 @@ def plans_of(protocol: Protocol, statement: Any) -> checker.Plans:
         matrix = scipy.sparse.vstack([matrix, *others], format="csr")
     rows = [(x._view.numbers + firsts[id(x._view.whole)], x.volumes) for x in own]
     return checker.Plans(statement, matrix, rows)
+
+
+class Typed(NamedTuple):
+    """What makes the checker's plans on a normalised problem's own matrix, which workers share."""
+
+    statement: Any
+    wholes: list[tuple[Ints, Floats | None]]
+
+    @classmethod
+    def of(cls, protocol: Protocol, max_dose: float, problem: Problem) -> Self:
+        """The problem is the protocol's."""
+        pairs = zip(protocol.structures, problem.blocks, strict=True)
+        wholes = [
+            (
+                x.rows.numbers if x.voxel_rows is None else x.rows.numbers[x.voxel_rows],
+                one.matrix.volumes,
+            )
+            for one, x in pairs
+            if one.parent is None
+        ]
+        return cls(statement_of(protocol, max_dose), wholes)
+
+    def plans(self, problem: Problem) -> checker.Plans:
+        """The checker's view."""
+        return checker.Plans(self.statement, problem.blocks[0].rows.whole, self.wholes)
 
 
 def without_voxels(limit: Limit, budget: float | None = None) -> checker.Limit:

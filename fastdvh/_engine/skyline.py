@@ -21,24 +21,48 @@ _NEGLIGIBLE = 1e-12  # Products of smaller entries could be subnormal, which is 
 class Skyline:
     """Solves with a symmetric positive definite matrix."""
 
-    def __init__(self, matrix: Sparse, order: Ints, go_on: Callable[[], None]) -> None:
-        """It works in the matrix's precision, with rows and columns in this `order`."""
+    def __init__(self, matrix: "Sparse | Reals", order: Ints, go_on: Callable[[], None]) -> None:
+        """It works in the matrix's precision, with rows and columns in this `order`.
+
+        A dense matrix must be in that order already. Its lower half is read, and overwritten.
+        """
         self._order, size = order, order.size
-        matrix = matrix[order]
-        matrix.indices = np.argsort(order).astype(np.int32)[matrix.indices]
         tops = np.arange(0, size, _PANEL)
-        self._firsts = np.minimum.reduceat(matrix.indices, matrix.indptr[tops]).astype(np.int64)
+        self._firsts = np.zeros(tops.size, np.int64)
+        if not isinstance(matrix, np.ndarray):
+            matrix = matrix[order]
+            matrix.indices = np.argsort(order).astype(np.int32)[matrix.indices]
+            self._firsts[:] = np.minimum.reduceat(matrix.indices, matrix.indptr[tops])
         ends = np.minimum(tops + _PANEL, size)
         self._starts = np.r_[0, np.cumsum((ends - tops) * (ends - self._firsts))]
         self.entries = int(self._starts[-1])
         require_memory((4 if matrix.dtype == np.float32 else 12) * self.entries, "this case")
         self._values = np.empty(self.entries, dtype=np.float32)
-        self._factorise(matrix, go_on)
+        if isinstance(matrix, np.ndarray):
+            self._factorise_dense(matrix, go_on)
+        else:
+            self._factorise(matrix, go_on)
 
     def solve(self, vectors: Singles) -> None:
         """In place, for each lane."""
         width = (0,) * vectors.shape[1]
         _solve(self._order, self._firsts, self._starts, self._values, vectors, width)
+
+    def _factorise_dense(self, matrix: Reals, go_on: Callable[[], None]) -> None:
+        lower = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)[0].T
+        for number in range(self._firsts.size):
+            go_on()
+            rows = slice(number * _PANEL, (number + 1) * _PANEL)
+            self._store(number, lower[rows, : rows.start], np.tril(lower[rows, rows]))
+
+    def _store(self, number: int, rest: Reals, corner: Reals) -> Reals:
+        """One panel, from its rows of the factor."""
+        inverse = scipy.linalg.lapack.dtrtri(corner, lower=True)[0].astype(rest.dtype)
+        made = np.hstack([-inverse @ rest, inverse])
+        made[np.abs(made) < _NEGLIGIBLE] = 0
+        stored = self._values[self._starts[number] : self._starts[number + 1]]
+        stored[:] = made.ravel()
+        return stored.reshape(made.shape) if made.dtype == stored.dtype else made
 
     def _factorise(self, matrix: Sparse, go_on: Callable[[], None]) -> None:
         done: list[Reals] = []
@@ -53,13 +77,7 @@ class Skyline:
                 solved[np.abs(solved) < _NEGLIGIBLE] = 0
                 panel[:, end - first - own : end - first] = solved[:, -own:]
             rest, corner = panel[:, : top - first], panel[:, top - first :]
-            lower = np.linalg.cholesky(corner - rest @ rest.T)
-            inverse = scipy.linalg.lapack.dtrtri(lower, lower=True)[0].astype(matrix.dtype)
-            made = np.hstack([-inverse @ rest, inverse])
-            made[np.abs(made) < _NEGLIGIBLE] = 0
-            stored = self._values[self._starts[number] : self._starts[number + 1]]
-            stored[:] = made.ravel()
-            done.append(stored.reshape(made.shape) if made.dtype == stored.dtype else made)
+            done.append(self._store(number, rest, np.linalg.cholesky(corner - rest @ rest.T)))
 
 
 @fast_kernel

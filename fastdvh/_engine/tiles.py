@@ -30,15 +30,19 @@ def tiled(rows: Rows) -> Tiles | None:
     """A copy of float32 rows as tiles, unless it would be too large or hold too many zeros."""
     if rows.entries > MOST_ENTRIES:
         return None
-    source, bands = rows.arrays, -(-rows.numbers.size // HEIGHT)
-    starts, places = np.zeros(bands + 1, np.int64), np.empty(rows.whole.shape[1], np.int64)
-    nothing = Tiles(starts, np.zeros(0, dtype=np.uint32), np.zeros((0, HEIGHT), dtype=np.float32))
-    _fill(source, places, nothing)
-    if HEIGHT * starts[-1] > _FULLEST * rows.entries:
-        return None
-    count = int(starts[-1])
+    count = int(_filled(rows, 0).starts[-1])
+    return None if HEIGHT * count > _FULLEST * rows.entries else _filled(rows, count)
+
+
+def tiles_of(rows: Rows) -> Tiles:
+    """A copy of float32 rows as tiles, however many zeros those hold."""
+    return _filled(rows, int(_filled(rows, 0).starts[-1]))
+
+
+def _filled(rows: Rows, count: int) -> Tiles:
+    starts = np.zeros(-(-rows.numbers.size // HEIGHT) + 1, np.int64)
     tiles = Tiles(starts, np.empty(count, dtype=np.uint32), np.zeros((count, HEIGHT), np.float32))
-    _fill(source, places, tiles)
+    _fill(rows.arrays, np.empty(rows.whole.shape[1], np.int64), tiles)
     return tiles
 
 

@@ -239,7 +239,7 @@ def _ends(
     deadline: Deadline,
 ) -> Iterator[checker.Node]:
     """A floor and a cap for each of these rows."""
-    from fastdvh._search.floors import press_rows
+    from fastdvh._search.pressing import press_rows
 
     for study in ((block, UNDER), (block, OVER)):
         leaves = press_rows(space, examiner.problem, study, rows, start, deadline.expired)

@@ -5,18 +5,16 @@ Whatever they are, `certified_bound` is an upper bound: poor ones only make it l
 *bad* if it is at the threshold or beyond it, on the side under study.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from fastdvh import _checker as checker
 from fastdvh._core.arrays import Bools, Floats
 from fastdvh._core.forms import OVER, Charge
 from fastdvh._core.judge import covered
 from fastdvh._core.problem import Problem
-from fastdvh._proofs.lagrangian import Multipliers, lagrangian, linear_bound
+from fastdvh._proofs.lagrangian import Multipliers, lagrangian
 from fastdvh._proofs.penalty import Penalty, charges, pivot_ranges
 
 _SHORTEST_RAMP = 0.02
@@ -39,11 +37,10 @@ Node = Multipliers | VoxelSplit | QuantileSplit
 
 
 class Floor(NamedTuple):
-    """Multipliers that bound one row's dose from below."""
+    """Multipliers that bound one row's dose from below, as format version 2 stores them."""
 
     row: int
-    leaf: Multipliers | checker.Node
-    dose: float | None = None  # what they prove, if that is known
+    leaf: Multipliers
 
 
 class Certificate(NamedTuple):
@@ -124,19 +121,6 @@ class Region:
 def floor_slopes(widened: Problem, row: int) -> Floats:
     """Those whose mean is less one row's dose."""
     return np.where(np.arange(widened.shares.size) == row, -1 / widened.shares, 0.0)
-
-
-def proven_floor(widened: Problem, row: int, leaf: Multipliers) -> Floor:
-    """No plan gives this row of the organ less dose."""
-    return Floor(row, leaf, -linear_bound(widened, leaf, floor_slopes(widened, row)))
-
-
-def floors_of(rows: int, proven: Iterable[Floor]) -> Floats:
-    """Each row's highest floor, or 0."""
-    floors = np.zeros(rows)
-    for row, _, dose in proven:
-        floors[row] = max(floors[row], dose or 0.0)
-    return floors
 
 
 def certified_bound(whole: Region, nodes: tuple[Node, ...]) -> float:

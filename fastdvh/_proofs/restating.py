@@ -25,7 +25,6 @@ from fastdvh._proofs.certificate import (
     Region,
     VoxelSplit,
     floor_slopes,
-    floors_of,
 )
 from fastdvh._proofs.lagrangian import Multipliers, Tilt, linear_bound, priced
 from fastdvh._proofs.penalty import pivots
@@ -46,7 +45,7 @@ class Restater:
         self.plans, self._protocol, self._problem = plans, protocol, problem
         self._owners = owners or range(len(protocol.structures))
         self._studying, self._caps = cache(problem.widened().studying), cache(self._caps_node)
-        self._floors: dict[int, tuple[Floor, Floor]] = {}
+        self._floors: dict[int, tuple[Floor, checker.Node]] = {}
         self._certificates: dict[int, tuple[Certificate, checker.Certificate]] = {}
 
     def certificate(self, found: AnyCertificate, study: Study, tau: float) -> checker.Certificate:
@@ -64,13 +63,11 @@ class Restater:
         """A proof about the mean of slopes × dose. `term` is the denial's multiplier and level."""
         return checker.Certificate([self._leaf(leaf, study, lambda _: slopes, None, term)])
 
-    def end(
-        self, leaf: Multipliers, study: Study, row: int, dose: float | None = None
-    ) -> checker.Node:
-        """One row's floor, or for OVER its cap. `dose` is what the multipliers prove, if known."""
+    def end(self, leaf: Multipliers, study: Study, row: int) -> checker.Node:
+        """One row's floor, or for OVER its cap."""
         (block, side), studied = study, self._studying(*study)
         slopes = -side * floor_slopes(studied, row)
-        dose = side * linear_bound(studied, leaf, slopes) if dose is None else dose
+        dose = side * linear_bound(studied, leaf, slopes)
         node, voxel = (
             self._leaf(leaf, study, lambda _: slopes, None, ()),
             self._voxels(block, row)[0],
@@ -105,12 +102,14 @@ class Restater:
         block, studied = study[0], self._studying(*study)
         if isinstance(first := found.nodes[0], Multipliers) and not first.organ.size:
             return  # Some voxel's floor is above its cap, which the checker sees for itself.
-        floors, caps = [self._floor(floor, study) for floor in found.floors], None
-        yield from (floor.leaf for floor in floors if isinstance(floor.leaf, checker.Node))
+        floors, caps = np.zeros(studied.shares.size), None
+        for floor in found.floors:
+            yield (node := self._floor(floor, block))
+            floors[floor.row] = max(floors[floor.row], node.at / self.plans.unit)
         if found.cap_rounds:
             caps, node = self._caps(block, found.cap_rounds)
             yield node
-        whole = Region.whole(studied, tau, caps, floors_of(studied.shares.size, floors))
+        whole = Region.whole(studied, tau, caps, floors)
         yield from self._tree(iter(found.nodes), whole, study)
 
     def _tree(self, steps: Iterator[Node], whole: Region, study: Study) -> list[checker.Node]:
@@ -135,13 +134,9 @@ class Restater:
             place.extend([checker.Node("split", variable, at * unit + 1e-100), *ordered])
         return in_order(nodes)
 
-    def _floor(self, floor: Floor, study: Study) -> Floor:
-        """The same floor, with its dose and the checker's node."""
-        if isinstance(leaf := floor.leaf, checker.Node):
-            return floor
+    def _floor(self, floor: Floor, block: int) -> checker.Node:
         if id(floor) not in self._floors:
-            node = self.end(leaf, (study[0], UNDER), floor.row, floor.dose)
-            self._floors[id(floor)] = floor, Floor(floor.row, node, node.at / self.plans.unit)
+            self._floors[id(floor)] = floor, self.end(floor.leaf, (block, UNDER), floor.row)
         return self._floors[id(floor)][1]
 
     def _caps_node(self, block: int, rounds: int) -> tuple[Floats, checker.Node]:

@@ -4,7 +4,7 @@ A lane maximises a ramp that rises from 0, at a voxel's most lenient dose, to 1 
 That is the concave hull of "the voxel is bad", so its multipliers give the best Lagrangian bound.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
@@ -31,18 +31,11 @@ class Ramps:
         self._lanes: dict[int, tuple[int, float]] = {}  # its goal, and its scale
 
     def advance(
-        self,
-        enough: dict[int, float],
-        start: Floats | None,
-        expired: Callable[[], bool],
-        floors: Mapping[int, Floats] | None = None,
+        self, enough: dict[int, float], start: Floats | None, expired: Callable[[], bool]
     ) -> dict[int, tuple[float, Certificate]]:
-        """The best bounds on these goals, at most LANES, by when each is `enough` or `expired`.
-
-        They rely on the proven `floors` of each block, which the caller adds to the certificates.
-        """
+        """The best bounds on these goals, at most LANES, by when each is `enough` or `expired`."""
         self._assign(list(enough), start)
-        regions = {goal: self._region(goal, floors or {}) for goal in enough}
+        regions = {goal: self._region(goal) for goal in enough}
         for lane, (goal, scale) in self._lanes.items():
             study, region = self._goals.study(goal), regions[goal]
             self._engine.pose(lane, Objective(*study, region.ramp, scale, region.tau))
@@ -74,7 +67,5 @@ class Ramps:
         self._engine.ignore_spg(lane, ignores=reward in _REWARDS[::2])
         self._lanes[lane] = goal, reward * self._studying(*self._goals.study(goal)).shares.size
 
-    def _region(self, goal: int, floors: Mapping[int, Floats]) -> Region:
-        number, side = self._goals.study(goal)
-        tau = float(self._goals.taus[goal])
-        return Region.whole(self._studying(number, side), tau, None, floors.get(number, 0.0))
+    def _region(self, goal: int) -> Region:
+        return Region.whole(self._studying(*self._goals.study(goal)), float(self._goals.taus[goal]))

@@ -10,7 +10,6 @@ from fastdvh import _checker as checker
 from fastdvh._core.errors import FastDVHWarning
 from fastdvh._core.problem import SIDES
 from fastdvh._planning.examiner import Examiner
-from fastdvh._proofs.certificate import Floor
 from fastdvh._store.migrating import restated
 from fastdvh._store.saved import SavedSweep, thresholds_of
 from fastdvh._sweep.job import Findings, GoalBound, Job, Plan
@@ -34,7 +33,7 @@ def findings_in(saved: SavedSweep, job: Job, examiner: Examiner) -> Findings:
     if faults:
         message = f"{'; '.join(faults)}. Only the plans and proofs that still hold are resumed"
         warnings.warn(message, FastDVHWarning, stacklevel=2)
-    return Findings(plans, bounds, floors=_floors(bounds, job, examiner))
+    return Findings(plans, bounds)
 
 
 def _goals(saved: SavedSweep, examiner: Examiner) -> Iterator[tuple[int, int]]:
@@ -49,29 +48,6 @@ def _goals(saved: SavedSweep, examiner: Examiner) -> Iterator[tuple[int, int]]:
     for at, (name, side, tau) in enumerate(thresholds_of(saved.document)):
         if (goal := numbers.get((name, SIDES.get(side, 0), tau))) is not None:
             yield at, goal
-
-
-def _floors(bounds: list[GoalBound], job: Job, examiner: Examiner) -> dict[int, list[Floor]]:
-    """For each block, the floors of the certificate that has most."""
-    most: dict[int, list[Floor]] = {}
-    for at, _, certificate, *_ in bounds:
-        if isinstance(certificate, checker.Certificate):
-            block = job.goals.study(at)[0]
-            rows, voxels = (
-                examiner.restater.voxel_rows(block),
-                examiner.plans.structures[block].voxels,
-            )
-            nodes = (
-                x
-                for x in certificate.nodes
-                if x.kind == "floor" and x.variable in range(voxels.start, voxels.stop)
-            )
-            own = [
-                Floor(int(rows[x.variable - voxels.start]), x, x.at / examiner.plans.unit)
-                for x in nodes
-            ]
-            most[block] = max(most.get(block, []), own, key=len)
-    return most
 
 
 def _plans(saved: SavedSweep, job: Job) -> Iterator[Plan]:

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.job import Findings, Job
 from fastdvh._sweep.work.base import Work
+from fastdvh._sweep.work.cuts import Cutting
 from fastdvh._sweep.work.plans import Anchoring, Searching
-from fastdvh._sweep.work.proofs import Clustering, Flooring, Probing, Ramping
+from fastdvh._sweep.work.proofs import Clustering, Probing, Ramping
 from fastdvh._sweep.work.solving import Polishing, Solving
 from fastdvh._sweep.worker import Task
 
-_KINDS = Anchoring, Searching, Clustering, Ramping, Polishing, Flooring, Probing, Solving
+_KINDS = Anchoring, Searching, Clustering, Ramping, Polishing, Cutting, Probing, Solving
 
 
 class Agenda:

@@ -11,7 +11,7 @@ from fastdvh._core.errors import FastDVHWarning, SolverError
 from fastdvh._core.limits import SAME_SHARE, allows
 from fastdvh._core.quantities.base import Point
 from fastdvh._core.status import Status
-from fastdvh._proofs.certificate import Certificate, Floor, VoxelSplit
+from fastdvh._proofs.certificate import Certificate, VoxelSplit
 from fastdvh._proofs.lagrangian import Loads, plain_refutation
 from fastdvh._proofs.plain_bounds import (
     SAME_VOLUME,
@@ -49,7 +49,6 @@ class Brackets:
         if job.exact:
             self._reach = rounded_down(problem, job.goals, within_reach(problem, job.goals))
         self.anchor: Floats | None = None
-        self.floors: dict[int, list[Floor]] = {}  # by block; they only grow
         self.loads: Loads = {}
         self.certified = np.full(count, np.inf)
         self.certificates: list[AnyCertificate | None] = [None] * count
@@ -69,8 +68,6 @@ class Brackets:
         before = float(self.gaps.sum())
         for plan in found.plans:
             self._add_plan(plan)
-        for block, floors in found.floors.items():
-            self.floors.setdefault(block, []).extend(floors)
         for bound in found.bounds:
             self._add_bound(bound)
         if self.anchor is None:
@@ -185,11 +182,7 @@ class Brackets:
             self.solver_bounds[bound.at] = min(self.solver_bounds[bound.at], value)
             self.solved[bound.at] |= bound.solved
         elif value < min(self.certified[bound.at], self._free[bound.at], self._reach[bound.at]):
-            used = self.floors.get(self._job.goals.study(bound.at)[0], [])[: bound.floors]
-            certificate = bound.certificate
-            if used and isinstance(certificate, Certificate):
-                certificate = certificate._replace(floors=(*certificate.floors, *used))
-            self.certificates[bound.at], self.certified[bound.at] = certificate, value
+            self.certificates[bound.at], self.certified[bound.at] = bound.certificate, value
 
     def _check_consistent(self) -> None:
         """A plan is the harder evidence, so a bound below one must go."""

@@ -1,5 +1,7 @@
 """Compiling the workers' kernels before they start, so that no task's time goes on that."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fastdvh._core.goals import Goals
@@ -9,21 +11,24 @@ from fastdvh._core.matrix import DoseMatrix
 from fastdvh._core.normalising import normalise
 from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.sizes import FEW_LANES
+from fastdvh._core.statement import Typed
 from fastdvh._core.words import Units
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._sweep.job import Job
+from fastdvh._sweep.work.cuts import Cutting
 from fastdvh._sweep.work.plans import Anchoring, Searching
 from fastdvh._sweep.work.proofs import Clustering
 from fastdvh._sweep.work.solving import Polishing, Solving
 from fastdvh._sweep.worker import Worker
 
-_BRIEF = 0.02
+_BRIEF, _AMPLE = 0.02, 10.0
 
 
 def compile_kernels() -> None:
     """Run each kind of task on a toy, unless an earlier run has left its kernels in the cache."""
     from fastdvh._engine.engine import Engine
     from fastdvh._proofs import caps
+    from fastdvh._search.cutting import Chain
 
     if not awaits_compiling(caps._tighten):  # Only sweeps use it, and it is compiled last.
         return
@@ -38,8 +43,10 @@ def compile_kernels() -> None:
             Structure("a", DoseMatrix(dense), organ),
             Structure("b", DoseMatrix(sparse), target),
         )
-        problem = normalise(Protocol(structures), 1.0)
-        worker = Worker(Job(problem, Goals.of(0.6 * one), ModelOptions(), True, 0, 1, 0))
+        problem = normalise(protocol := Protocol(structures), 1.0)
+        job = Job(problem, Goals.of(0.6 * one), ModelOptions(), True, 0, 1, 0)
+        worker = Worker(replace(job, typed=Typed.of(protocol, 1.0, problem)))
+        weights = problem.user_weights(problem.weight_limits / 4)
         Engine(worker.job.space(), problem, FEW_LANES).advance(bool)
         for task in (
             Solving.task(0, _BRIEF, Solving.run, None, 1.0),
@@ -47,6 +54,7 @@ def compile_kernels() -> None:
             Clustering.task(0, _BRIEF, Clustering.run, 4, 0.0),
             Searching.task(None, _BRIEF, Searching.run, one, one, -one, {}, None),
             Anchoring.task(None, _BRIEF, Anchoring.run),
+            Cutting.task(0, _AMPLE, Cutting.run, Chain(), weights, (1,)),
         ):
             worker.perform(task)
         caps.dose_caps(problem, 1)

@@ -12,13 +12,14 @@ from fastdvh._core.goals import Goals
 from fastdvh._core.problem import Problem
 from fastdvh._core.quantities.base import Point
 from fastdvh._core.sizes import LANES, round_work
+from fastdvh._core.statement import Typed
 from fastdvh._formulations.options import ModelOptions
-from fastdvh._proofs.certificate import Floor
 from fastdvh._proofs.lagrangian import Loads
 from fastdvh._proofs.restating import AnyCertificate
 
 if TYPE_CHECKING:
     from fastdvh._engine.space import Space
+    from fastdvh._search.cutting import Chain
 
 SEATS = 4  # A run that counts work has this many streams of it, whatever its workers.
 _TINY_ROWS, _TINY_ENTRIES = 24, 20_000
@@ -47,6 +48,7 @@ class Job:
     criteria: tuple[CriterionGoals, ...] = ()
     hidden: int = 0  # the last goals, which matter only until their criteria are decided
     counts_work: bool = False  # whether `seconds` are units of work, which no clock affects
+    typed: Typed | None = None  # the problem as the checker takes it, which cuts are about
     _spaces: "list[Space]" = field(default_factory=list, repr=False)
 
     @cached_property
@@ -105,7 +107,6 @@ class GoalBound(NamedTuple):
     value: float  # below 0 if there is no plan at all
     certificate: AnyCertificate | None = None
     solved: bool = False  # whether the solver finished its model
-    floors: int = 0  # how many of its block's floors its certificate has yet to be given
 
 
 @dataclass
@@ -115,6 +116,6 @@ class Findings:
     plans: list[Plan] = field(default_factory=list)
     bounds: list[GoalBound] = field(default_factory=list)
     spent: float = 0.0  # by the clock of the time limits
-    floors: dict[int, list[Floor]] = field(default_factory=dict)  # by block
     anchor: Floats | None = None  # a plan with room in every limit
     loads: Loads = field(default_factory=dict)  # of a proof that there is no plan
+    chain: "Chain | None" = None  # where a search for cuts stands

@@ -4,13 +4,14 @@ import warnings
 
 from fastdvh._core.cpus import usable_memory
 from fastdvh._core.errors import FastDVHWarning
-from fastdvh._core.sizes import LARGEST_AIDING_MODEL, LARGEST_PROOF
+from fastdvh._core.sizes import LARGEST_AIDING_MODEL, LARGEST_PROOF, MOST_CUT_BEAMLETS
 from fastdvh._sweep.job import Job
 
 _INTERPRETER = 250e6  # with NumPy, SciPy, Numba and a solver loaded
 _SEARCH_PER_ROW = 700
 _PER_TILED_ENTRY = 3  # Under half of a large case is tiled.
 _PER_PROOF_ENTRY = 32
+_PER_CUT_PAIR = 12  # of beamlets
 _SOLVER_PER_ENTRY = 150
 _SOLVER_PER_BINARY = 1500
 
@@ -33,11 +34,12 @@ def worker_bytes(job: Job) -> int:
         binaries = job.problem.shares.size * (job.options.bins if edges is None else len(edges))
         return int(_INTERPRETER + _SOLVER_PER_ENTRY * entries + _SOLVER_PER_BINARY * binaries)
     columns = job.problem.columns.size
+    cutting = _PER_CUT_PAIR * columns**2 * (columns <= MOST_CUT_BEAMLETS)
     return int(
         _INTERPRETER
         + _SEARCH_PER_ROW * rows
         + _PER_TILED_ENTRY * entries
-        + _PER_PROOF_ENTRY * min(rows * columns, LARGEST_PROOF)
+        + max(_PER_PROOF_ENTRY * min(rows * columns, LARGEST_PROOF), cutting)
         + _SOLVER_PER_ENTRY * entries * (entries <= LARGEST_AIDING_MODEL)
     )
 

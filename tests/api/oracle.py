@@ -74,10 +74,10 @@ def check_plan(case, protocol, weights):
 class Programme:
     """The plans of a protocol, as a cone programme. An affine form ends in its constant."""
 
-    def __init__(self, case, protocol):
+    def __init__(self, case, protocol, spare=0):
         listed = list(tables(case, protocol))
         beamlets = listed[0][1].shape[1]
-        extra = sum((len(rows) + 1) * len(t.get("limits", [])) for _, rows, t in listed)
+        extra = sum((len(rows) + 1) * len(t.get("limits", [])) for _, rows, t in listed) + spare
         basis = np.eye(1 + beamlets + extra + 1)
         self.one, self.level, self.weights = basis[-1], basis[0], basis[1 : 1 + beamlets]
         self._unused = iter(basis[1 + beamlets : -1])
@@ -126,11 +126,19 @@ class Programme:
             if str(found.status) == "Solved":
                 break
         assert abs(found.obj_val - found.obj_val_dual) + found.r_prim < 1e-4, found.status
+        self.last_plan = self.weights @ np.r_[found.x, 1]
         return objective @ np.r_[found.x, 1]
 
     def held(self, rows, tau, side):
         """The rows that keep these voxels at `level` beyond a dose, on one side."""
         return side * (rows @ self.weights - tau * self.one) - self.level
+
+    def ramp_bound(self, rows, tau, side, lenient):
+        """The LP's bad volume, with a ramp from each voxel's most `lenient` dose to `tau`."""
+        credits = np.array([next(self._unused) for _ in rows])
+        risen = side * (rows @ self.weights - np.outer(lenient, self.one))
+        lengths = np.maximum(side * (tau - lenient), 0)[:, None]
+        return self.maximum(credits.mean(0), credits, self.one - credits, risen - lengths * credits)
 
     def worst_dvh(self, rows, tau, side):
         """The highest, or with side −1 the lowest, volume at `tau` or above."""

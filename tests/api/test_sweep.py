@@ -13,18 +13,15 @@ from hypothesis import strategies as st
 
 import fastdvh
 from fastdvh._api.cases import read_patient
-from fastdvh._checker import read_certificates
 from fastdvh._core.goals import Goals
 from fastdvh._core.normalising import normalise
 from fastdvh._engine.space import Space
-from fastdvh._proofs.certificate import Region, certified_bound, floors_of
+from fastdvh._proofs.certificate import Region, certified_bound
 from fastdvh._proofs.plain_bounds import geometry_free, within_reach
 from fastdvh._proofs.prover import Prover
 from fastdvh._search.anchor import AnchorSearch
-from fastdvh._search.floors import prove_floors
 from fastdvh._search.ramps import Ramps
 from fastdvh._search.search import Search
-from fastdvh._store.proof_file import write_certificates
 from tests.api import oracle
 from tests.proofs.support import checked
 
@@ -103,35 +100,6 @@ def test_the_search_and_the_proofs_enclose_brute_force(side):
         missed += list(worst - best)
     assert np.mean(missed) < 0.03
     assert np.mean(np.greater(gained, 0.01)) > 0.4
-
-
-def test_floors_lie_under_each_voxels_own_optimum_and_tighten_the_ramps(tmp_path):
-    gains = []
-    for seed in range(6):
-        case, protocol, weights = oracle.random_patient(seed)
-        top, rows = oracle.highest_dose(protocol), case["Organ"]
-        tau, programme = thresholds(rows, weights)[1], oracle.Programme(case, protocol)
-        whole = read_patient(case, protocol, "Organ").protocol
-        problem = normalise(whole, top, merge=False)
-        goals, space = Goals.of(np.array([tau / top])), Space(problem)
-        valued = prove_floors(space, problem, 0, range(6), problem.plan_from(weights), bool)
-        floors = floors_of(6, valued)
-        least = [-programme.maximum(-row @ programme.weights) for row in rows]
-        assert (top * floors <= np.add(least, 1e-6)).all()
-        (plain, _), (bound, certificate) = (
-            Ramps(space, problem, goals).advance({0: -1}, None, steps(300), known)[0]
-            for known in ({}, {0: floors})
-        )
-        certificate = certificate._replace(floors=tuple(valued))
-
-        def stored(restated):
-            write_certificates(tmp_path / "proof.arrow", [restated])
-            return read_certificates(tmp_path / "proof.arrow")[0]
-
-        assert checked(whole, problem, top, tau / top, certificate, bound, stored)
-        assert bound >= programme.worst_dvh(rows, tau, 1)
-        gains.append(plain - bound)
-    assert np.mean(gains) > 0.005
 
 
 @pytest.mark.parametrize("name", ["floors_v2", "audit_v2"])

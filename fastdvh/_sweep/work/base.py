@@ -69,7 +69,12 @@ class Work(ABC):
     def turn(self) -> float:
         """The kind with the least goes next."""
         weight = max(self.weight * 0.6**self.misses, min(self.least_weight, self.weight))
-        return (self.spent + sum(min(task.seconds, 1.0) for task in self.running)) / weight
+        return (self.spent + self.promised) / weight
+
+    @property
+    def promised(self) -> float:
+        """The seconds that its running tasks count for."""
+        return sum(min(task.seconds, 1.0) for task in self.running)
 
     @property
     def free(self) -> Bools:

@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastdvh._core.arrays import Floats
-from fastdvh._core.forms import OVER, Pivot
+from fastdvh._core.forms import Pivot
 from fastdvh._core.sizes import LANES, LARGEST_CLUSTERED, LARGEST_PROOF
-from fastdvh._proofs.certificate import floors_of
 from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.job import Findings, GoalBound, Job
 from fastdvh._sweep.work.base import WORTHWHILE, Work
@@ -16,10 +15,6 @@ from fastdvh._sweep.worker import Task, Worker
 if TYPE_CHECKING:  # They take a while to import, and a tiny job needs neither.
     from fastdvh._proofs.prover import Prover
     from fastdvh._search.ramps import Ramps
-
-_WORTH_FLOORS = 0.0005  # The least that a task of floors should promise to take off the bounds.
-_SHARE_FOR_FLOORS, _FLOOR_ROUNDS = 0.45, (8, 18)
-_Rows = tuple[int, tuple[int, ...]]  # a block, and some of its rows
 
 
 class Clustering(Work):
@@ -83,84 +78,19 @@ class Ramping(Work):
         promise = np.where(self.free & (enough < np.inf), brackets.gaps + 1e-6, 0.0)
         promise *= brackets.has_plan or self.spent == 0
         chosen = sorted(np.argsort(-promise)[: min(np.count_nonzero(promise), LANES)].tolist())
-        count = sum(map(len, brackets.floors.values()))
         # A tenth of the time is worth spending on bounds that seem to have settled.
-        settled = self.misses > 1 and self.spent > job.seconds / 10
-        if not chosen or self.running or (settled and self.tried["floors"] == count):
+        settled = self.misses > 1 and self.spent > min(job.seconds / 10, 150 * job.round_seconds)
+        if not chosen or self.running or settled:
             return None
-        self.tried["floors"] = count
-        floors = {
-            block: (len(own), floors_of(job.problem.blocks[block].shares.size, own))
-            for block, own in brackets.floors.items()
-        }
         wanted = {at: float(enough[at]) for at in chosen}
         seconds = min(left, 15 * job.round_seconds + 0.05)
-        return self.task(None, seconds, self.run, wanted, brackets.anchor, floors)
+        return self.task(None, seconds, self.run, wanted, brackets.anchor)
 
     @staticmethod
-    def run(
-        worker: Worker,
-        task: Task,
-        enough: dict[int, float],
-        start: Floats | None,
-        floors: dict[int, tuple[int, Floats]],
-    ) -> Findings:
-        """For each block, `floors` has how many are proven, and each row's."""
-        expired, found = worker.timer(task), Findings()
-        doses = {block: own[1] for block, own in floors.items()}
-        for goal, proof in worker.tool(_ramps).advance(enough, start, expired, doses).items():
-            count, _ = floors.get(worker.job.goals.study(goal)[0], (0, None))
-            found.bounds.append(GoalBound(goal, *proof, floors=count))
-        return found
-
-
-class Flooring(Work):
-    """Floors for the ramps, at the voxels whose unavoidable dose they would give most credit."""
-
-    phase, essential, weight, searches_first = "proof", False, 2.0, 2
-
-    def __init__(self, job: Job, brackets: Brackets, workers: int) -> None:
-        super().__init__(job, brackets, workers)
-        self._doses: dict[int, Floats] = {}  # under the anchor, and 0 once a row has been tried
-
-    @classmethod
-    def suits(cls, job: Job) -> bool:
-        return Ramping.suits(job) and job.problem.needs_dose
-
-    def propose(self, left: float) -> Task | None:
-        goals, anchor = self.job.goals, self.brackets.anchor
-        if anchor is None or left < self.job.seconds / 4:  # The ramps need time to use them.
-            return None
-        wanted, best = self.free & (self.brackets.enough_proven < np.inf), (_WORTH_FLOORS, -1, ())
-        for number, side, members in goals.groups:
-            if side != OVER or not (taus := goals.taus[members[wanted[members]]]).size:
-                continue
-            block = self.job.problem.blocks[number]
-            if number not in self._doses:
-                self._doses[number] = block.dose(anchor)
-                self._doses[number][[f.row for f in self.brackets.floors.get(number, [])]] = 0
-            parts = np.minimum(self._doses[number][:, None] / np.maximum(taus, 1e-9), 1.0)
-            gains = block.shares * (parts * (1 - parts)).mean(axis=1) / 3
-            rows = np.argsort(-gains)[: min(np.count_nonzero(gains), LANES)]
-            best = max(best, (gains[rows].sum(), number, tuple(rows.tolist())))
-        if not best[2]:
-            return None
-        self._doses[best[1]][list(best[2])] = 0
-        each = self.job.round_seconds * self._doses[best[1]].size / LANES  # a round for every row
-        rounds = int(np.clip(_SHARE_FOR_FLOORS * self.job.seconds / each, *_FLOOR_ROUNDS))
-        seconds = min(left, 2 * rounds * self.job.round_seconds + 0.1)
-        return self.task(None, seconds, self.run, best[1:], anchor, rounds)
-
-    @staticmethod
-    def run(worker: Worker, task: Task, rows: _Rows, start: Floats, rounds: int) -> Findings:
-        from fastdvh._search.floors import prove_floors
-
-        expired, job = worker.timer(task), worker.job
-        floors = prove_floors(job.space(), job.problem, *rows, start, expired, rounds)
-        return Findings(floors={rows[0]: floors})
-
-    def ended(self, task: Task, found: Findings, gain: float) -> None:
-        self.misses = 0 if any(found.floors.values()) else self.misses + 3
+    def run(worker: Worker, task: Task, enough: dict[int, float], start: Floats | None) -> Findings:
+        expired = worker.timer(task)
+        proofs = worker.tool(_ramps).advance(enough, start, expired)
+        return Findings(bounds=[GoalBound(goal, *proof) for goal, proof in proofs.items()])
 
 
 class Probing(Work):
