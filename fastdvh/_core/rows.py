@@ -72,6 +72,16 @@ class Rows:
         factors[self.columns] = self.scales
         return factors
 
+    @property
+    def width(self) -> int:
+        """The number of columns that count."""
+        return int(self.whole.shape[1] if self.columns is None else self.columns.size)
+
+    @property
+    def counted(self) -> Ints | slice:
+        """Those columns, as a subscript."""
+        return slice(None) if self.columns is None else self.columns
+
     @cached_property
     def csr(self) -> Sparse:
         """A `copy` in the matrix's own precision, made once."""
@@ -79,16 +89,15 @@ class Rows:
 
     def copy(self, precision: DTypeLike) -> Sparse:
         """The rows as a matrix of their own, without stored zeros."""
-        kept = np.arange(self.whole.shape[1]) if self.columns is None else self.columns
         renumbered = np.zeros(self.whole.shape[1], dtype=np.int32)
-        renumbered[kept] = np.arange(kept.size)
+        renumbered[self.counted] = np.arange(self.width)
         starts = np.zeros(self.numbers.size + 1, dtype=np.int64)
         indices, values = (np.empty(self.entries, kind) for kind in (np.int32, precision))
         _copy(self.arrays, renumbered, self.factors, (starts, indices, values))
         used = int(starts[-1])
         pointers = starts.astype(np.int32) if used < 2**31 else starts
         return scipy.sparse.csr_array(
-            (values[:used], indices[:used], pointers), shape=(self.numbers.size, kept.size)
+            (values[:used], indices[:used], pointers), shape=(self.numbers.size, self.width)
         )
 
     def even_parts(self, count: int) -> list[slice]:
@@ -99,7 +108,7 @@ class Rows:
     def times(self, weights: Reals) -> Floats:
         """The rows times a vector."""
         spread, product = self.factors.copy(), np.empty(self.numbers.size)
-        spread[slice(None) if self.columns is None else self.columns] *= weights
+        spread[self.counted] *= weights
         threads, arrays = threads_for(self.entries), parts(self.whole)
         runs = self.even_parts(threads) if threads > 1 else [slice(None)]
         jobs = [partial(_times, *arrays, self.numbers[at], spread, product[at]) for at in runs]

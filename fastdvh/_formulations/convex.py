@@ -9,12 +9,14 @@ import numpy as np
 from fastdvh._core.arrays import Floats
 from fastdvh._core.block import forms_of, mean_span_of, span_of
 from fastdvh._core.forms import ANY_DOSE, Charge
+from fastdvh._core.overlap import Overlap
 from fastdvh._core.problem import Item, Problem
+from fastdvh._core.rows import Rows
 from fastdvh._formulations.base import Start
 from fastdvh._formulations.excess import Excess, Room, add_excess, row_scale
 from fastdvh._formulations.tangents import Tangents, curved_dose
 from fastdvh._model.builder import Model
-from fastdvh._model.expressions import Constraint, Expression
+from fastdvh._model.expressions import Constraint, Expression, rows_times
 from fastdvh._model.sparse_model import Variables
 
 
@@ -62,6 +64,23 @@ def add_spg(model: Model, problem: Problem, weights: Variables) -> Callable[[Flo
     return values
 
 
+class _HeldRanges:
+    """The range in which the blocks so far hold each voxel. Structures share voxels."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._blocks = problem.blocks
+        self._places = Overlap([block.rows for block in problem.blocks]).places
+        voxels = 1 + max(int(places.max(initial=0)) for places in self._places)
+        self._floors, self._caps = np.zeros(voxels), np.full(voxels, np.inf)
+
+    def hold(self, number: int, low: float, high: float) -> Rows:
+        """Note a block's range, and return those of its rows that it holds any tighter."""
+        places = self._places[number]
+        floors, caps = self._floors[places], self._caps[places]
+        self._floors[places], self._caps[places] = np.maximum(floors, low), np.minimum(caps, high)
+        return self._blocks[number].rows[np.flatnonzero((floors < low) | (caps > high))]
+
+
 class ConvexLimits:
     """The weights, the doses and the limits on them."""
 
@@ -79,6 +98,7 @@ class ConvexLimits:
         self._model, self._problem, self._rooms = model, problem, rooms
         self._tangents = {lines.item: lines for lines in tangents}
         self._dominating: Variables | None = None
+        self._held = _HeldRanges(problem)
         self.weights = model.variables("weight", problem.columns.size, upper=problem.weight_limits)
         self._sweeping = add_spg(model, problem, self.weights) if problem.leaves else None
         self.doses: dict[int, Variables] = {}
@@ -111,17 +131,20 @@ class ConvexLimits:
         low, cap = span = span_of(forms)
         if cap == np.inf:
             cap = max(float(block.reach.max()) * (1 + 1e-9), low, block.raised_to)
-        dose: Expression = block.matrix @ self.weights
-        if explicit or any(form.tail or form.curve for form in forms):
-            rows = dose
-            dose = model.variables(f"{prefix}dose", rows.shape, lower=min(low, cap), upper=cap)
-            model.constrain(f"{prefix}deposition", rows == dose)
-            self.doses[number] = dose
-        roomy = isinstance(self._rooms.bounds, Expression)
-        if span != ANY_DOSE and (roomy or low > cap or number not in self.doses):
-            self._add_range(f"{prefix}range", dose, *span, self._rooms.bounds)
+        roomy, tighter = isinstance(self._rooms.bounds, Expression), self._held.hold(number, *span)
+        dose: Expression | None = None
+        if explicit or block.raised_to or any(form.tail or form.curve for form in forms):
+            dose = self.doses[number] = model.variables(
+                f"{prefix}dose", block.shares.size, lower=min(low, cap), upper=cap
+            )
+            # The organ's rows are copied anyway. The others' can be a whole patient.
+            deposited = self._dose_of(block.rows) if number else block.matrix @ self.weights
+            model.constrain(f"{prefix}deposition", deposited == dose)
+        if span != ANY_DOSE and (roomy or low > cap or dose is None):
+            ranged = self._dose_of(block.rows if roomy else tighter) if dose is None else dose
+            self._add_range(f"{prefix}range", ranged, *span, self._rooms.bounds)
         if (means := mean_span_of(forms)) != ANY_DOSE:
-            self._add_means(number, prefix, dose, means, cap)
+            self._add_means(number, prefix, means, cap)
         counts = Counter[str]()
         for at, form in zip(kept, forms, strict=True):
             quantity = block.limits[at].quantity
@@ -136,6 +159,9 @@ class ConvexLimits:
                 own = self.doses[number] if raised is None else raised
                 self._add_curve(name, lines, form.curve, own)
 
+    def _dose_of(self, rows: Rows) -> Expression:
+        return rows_times(rows, self.weights.first)
+
     def _add_range(self, name: str, rows: Expression, low: float, high: float, room: Room) -> None:
         if not isinstance(room, Expression) and low <= high:
             self._model.constrain(name, rows.between(low, high))
@@ -146,16 +172,16 @@ class ConvexLimits:
         if high < np.inf:
             self._model.constrain(f"{name}_high", rows <= high - width * room)
 
-    def _add_means(
-        self, number: int, prefix: str, dose: Expression, means: tuple[float, float], cap: float
-    ) -> None:
+    def _add_means(self, number: int, prefix: str, means: tuple[float, float], cap: float) -> None:
         model, block = self._model, self._problem.blocks[number]
         scale, room = row_scale(block.shares), self._rooms.linear
         low, high = scale * means[0], scale * means[1]
-        mean: Expression = self.weights @ (scale * block.shares @ block.matrix)
         if number in self.doses:
-            mean = (scale * block.shares) @ dose
+            mean: Expression = (scale * block.shares) @ self.doses[number]
+        else:
+            mean = self.weights @ block.rows.transpose_times(scale * block.shares)
         if block.raised_to:
+            dose = self.doses[number]
             above = self._dominating = model.variables("dominating_dose", dose.shape, upper=cap)
             model.constrain("dominance", above >= dose)
             ends = scale * block.raised_to, high

@@ -11,7 +11,7 @@ from fastdvh._core.threads import Job, run_jobs, threads_for
 from fastdvh._model.expressions import Constraint
 from fastdvh._model.kernels import place, repeat_shifted
 from fastdvh._model.sparse_model import SparseRows
-from fastdvh._model.terms import Listed, Strided, StridedTile
+from fastdvh._model.terms import Strided, Tile
 
 # Each term passes over its tile, so a tile must stay in the cache.
 TILE_ENTRIES = 1 << 18
@@ -91,7 +91,7 @@ def _is_periodic(constraint: Constraint) -> bool:
     return all(isinstance(t, Strided) and len(t.coefficients) == 1 for t in constraint.terms)
 
 
-def _tiles(constraint: Constraint, first: int, last: int) -> list[StridedTile | Listed]:
+def _tiles(constraint: Constraint, first: int, last: int) -> list[Tile]:
     return [term.tile(first, last) for term in constraint.terms]
 
 
@@ -100,7 +100,7 @@ def _fill_tile(
     row: int,
     position: int,
     shape: tuple[int, int],
-    tiles: list[StridedTile | Listed],
+    tiles: list[Tile],
 ) -> None:
     lengths = np.empty(shape, dtype=np.int32)
     lengths[:] = sum(tile.lengths() for tile in tiles)

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from fastdvh._core.arrays import Floats, Ints, Sparse
 from fastdvh._core.errors import InputError
+from fastdvh._core.rows import Rows
 from fastdvh._model.kernels import Shape
-from fastdvh._model.terms import Listed, Strided, Term
+from fastdvh._model.terms import Listed, Picked, Strided, Term
 
 
 class Expression:
@@ -163,6 +164,11 @@ class Constraint:
         raise InputError(
             "a constraint is neither true nor false; write a ≤ x ≤ b as x.between(a, b)"
         )
+
+
+def rows_times(rows: Rows, first: int) -> Expression:
+    """The rows times the variables from column `first` on, with no copy of the matrix."""
+    return Expression(rows.numbers.shape, (Picked.of(rows, first),))
 
 
 def _numbers(values: object) -> Floats:

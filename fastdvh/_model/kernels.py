@@ -10,6 +10,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats, Ints, Reals
 from fastdvh._core.jit import kernel
+from fastdvh._core.rows import Chosen
 
 Shape: TypeAlias = tuple[int, ...]
 # A regular term's first column and its steps, its coefficients and their steps, and its shape.
@@ -138,3 +139,39 @@ def scatter_listed(term: ListedArrays, row: int, cursor: Ints, rows: Ints, value
             at = np.uint64(cursor[own])
             rows[at], values[at] = row + line, entries[entry] * scale
             cursor[own] = at + np.uint64(1)
+
+
+@kernel
+def count_picked(chosen: Chosen, factors: Floats, by_row: Ints, by_column: Ints) -> None:
+    """Count the non-zero entries of some rows of a CSR matrix, each times its column's factor."""
+    starts, indices, entries, picks = chosen
+    for line, pick in enumerate(picks):
+        length = 0
+        for entry in range(np.uint64(starts[pick]), np.uint64(starts[pick + 1])):
+            column = np.uint32(indices[entry])
+            counts = entries[entry] * factors[column] != 0
+            by_column[column] += counts
+            length += counts
+        by_row[line] = length
+
+
+@kernel
+def scatter_picked(
+    chosen: Chosen,
+    factors: Floats,
+    scale: float,
+    row: int,
+    cursor: Ints,
+    rows: Ints,
+    values: Floats,
+) -> None:
+    """Append those entries, times `scale`, to their columns. The first row is `row`."""
+    starts, indices, entries, picks = chosen
+    for line, pick in enumerate(picks):
+        for entry in range(np.uint64(starts[pick]), np.uint64(starts[pick + 1])):
+            column = np.uint32(indices[entry])
+            value = entries[entry] * factors[column]
+            if value != 0:
+                at = np.uint64(cursor[column])
+                rows[at], values[at] = row + line, value * scale
+                cursor[column] = at + np.uint64(1)

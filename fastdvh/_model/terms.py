@@ -1,4 +1,4 @@
-"""The two ways that an array of linear expressions describes its entries without storing them."""
+"""The ways that an array of linear expressions describes its entries without storing them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,6 +8,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from fastdvh._core.arrays import Floats, Ints, Reals
+from fastdvh._core.rows import Rows
 from fastdvh._model import kernels
 from fastdvh._model.kernels import Shape, StridedArrays
 
@@ -254,4 +255,85 @@ class Listed:
         kernels.scatter_listed(stored, row, cursor, rows, values)
 
 
-Term: TypeAlias = Strided | Listed
+@dataclass(frozen=True)
+class Picked:
+    """Rows of a finite matrix over consecutive variables, read from where they are stored."""
+
+    rows: Rows
+    offset: int
+    by_row: Ints  # the non-zero entries of each row
+    by_column: Ints  # and of each column that counts
+    scale: float = 1.0
+
+    @classmethod
+    def of(cls, rows: Rows, offset: int) -> Self:
+        """A term over these rows, whose first column is the variable `offset`."""
+        by_row = np.empty(rows.numbers.size, dtype=np.int64)
+        by_column = np.zeros(rows.whole.shape[1], dtype=np.int64)
+        kernels.count_picked(rows.arrays, rows.factors, by_row, by_column)
+        return cls(rows, offset, by_row, by_column[rows.counted])
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The least and the greatest column."""
+        return self.offset, self.offset + self.rows.width - 1
+
+    def is_finite(self) -> bool:
+        """Whether every coefficient is."""
+        return bool(np.isfinite(self.scale))
+
+    def times(self, factor: Floats) -> "Picked | Listed":
+        """Each row times its factor: one for all, or one for each."""
+        if factor.size == 1 and factor.item() != 0:
+            return replace(self, scale=self.scale * factor.item())
+        return self.listed().times(factor)
+
+    def listed(self, rows: Ints | slice | None = None) -> Listed:
+        """A copy of these rows, or of all."""
+        copy = (self.rows if rows is None else self.rows[rows]).copy(np.float64)
+        stored = Listed.of(copy.indptr, copy.indices, copy.data, self.offset, self.span)
+        return replace(stored, scale=self.scale)
+
+    def tile(self, first: int, last: int) -> "PickedTile":
+        """The rows from `first` to `last`."""
+        return PickedTile(self, slice(first, last))
+
+    def count(self) -> int:
+        """The number of non-zero entries."""
+        return int(self.by_row.sum())
+
+    def count_columns(self, cursor: Ints) -> None:
+        """Count the entries in their columns."""
+        cursor[self.offset : self.offset + self.rows.width] += self.by_column
+
+    def scatter(self, row: int, cursor: Ints, rows: Ints, values: Floats) -> None:
+        """Append the entries to their columns. The first row is `row`."""
+        stored, own = self.rows, cursor[self.offset : self.offset + self.rows.width]
+        spread = np.zeros(stored.whole.shape[1], dtype=cursor.dtype)
+        spread[stored.counted] = own
+        kernels.scatter_picked(stored.arrays, stored.factors, self.scale, row, spread, rows, values)
+        own[:] = spread[stored.counted]
+
+
+@dataclass(frozen=True)
+class PickedTile:
+    """Some rows of a `Picked`. They are copied only while they are written, and stay in cache."""
+
+    term: Picked
+    rows: slice
+
+    def count(self) -> int:
+        """The number of non-zero entries."""
+        return int(self.lengths().sum())
+
+    def lengths(self) -> Ints:
+        """The entries in each row."""
+        return self.term.by_row[self.rows, None]
+
+    def fill(self, cursor: Ints, columns: Ints, values: Floats) -> None:
+        """Append the entries to their rows."""
+        self.term.listed(self.rows).fill(cursor, columns, values)
+
+
+Term: TypeAlias = Strided | Listed | Picked
+Tile: TypeAlias = StridedTile | Listed | PickedTile

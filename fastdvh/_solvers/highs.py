@@ -11,10 +11,10 @@ from fastdvh._core.arrays import Floats, Ints
 from fastdvh._core.clock import clock, count_work, is_metered
 from fastdvh._core.errors import SolverError
 from fastdvh._core.status import Status
-from fastdvh._model.builder import Model
-from fastdvh._model.sparse_model import SparseModel, SparseRows
+from fastdvh._model.builder import Model, assemble_by_columns
+from fastdvh._model.sparse_model import ColumnModel, SparseModel, SparseRows
 from fastdvh._solvers.base import Settings, Solution, Solver
-from fastdvh._solvers.tiny import eased_rows
+from fastdvh._solvers.tiny import eased_columns, eased_rows
 
 _Code = highspy.HighsModelStatus
 _STATUSES: dict[Any, Status] = {
@@ -32,7 +32,8 @@ _INTERRUPTS = (
     _Callback.kCallbackIpmInterrupt,
     _Callback.kCallbackMipInterrupt,
 )
-_BY_ROW = 2
+_BY_COLUMN, _BY_ROW = 1, 2
+_LONG_ROW = 128
 _FEASIBLE = 2
 _MANY = 2**31 - 1
 # On a model this small, these cost more than the whole search does.
@@ -51,9 +52,13 @@ class HighsSolver(Solver):
     """The open-source default."""
 
     @staticmethod
-    def assemble(model: Model) -> SparseModel:
-        """By rows: HiGHS checks short vectors faster, and rows are the shorter."""
-        return model.assemble()
+    def assemble(model: Model) -> SparseModel | ColumnModel:
+        """By rows where those are short, since HiGHS checks short vectors faster.
+
+        Long rows gain nothing, and HiGHS would hold a second copy while it transposed them.
+        """
+        is_long = model.size.nonzeros > _LONG_ROW * model.size.rows
+        return assemble_by_columns(model) if is_long else model.assemble()
 
     def write(self, path: Path, column_names: list[str], row_names: list[str]) -> None:
         """Write the model as it stands, in the format that the suffix names."""
@@ -69,8 +74,15 @@ class HighsSolver(Solver):
     def _smallest_entry(self, integer: bool) -> float:
         return 1e-9 if integer else 1e-12  # The MIP solver also uses it as its epsilon.
 
-    def _load(self, model: SparseModel, tolerance: float | None) -> Floats | None:
-        rows, easing = eased_rows(model.rows, model.lower, model.upper, self._tiny)
+    def _load(self, model: SparseModel | ColumnModel, tolerance: float | None) -> Floats | None:
+        if isinstance(model, ColumnModel):
+            eased, easing = eased_columns(model, self._tiny)
+            layout, sides, columns = _BY_COLUMN, (eased.row_lower, eased.row_upper), model.matrix
+            matrix = columns.starts, columns.rows, columns.values
+        else:
+            rows, easing = eased_rows(model.rows, model.lower, model.upper, self._tiny)
+            layout, sides = _BY_ROW, (rows.lower, rows.upper)
+            matrix = rows.starts, rows.columns, rows.values
         # The loaded entries of the last columns, from the first that has had terms added.
         self._tail: Any = scipy.sparse.csc_array((model.size.rows, 0))
         self._highs = _silent_highs()
@@ -84,17 +96,14 @@ class HighsSolver(Solver):
             model.size.columns,
             model.size.rows,
             model.size.nonzeros,
-            _BY_ROW,
+            layout,
             -1 if model.maximise else 1,
             0.0,
             self._cost,
             model.lower,
             model.upper,
-            rows.lower,
-            rows.upper,
-            rows.starts,
-            rows.columns,
-            rows.values,
+            *sides,
+            *matrix,
             model.integer.astype(np.int32),
         )
         _checked(loaded, "load the model, which may have a coefficient of 1e15 or more")

@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 
 from fastdvh import InputError
 from fastdvh._core import cpus
+from fastdvh._core.rows import Rows
 from fastdvh._model import assembly
 from fastdvh._model.builder import Model, assemble_by_columns
+from fastdvh._model.expressions import rows_times
 from fastdvh._model.sparse_model import element_names
 
 FORMULAS = [
@@ -51,6 +53,12 @@ FORMULAS = [
     "z[[0, -1], [-1, 0]]",
     "(z[a > 0] * b).sum(0)",
     "x[:0].sum() + g",
+    "picked - x",
+    "-2 * picked + y.sum()",
+    "a * picked",
+    "picked[::2]",
+    "picked[:, None] + z",
+    "a @ picked",
 ]
 
 
@@ -71,6 +79,13 @@ def test_rows_have_the_values_that_numpy_gives(tile, n, m, seed):
     symbols = {name: model.variables(name, shape) for name, shape in shapes.items()}
     point = rng.normal(size=model.size.columns)
     values = {name: point[variables.indices] for name, variables in symbols.items()}
+    # Rows of a matrix with stored zeros, of whose columns only some count.
+    whole = scipy.sparse.csr_array(rng.integers(1, 4, (7, m + 2)), dtype=("f4", "f8")[seed % 2])
+    whole.data -= 1
+    rows, columns = rng.integers(0, 7, n), np.sort(rng.permutation(m + 2)[:m])
+    scales = rng.random(m)
+    symbols["picked"] = rows_times(Rows(whole, rows, columns, scales), symbols["y"].first)
+    values["picked"] = whole.toarray()[rows][:, columns] @ (scales * values["y"])
     blocks = [
         model.constrain(f"f{number}", eval(formula, numbers | symbols) <= 0)
         for number, formula in enumerate(FORMULAS)
