@@ -74,7 +74,7 @@ def both(study, matrix, tau, seconds):
         row |= model.size._asdict() | {"build_seconds": sum(model.take_seconds().values())}
         began = time.perf_counter()
         if study == "relaxation":
-            bound = model.root_bound(tau, seconds=seconds)
+            bound = model.solve_root(tau, seconds=seconds).bound
             row |= {"solved": bound is not None, "bound": bound}
         else:
             found = model.solve(tau, seconds=seconds)

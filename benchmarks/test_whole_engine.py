@@ -40,7 +40,7 @@ def load(protocol):
 def test_the_peers_build_the_same_relaxation(protocol):
     pytest.importorskip("cvxpy")
     few = with_rows(protocol, lambda one: one.matrix.csr[::60])
-    ours = load(few).root_bound(TAU / few.highest_dose, seconds=600)
+    ours = load(few).solve_root(TAU / few.highest_dose, seconds=600).bound
     assert 0 < ours < 1
     for build in (whole.load_with_scipy, whole.load_with_cvxpy):
         highs = build(few, TAU)

@@ -13,17 +13,21 @@ import numpy as np
 from fastdvh._api.questions import Subject
 from fastdvh._core.budgets import resolve_reading
 from fastdvh._core.errors import InputError
+from fastdvh._core.forms import OVER
+from fastdvh._core.goals import Goals
 from fastdvh._core.normalising import normalise
 from fastdvh._core.problem import Problem
 from fastdvh._formulations.base import Formulation
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import BUILT_IN, resolve
 from fastdvh._formulations.writing import WrittenModel
+from fastdvh._proofs.plain_bounds import geometry_free, rounded_down, within_reach
 from fastdvh._report.profiles.data import ProfileRow
 from fastdvh._sweep.record import Question
 
 FormulationLike: TypeAlias = str | os.PathLike[str] | Formulation | type[Formulation]
 Progress: TypeAlias = Callable[[ProfileRow], object]
+_NEVER_SOLVED = "the run ended before the relaxation was solved"
 
 
 def compared_question(subject: Subject) -> Question:
@@ -53,10 +57,17 @@ def variants(
     shared: ModelOptions,
     reading: str | None,
 ) -> list[ModelOptions]:
-    """Every distinct model and solver asked for, checked. By default, each built-in model."""
+    """Every distinct model and solver asked for, checked.
+
+    By default that is `threshold`, and each of the paper's models that has this reading as printed.
+    """
     if formulations is None:
         wanted = None if reading is None else resolve_reading(reading)
-        fitting = [name for name, kind in BUILT_IN.items() if wanted in (None, *kind.readings)]
+        fitting = [
+            name
+            for name, kind in BUILT_IN.items()
+            if wanted in (None, *(kind.readings if kind.exact else kind.readings[:1]))
+        ]
         formulations = fitting or "threshold"  # Whose refusal of the reading says why.
     chosen: list[ModelOptions] = []
     for formulation, assignment, solver in product(
@@ -79,8 +90,12 @@ def measured_rows(
     time_limit: float,
     gap: float,
     progress: Progress | None,
+    voxels: int | None = None,
 ) -> Iterator[ProfileRow]:
-    """One row per model, solver and threshold. Bad input is found before the first run."""
+    """One row per model, solver and threshold. Bad input is found before the first run.
+
+    The rows' `voxels` are by default the studied structure's.
+    """
     from fastdvh._profiling.isolated import measure_isolated
     from fastdvh._profiling.measure import Run
 
@@ -102,19 +117,32 @@ def measured_rows(
             assignment=options.assignment if _is_binned(formulation) else None,
             solver=options.solver,
             reading=run.problem.limits.reading,
-            voxels=question.organ.matrix.voxels,
+            voxels=voxels or question.organ.matrix.voxels,
             tau=tau,
             rows=size.rows,
             columns=size.columns,
             binaries=size.integers,
             nonzeros=size.nonzeros,
+            root_message=_NEVER_SOLVED if time_limit else "the model was only loaded",
+            side="over" if question.side == OVER else "under",
+            structure_voxels=question.organ.matrix.voxels,
         )
         runs.append((run, row))
     for run, planned in runs:
         row = replace(planned, **measure_isolated(run))
+        if row.status != "infeasible":
+            own = 1.0 if row.bound is None else row.bound
+            row = replace(row, best_bound=min(own, _bound_without_solver(run.problem, run.tau)))
         if progress is not None:
             progress(row)
         yield row
+
+
+def _bound_without_solver(problem: Problem, tau: float) -> float:
+    """From the structure's own limits, and from how far each of its voxels can get."""
+    goals = Goals.of(np.array([tau]), problem.side)
+    least = np.minimum(geometry_free(problem, goals), within_reach(problem, goals))
+    return float(rounded_down(problem, goals, least)[0])
 
 
 def _is_binned(formulation: Formulation) -> bool:

@@ -50,12 +50,13 @@ def profile(
     machine is a row with the status "refused". The other arguments are `sweep`'s.
 
     Args:
-        formulations: Each as `sweep`'s `formulation`. By default, every built-in one that has the
-            reading, and with a `protocol` only threshold.
+        formulations: Each as `sweep`'s `formulation`. By default threshold, and each other
+            built-in one whose default is this reading. With a `protocol`, only threshold.
         assignments: Each as `sweep`'s `assignment`.
         solvers: Any of "highs" and "gurobi".
         tau: The thresholds. By default, half the maximum dose.
-        time_limit: Seconds for each run. 0 only builds and loads.
+        time_limit: Seconds for each run, which solves the LP relaxation and then the MIP. 0 only
+            builds and loads.
         gap: Stop a run once its bound and its best solution are this close, as a volume fraction.
         progress: A function that is called with each row as it ends.
 

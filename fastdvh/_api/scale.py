@@ -1,8 +1,9 @@
 """How each formulation's cost grows with the number of voxels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,12 +16,15 @@ from fastdvh._core.arrays import finite_vector
 from fastdvh._core.bundled import PAPER_REFERENCE
 from fastdvh._core.cpus import require_memory
 from fastdvh._core.errors import InputError
-from fastdvh._core.matrix import DoseMatrix
 from fastdvh._formulations.options import ModelOptions
+from fastdvh._io.protocol.reading import ProtocolLike, Sheets
 from fastdvh._profiling.phantom import phantom, phantom_bytes
+from fastdvh._profiling.sampling import CaseSampler, sample
 from fastdvh._report.profiles.data import ProfileRow
-from fastdvh._report.profiles.scale import ScaleResult
+from fastdvh._report.profiles.scale import ScaleResult, scale_result
+from fastdvh._sweep.record import Question
 
+_BySize: TypeAlias = Iterator[tuple[int, Question]]
 PHANTOM_VOXELS = (10, 100, 1000, 10_000)
 _MAX_BEAMLETS = 1_000_000
 
@@ -29,6 +33,11 @@ def scale(
     matrix: MatrixLike | None = None,
     reference: ReferenceLike | None = None,
     *,
+    protocol: ProtocolLike | None = None,
+    side: str = "over",
+    prescription: float | None = None,
+    sheet: Sheets = None,
+    skip_missing: bool = False,
     voxels: ArrayLike | None = None,
     beamlets: int | None = None,
     seed: int = 0,
@@ -58,68 +67,92 @@ def scale(
     The other arguments are `profile`'s.
 
     Args:
-        matrix: The organ whose voxels are sampled, in nested samples. Without it, a phantom is made
+        matrix: The organ whose voxels are sampled, in nested samples. With a `protocol`, the whole
+            case, of which each structure keeps about the same share. Without it, a phantom is made
             on ever finer grids.
-        reference: The DVH that sets the budgets. By default, the stand-in for the paper's, in
-            normalised dose.
-        voxels: The sizes. By default there are four.
+        reference: The DVH that sets the budgets. With no `protocol`, the default is the stand-in
+            for the paper's, in normalised dose.
+        voxels: The sizes. By default there are four. With a `protocol`, a size counts the voxels of
+            all its structures, each once.
         beamlets: About how many beamlets the phantom has, by default 500.
         seed: Fixes the samples or the phantom.
-        formulations: Each as `sweep`'s `formulation`. By default threshold, frequency and voxel.
+        formulations: Each as `sweep`'s `formulation`. By default threshold, frequency and voxel,
+            and with a `protocol` only threshold.
 
     >>> result = scale(voxels=[100, 1000], formulations=["frequency"], time_limit=0)
     >>> round(result.exponents["frequency, big-m, highs"]["binaries"], 6)
     1.0
     """
-    if formulations is None and reading in (None, "dominated"):
+    if formulations is None and protocol is not None:
+        formulations = ("threshold",)
+    elif formulations is None and reading in (None, "dominated"):
         formulations = ("threshold", "frequency", "voxel")
     subject = Subject.of(locals())
     shared = ModelOptions(bins=bins, relative_edges=relative_edges, tail_form=tail_form)
     chosen = comparison.variants(formulations, assignments, solvers, shared, reading)
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"`seed` must be a whole number, at least 0, not {seed!r}")
-    whole = None if matrix is None else subject.read_matrices()[0].matrix
-    counts = _voxel_counts(voxels, whole)
-    if whole is None:
-        beamlets = _phantom_beamlets(beamlets, counts[-1])
-        if not (target is None and target_structure is None and target_dose is None):
-            raise InputError("a target needs the organ's matrix: the phantom has its own beams")
-    elif beamlets is not None:
+    if matrix is not None and beamlets is not None:
         raise InputError("`beamlets` sizes the phantom, so leave it out when you give a matrix")
-    curve = (
-        as_reference(PAPER_REFERENCE) if reference is None else as_reference(reference, structure)
-    )
+    if protocol is None:
+        questions = _of_one_organ(subject, voxels, beamlets, seed)
+    else:
+        questions = _of_case(subject, voxels, seed)
     rows: list[ProfileRow] = []
+    for count, asked in questions:
+        rows += comparison.measured_rows(asked, chosen, reading, time_limit, gap, progress, count)
+    return scale_result(tuple(rows), matrix, reference, protocol, int(seed))
+
+
+def _of_case(subject: Subject, voxels: ArrayLike | None, seed: int) -> _BySize:
+    if subject.matrix is None:
+        raise InputError("a `protocol` needs a case to sample: the phantom is one organ")
+    whole = comparison.compared_question(subject)
+    sampler = CaseSampler(whole.protocol, seed)
+    if voxels is None:
+        voxels = np.geomspace(max(sampler.voxels / 64, sampler.fewest), sampler.voxels, 4).round()
+    counts = _voxel_counts(voxels, sampler.voxels, "the protocol's structures'")
+    if counts[0] < sampler.fewest:
+        raise InputError(
+            f"`voxels` {counts[0]:,} is too few: one for each structure takes {sampler.fewest}"
+        )
+    for count in counts:
+        yield count, replace(whole, protocol=sampler.sample(count))
+
+
+def _of_one_organ(
+    subject: Subject, voxels: ArrayLike | None, beamlets: int | None, seed: int
+) -> _BySize:
+    whole = None if subject.matrix is None else subject.read_matrices()[0].matrix
+    if whole is None:
+        counts = _voxel_counts(PHANTOM_VOXELS if voxels is None else voxels)
+        beamlets = _phantom_beamlets(beamlets, counts[-1])
+        if any(
+            x is not None for x in (subject.target, subject.target_structure, subject.target_dose)
+        ):
+            raise InputError("a target needs the organ's matrix: the phantom has its own beams")
+    else:
+        if voxels is None:
+            voxels = np.geomspace(min(10, whole.voxels / 4 + 0.75), whole.voxels, 4).round()
+        counts = _voxel_counts(voxels, whole.voxels, "the matrix's")
+    if subject.reference is None:
+        curve = as_reference(PAPER_REFERENCE)
+    else:
+        curve = as_reference(subject.reference, subject.structure)
     for count in counts:
         if whole is None:
             organ = phantom(count, beamlets=beamlets or 0, seed=seed)
         else:
             organ = sample(whole, count, seed)
-        question = comparison.compared_question(replace(subject, matrix=organ, reference=curve))
-        rows += comparison.measured_rows(question, chosen, reading, time_limit, gap, progress)
-    return ScaleResult(
-        tuple(rows), "phantom" if whole is None else "sample", int(seed), reference is None
-    )
+        yield count, comparison.compared_question(replace(subject, matrix=organ, reference=curve))
 
 
-def sample(matrix: DoseMatrix, voxels: int, seed: int) -> DoseMatrix:
-    """Some of a matrix's voxels. With one seed, a larger sample holds every smaller one."""
-    rows = np.sort(np.random.default_rng(seed).permutation(matrix.voxels)[:voxels])
-    return DoseMatrix(
-        matrix.csr[rows], volumes=None if matrix.volumes is None else matrix.volumes[rows]
-    )
-
-
-def _voxel_counts(voxels: ArrayLike | None, whole: DoseMatrix | None) -> list[int]:
-    if voxels is None:
-        voxels = PHANTOM_VOXELS
-        if whole is not None:
-            voxels = np.geomspace(min(10, whole.voxels / 4 + 0.75), whole.voxels, 4).round()
+def _voxel_counts(voxels: ArrayLike, most: float = np.inf, whose: str = "") -> list[int]:
     counts = np.unique(finite_vector(voxels, "`voxels`"))
     if not counts.size or counts[0] < 1 or (counts % 1).any():
         raise InputError("`voxels` must be whole numbers, at least 1")
-    if whole is not None and counts[-1] > whole.voxels:
-        raise InputError(f"`voxels` {counts[-1]:,.0f} is more than the matrix's {whole.voxels:,}")
+    if counts[-1] > most:
+        raise InputError(f"`voxels` {counts[-1]:,.0f} is more than {whose} {most:,}")
     return [int(count) for count in counts]
 
 

@@ -1,6 +1,8 @@
 """The ``fastdvh`` program: its commands, and how errors become exit statuses."""
 
+import atexit
 import errno
+import gc
 import importlib
 import inspect
 import logging
@@ -85,8 +87,16 @@ def _is_out_of_memory(error: BaseException | None) -> bool:
     return False
 
 
+def _collect_less() -> None:
+    """Searching Numba's and SciPy's objects for garbage would be a third of a short command."""
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the program. It always ends in SystemExit."""
+    if arguments is None:
+        _collect_less()
     spell_out_missing_characters()
     COMPILING.setLevel(logging.INFO)
     COMPILING.handlers[:] = [logging.StreamHandler()]

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from fastdvh._report.profiles.result import ProfileResult
 
 _several = partial(model_flag, "LIST", parse=words)
-seconds_flag = partial(flag, "S", "Seconds for each solve. With 0, models are only loaded.")
+seconds_flag = partial(flag, "S", "Seconds to solve each model in. With 0, it is only loaded.")
 
 
 class Comparing(Saving, Bins, ReferenceLimits):

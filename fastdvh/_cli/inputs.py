@@ -167,4 +167,4 @@ class OrganOrCase(OneOrgan, ProtocolFlags):
             return self.matrices(self.matrix) | {"reference": reference}
         if self.reference is not None or self.points is not None:
             raise InputError("a --protocol holds every limit, so leave out the reference")
-        return {"matrix": self.case_file(self.matrix)}
+        return {"matrix": self.matrix and self.case_file(self.matrix)}

@@ -11,6 +11,7 @@ import numba
 from numba.core import event
 
 from fastdvh._core.clock import wall
+from fastdvh._core.phases import first_use
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,7 +24,16 @@ class _StopsTheClock(event.Listener):  # type: ignore[misc]
         wall.resume()
 
 
+class _CountsApart(event.Listener):  # type: ignore[misc]
+    def on_start(self, _: object) -> None:
+        first_use.start()
+
+    def on_end(self, _: object) -> None:
+        first_use.end()
+
+
 event.register("numba:compile", _StopsTheClock())
+event.register("numba:compiler_lock", _CountsApart())  # It is also held to load a cached kernel.
 
 
 def awaits_compiling(function: Any) -> bool:

@@ -4,9 +4,14 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from threading import local
 from typing import NamedTuple
 
+import numpy as np
+
 from fastdvh._core.clock import wall
+
+_PAGE = 4096
 
 
 class PhaseNews(NamedTuple):
@@ -17,6 +22,33 @@ class PhaseNews(NamedTuple):
 
 
 _LISTENER: ContextVar[Callable[[PhaseNews], None] | None] = ContextVar("phases", default=None)
+
+
+class _FirstUse(local):
+    """The time that this thread has spent on what a process pays only once."""
+
+    seconds, _depth, _began = 0.0, 0, 0.0
+
+    def start(self) -> None:
+        """The start of such work, which may nest."""
+        self._began = self._began if self._depth else wall()
+        self._depth += 1
+
+    def end(self) -> None:
+        """Its end."""
+        self._depth -= 1
+        self.seconds += 0.0 if self._depth else wall() - self._began
+
+    def fetch_memory(self, size: int) -> None:
+        """Touch and free so many bytes. A virtual machine's first use of a page is very slow."""
+        self.start()
+        try:
+            np.empty(size, dtype=np.uint8)[::_PAGE] = 0
+        finally:
+            self.end()
+
+
+first_use = _FirstUse()
 
 
 class PhaseLog:
@@ -50,14 +82,20 @@ def listening(listener: Callable[[PhaseNews], None]) -> Iterator[None]:
 
 @contextmanager
 def timed(phase: str, totals: dict[str, float] | None = None) -> Iterator[None]:
-    """Time a block, and add that to any `totals`. Phases do not nest."""
+    """Time a block, and add that to any `totals`. Phases do not nest.
+
+    What the block pays only on first use is told apart, as a phase of its own.
+    """
     tell = _LISTENER.get() or (lambda _: None)
     tell(PhaseNews(phase))
-    began = wall()
+    began, paid = wall(), first_use.seconds
     try:
         yield
     finally:
-        seconds = wall() - began
+        apart = first_use.seconds - paid
+        seconds = max(wall() - began - apart, 0.0)
         if totals is not None:
             totals[phase] += seconds
         tell(PhaseNews(phase, seconds))
+        if apart:
+            tell(PhaseNews("first_use", apart))

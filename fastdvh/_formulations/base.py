@@ -51,7 +51,9 @@ class Formulation(ABC):
     def build(self, model: Model, problem: Problem, options: ModelOptions) -> Layout:
         """Write the blocks that do not depend on the threshold.
 
-        The limits and thresholds arrive already eased by the tolerance that plans get.
+        The limits and thresholds arrive already eased by the tolerance that plans get. Under a
+        protocol, which needs the upper reading, write only the studied structure's part: fastdvh
+        adds every structure's limits.
         """
 
     def _check(self, limits: Sequence[Limit], side: int) -> None:
@@ -70,4 +72,5 @@ class Formulation(ABC):
             raise InputError(
                 f"`formulation` {self.name} takes `reading` {' or '.join(self.readings)}, "
                 f"not {reading}"
+                + (". A protocol and typed limits always have upper" if reading == "upper" else "")
             )

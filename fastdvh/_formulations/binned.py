@@ -6,6 +6,7 @@ import numpy as np
 
 from fastdvh._core.arrays import Floats
 from fastdvh._core.problem import Problem
+from fastdvh._core.quantities.paper import Reading
 from fastdvh._formulations.base import Formulation, Layout, Start
 from fastdvh._formulations.bins import Bins, Histogram, add_frequency, add_histogram
 from fastdvh._formulations.dose import add_beside_moments, add_tails
@@ -18,6 +19,8 @@ _MAX_COST = 1e7
 
 
 class _Binned(Formulation):
+    readings: tuple[Reading, ...] = ("dominated", "upper")
+
     def build(self, model: Model, problem: Problem, options: ModelOptions) -> Layout:
         bins = Bins.of(problem, options)
         beside = add_beside_moments(model, problem)
@@ -58,7 +61,7 @@ class Geometry(_Binned):
     """(MIP Geometry): the real dose's own histogram has the moments."""
 
     name = "geometry"
-    readings = ("relaxed",)
+    readings = ("relaxed", "upper")
 
     def bound_histogram(
         self, model: Model, problem: Problem, real: Histogram
@@ -115,8 +118,12 @@ def add_moment_limits(model: Model, problem: Problem, bins: Bins, frequency: Var
         costs = np.minimum(low**order / max(budget, 1e-300), _MAX_COST)
         model.constrain(f"moment{number}", costs @ frequency <= 1)
     for number, shift in enumerate(limits.shifts):
-        distances = np.abs(np.clip(shift.at, low, high) - shift.at)
-        model.constrain(f"shift{number}", distances @ frequency <= limits.absolute_budget(shift))
+        if limits.reading == "upper":  # Only a known mean turns a tail into the paper's distance.
+            costs, budget = np.maximum(low - shift.at, 0), shift.budget
+        else:
+            costs = np.abs(np.clip(shift.at, low, high) - shift.at)
+            budget = limits.absolute_budget(shift)
+        model.constrain(f"shift{number}", costs @ frequency <= budget)
     for number, (function, budget) in enumerate(limits.functions):
         costs = function.minimum(low, np.minimum(high, 1.0))
         scale = max(np.abs(costs).max(), abs(budget), 1e-300)

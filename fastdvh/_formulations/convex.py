@@ -51,10 +51,10 @@ def add_spg(model: Model, problem: Problem, weights: Variables) -> Callable[[Flo
     assert problem.leaves is not None
     firsts = problem.leaves.firsts
     steps, sums, beams = problem.leaves.rises(problem.column_scales * firsts.size / problem.max_spg)
-    rises = model.variables("rise", steps.shape[0], upper=firsts.size)
-    levels = model.variables("beam_level", firsts.size, upper=firsts.size)
-    model.constrain("rise", rises >= steps @ weights)
-    model.constrain("leaf_row", sums @ rises <= beams @ levels)
+    rises = model.variables("spg_rise", steps.shape[0], upper=firsts.size)
+    levels = model.variables("spg_beam_level", firsts.size, upper=firsts.size)
+    model.constrain("spg_rise", rises >= steps @ weights)
+    model.constrain("spg_leaf_row", sums @ rises <= beams @ levels)
     model.constrain("max_spg", levels.sum() <= firsts.size)
 
     def values(plan: Floats) -> Start:
@@ -93,20 +93,28 @@ class ConvexLimits:
         *,
         doses: Collection[int] = (0,),
         left_out: Collection[Item] = (),
+        organ_prefix: str = "",
+        weight_name: str = "weight",
     ) -> None:
-        """The blocks in `doses` get variables for their dose, as do those that need them."""
+        """The blocks in `doses` get variables for their dose, as do those that need them.
+
+        The names of the organ's limits start with `organ_prefix`.
+        """
         self._model, self._problem, self._rooms = model, problem, rooms
         self._tangents = {lines.item: lines for lines in tangents}
         self._dominating: Variables | None = None
         self._held = _HeldRanges(problem)
-        self.weights = model.variables("weight", problem.columns.size, upper=problem.weight_limits)
+        most = problem.weight_limits
+        self.weights = model.variables(weight_name, most.size, upper=most)
         self._sweeping = add_spg(model, problem, self.weights) if problem.leaves else None
         self.doses: dict[int, Variables] = {}
         self.excesses: list[tuple[int, Excess]] = []  # with the block's number
         self.curves: list[Curved] = []
         for number, block in enumerate(problem.blocks):
             kept = [at for at in range(len(block.limits)) if (number, at) not in left_out]
-            self._add_block(number, kept, explicit=number in doses)
+            # An exported model calls the structure beside the paper's system "target".
+            prefix = organ_prefix if not number else "target_" if problem.moments else f"s{number}_"
+            self._add_block(number, kept, prefix, explicit=number in doses)
 
     def values(self, plan: Floats) -> Start:
         """The value of every variable here."""
@@ -123,10 +131,8 @@ class ConvexLimits:
             values += excess.values(doses[number], blocks[number].shares)
         return values
 
-    def _add_block(self, number: int, kept: list[int], *, explicit: bool) -> None:
+    def _add_block(self, number: int, kept: list[int], prefix: str, *, explicit: bool) -> None:
         model, block = self._model, self._problem.blocks[number]
-        # An exported model calls the structure beside the paper's system "target".
-        prefix = ("target_" if self._problem.moments else f"s{number}_") * bool(number)
         forms = forms_of(block.limits[at] for at in kept)
         low, cap = span = span_of(forms)
         if cap == np.inf:
@@ -134,12 +140,13 @@ class ConvexLimits:
         roomy, tighter = isinstance(self._rooms.bounds, Expression), self._held.hold(number, *span)
         dose: Expression | None = None
         if explicit or block.raised_to or any(form.tail or form.curve for form in forms):
+            owner = "" if explicit and not number else prefix
             dose = self.doses[number] = model.variables(
-                f"{prefix}dose", block.shares.size, lower=min(low, cap), upper=cap
+                f"{owner}dose", block.shares.size, lower=min(low, cap), upper=cap
             )
             # The organ's rows are copied anyway. The others' can be a whole patient.
             deposited = self._dose_of(block.rows) if number else block.matrix @ self.weights
-            model.constrain(f"{prefix}deposition", deposited == dose)
+            model.constrain(f"{owner}deposition", deposited == dose)
         if span != ANY_DOSE and (roomy or low > cap or dose is None):
             ranged = self._dose_of(block.rows if roomy else tighter) if dose is None else dose
             self._add_range(f"{prefix}range", ranged, *span, self._rooms.bounds)

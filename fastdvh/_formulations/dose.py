@@ -11,6 +11,14 @@ from fastdvh._formulations.tangents import tangents_for
 from fastdvh._model.builder import Model
 from fastdvh._model.sparse_model import Variables
 
+_ORGAN = "s0_"  # Plain names, such as "mean", are left to the formulation.
+
+
+class FormulationModel(Model):
+    """A model that knows whether `add_dose` has written the limits into it."""
+
+    has_limits = False
+
 
 def add_dose(model: Model, problem: Problem) -> tuple[Variables, Variables]:
     """Add the weights and the organ's dose, with every limit that `problem.limits` leaves out.
@@ -31,10 +39,28 @@ def add_beside_moments(model: Model, problem: Problem) -> ConvexLimits:
     own = problem.blocks[0].limits if problem.moments else ()
     capless = ((at, limit) for at, limit in enumerate(own) if limit.point is None)
     left_out = [(0, at) for at, limit in capless if Moments.can_state(limit)]
-    limits = ConvexLimits(model, problem, tangents_for(problem), left_out=left_out)
+    tangents = tangents_for(problem)
+    limits = ConvexLimits(model, problem, tangents, left_out=left_out, organ_prefix=_ORGAN)
+    _add_tangents(model, limits)
+    if isinstance(model, FormulationModel):
+        model.has_limits = True
+    return limits
+
+
+def add_protocol(model: Model, problem: Problem, weights: Variables) -> None:
+    """Hold a formulation's own weights to every limit.
+
+    The limits get weights of their own, since easing for tiny entries needs finite bounds.
+    """
+    tangents, name = tangents_for(problem), f"{_ORGAN}weight"
+    limits = ConvexLimits(model, problem, tangents, doses=(), organ_prefix=_ORGAN, weight_name=name)
+    _add_tangents(model, limits)
+    model.constrain(name, limits.weights == weights)
+
+
+def _add_tangents(model: Model, limits: ConvexLimits) -> None:
     for curved in limits.curves:
         model.constrain(f"{curved.name}_tangent", curved.rows())
-    return limits
 
 
 def add_tail_limits(model: Model, problem: Problem, dose: Variables) -> None:

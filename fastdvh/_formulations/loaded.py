@@ -12,7 +12,7 @@ from fastdvh._core.arrays import Floats
 from fastdvh._core.clock import clock
 from fastdvh._core.errors import SolverError
 from fastdvh._core.judge import beyond, covered
-from fastdvh._core.phases import timed
+from fastdvh._core.phases import first_use, timed
 from fastdvh._core.problem import Problem
 from fastdvh._core.status import Status
 from fastdvh._formulations.options import ModelOptions
@@ -48,7 +48,8 @@ class Solved:
 class LoadedModel:
     """The model of a nominal problem, built and loaded once."""
 
-    def __init__(self, problem: Problem, options: ModelOptions) -> None:
+    def __init__(self, problem: Problem, options: ModelOptions, *, is_first: bool = False) -> None:
+        """For the model that `is_first` in its process, getting memory is not timed as assembly."""
         self.formulation = resolve(options)
         self._problem, self._solver_name = problem, options.solver
         self._step = problem.volume_step if problem.volume_step >= _SMALLEST_STEP else 0.0
@@ -59,6 +60,8 @@ class LoadedModel:
             self._written = WrittenModel(self.formulation, problem, options)
             model, self._layout = self._written.model, self._written.layout
             check_capacity(model.size, COPIES_TO_LOAD)
+            if is_first:
+                first_use.fetch_memory(model.size.nbytes)
             arrays = kind.assemble(model)
         with timed("load", self._seconds):
             scale = 1 / self._step if self._step else _SCALE_WITHOUT_STEP
@@ -83,10 +86,11 @@ class LoadedModel:
         taken, self._seconds = self._seconds, dict.fromkeys(self._seconds, 0.0)
         return taken
 
-    def root_bound(self, tau: float, *, seconds: float) -> float | None:
-        """The optimum of the LP relaxation, or None if there is none within the time."""
+    def solve_root(self, tau: float, *, seconds: float) -> Solution:
+        """Solve the LP relaxation. It has a `bound` only if it ends within the time."""
         self.move(tau)
-        return self._solver.solve(seconds=seconds, method=cold_method(self.size), relax=True).bound
+        with timed("solve", self._seconds):
+            return self._solver.solve(seconds=seconds, method=cold_method(self.size), relax=True)
 
     def solve(
         self,
@@ -114,7 +118,7 @@ class LoadedModel:
                 raise SolverError(f"{self.formulation.name} is infeasible, yet a plan is known")
             return self._outcome("infeasible", None, [], None)
         plans = [] if found.values is None else [np.maximum(found[self._layout.weights], 0.0)]
-        bound = None if found.bound is None else min(self._proven(found.bound), known_bound)
+        bound = None if found.bound is None else min(self.proven(found.bound), known_bound)
         if found.status in ("optimal", "gap_reached"):
             return self._outcome(
                 "optimal", known_bound if bound is None else bound, plans, found.objective
@@ -152,7 +156,7 @@ class LoadedModel:
                 bound = min(bound, max(set_aside, value))
                 break
             if found.bound is not None:
-                bound = min(bound, max(self._proven(found.bound), set_aside))
+                bound = min(bound, max(self.proven(found.bound), set_aside))
             if found.values is None:
                 break
             chosen = found[layout.held] > 0.5
@@ -221,7 +225,7 @@ class LoadedModel:
         self._nodes += found.nodes
         return found
 
-    def _proven(self, bound: float) -> float:
+    def proven(self, bound: float) -> float:
         """A solver's bound, allowing for its rounding, as a volume that the voxels can make."""
         if self._step:
             bound = math.floor(bound / self._step + 0.05) * self._step

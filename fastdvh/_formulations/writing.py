@@ -4,6 +4,7 @@ from fastdvh._core.errors import InputError
 from fastdvh._core.judge import covered
 from fastdvh._core.problem import Problem
 from fastdvh._formulations.base import Formulation, Layout
+from fastdvh._formulations.dose import FormulationModel, add_protocol
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import own_code
 from fastdvh._model.builder import Model
@@ -15,15 +16,17 @@ class WrittenModel:
 
     def __init__(self, formulation: Formulation, problem: Problem, options: ModelOptions) -> None:
         formulation._check(problem.blocks[0].limits, problem.side)
-        self.name, self.model, self._side = formulation.name, Model(), problem.side
-        self.model.maximises = True
+        self.name, self.model, self._side = formulation.name, FormulationModel(), problem.side
+        self.model.maximises, widened = True, problem.widened()
         with own_code(self.name):
-            self.layout = formulation.build(self.model, problem.widened(), options)
+            self.layout = formulation.build(self.model, widened, options)
         weights = self.layout.weights if isinstance(self.layout, Layout) else None
         if not isinstance(weights, Variables) or weights.shape != problem.columns.shape:
             raise InputError(
                 f"formulation {self.name}: build must return a Layout with a weight per column"
             )
+        if not (formulation.exact or self.model.has_limits or problem.moments):
+            add_protocol(self.model, widened, weights)
 
     def extension(self, tau: float) -> Model:
         """The blocks that depend on the threshold."""

@@ -1,6 +1,7 @@
 """A run in a fresh process: its memory is its own, and a solver that overruns can be ended."""
 
 import json
+import math
 import subprocess
 import sys
 import tempfile
@@ -13,10 +14,11 @@ import cloudpickle
 
 from fastdvh._core.cpus import child_environment
 from fastdvh._core.errors import InputError
-from fastdvh._profiling.measure import Run
+from fastdvh._profiling.measure import ALLOWED, ROOT_TOO_SLOW, Run
 
-_POLL_SECONDS = 0.25
-_GRACE_SECONDS = 10.0
+_POLL_SECONDS = 0.1
+# A solver that stops by itself keeps its bound and its best solution, so it may be this late.
+_GRACE_SECONDS, _GRACE_SHARE = 0.5, 0.05
 
 
 def measure_isolated(run: Run) -> dict[str, Any]:
@@ -40,34 +42,37 @@ def measure_isolated(run: Run) -> dict[str, Any]:
                 env=child_environment(),
             )
         try:
-            overran = _wait(child, log, run.seconds)
+            overrun = _wait(child, log)
         finally:
             child.kill()
             child.wait()
-        figures = _figures(log)
-        if overran and "solve_seconds" not in figures:
+        figures = {name: value for line in _lines(log) for name, value in line.items()}
+        figures.pop(ALLOWED, None)
+        if overrun is not None and "solve_seconds" not in figures:
+            if "root_seconds" not in figures:
+                figures |= {"root_seconds": overrun, "root_message": ROOT_TOO_SLOW}
+            figures["solve_seconds"] = overrun * ("root_bound" in figures)
             figures["message"] = "the solver overran its time limit and was ended"
-        elif child.returncode and not overran:
+        elif child.returncode and overrun is None:
             last = output.read_text(errors="replace").strip().rpartition("\n")[2]
             cause = last or f"the process ended with status {child.returncode}; out of memory?"
             figures |= {"status": "failed", "message": cause}
         return figures
 
 
-def _wait(child: subprocess.Popen[bytes], log: Path, seconds: float) -> bool:
-    """Wait for the end, or for a solve to overrun. Each logged phase restarts the clock."""
-    logged, deadline = 0, float("inf")
-    while time.monotonic() < deadline:
+def _wait(child: subprocess.Popen[bytes], log: Path) -> float | None:
+    """Wait for the end, or for a solve to overrun. Then say how long that solve has run."""
+    logged, began, allowed = 0, 0.0, math.inf
+    while True:
         with suppress(subprocess.TimeoutExpired):
             child.wait(_POLL_SECONDS)
-            return False
-        if (size := log.stat().st_size) > logged:
-            loading = _figures(log).get("load_seconds", 0.0)
-            logged = size
-            deadline = time.monotonic() + 1.5 * seconds + 5 * loading + _GRACE_SECONDS
-    return True
+            return None
+        if len(lines := _lines(log)) > logged:
+            logged, began, allowed = len(lines), time.monotonic(), lines[-1].get(ALLOWED, math.inf)
+        if (spent := time.monotonic() - began) > allowed * (1 + _GRACE_SHARE) + _GRACE_SECONDS:
+            return spent
 
 
-def _figures(log: Path) -> dict[str, Any]:
-    whole_lines = log.read_text().split("\n")[:-1]
-    return {name: value for line in whole_lines for name, value in json.loads(line).items()}
+def _lines(log: Path) -> list[dict[str, Any]]:
+    """Those that have been written whole."""
+    return [json.loads(line) for line in log.read_text().split("\n")[:-1]]

@@ -1,27 +1,24 @@
 """One measured run. As a program it reads a pickled run, and logs each figure once it is known."""
 
+import gc
 import json
 import pickle
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from fastdvh._core.errors import InputError, SolverError
-from fastdvh._core.matrix import DoseMatrix
-from fastdvh._core.normalising import build_problem
 from fastdvh._core.problem import Problem
 from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._profiling.memory import PeakMemory
+from fastdvh._profiling.warm_up import warm_up
 
-_FOR_ROOT = 0.1  # The root bound gets what the solve has left of the time, or this share more.
+ALLOWED = "allowed_seconds"  # Logged as a solve starts, for the process that may have to end it.
+ROOT_TOO_SLOW = "the relaxation was not solved within the time limit"
 _NEXT = 0.05  # The step to the next threshold, as in a sweep of twenty.
-_WARM_UP_SECONDS = 60.0  # Enough to compile. The solve itself takes milliseconds.
 
 
 @dataclass(frozen=True)
@@ -37,7 +34,7 @@ class Run:
 
 def measure(run: Run) -> Iterator[dict[str, Any]]:
     """The figures of each phase, as it ends."""
-    _warm_up(run)
+    warm_up(run.problem, run.options.solver, run.tau, solves=run.seconds > 0)
     memory = PeakMemory()
     # The first build gives the memory, since a second reuses what it frees. The second gives the
     # times, since the first pays for whatever only this model, or only a large one, uses.
@@ -48,29 +45,61 @@ def measure(run: Run) -> Iterator[dict[str, Any]]:
     if not run.seconds:
         return
 
-    model.move(run.tau)  # Moving back is no part of the solve.
+    # The relaxation goes first: a MIP has no bound before its own root is solved.
+    _move_back(model, run)
+    yield {ALLOWED: run.seconds}
+    yield (root := _root(model, run))
+    left = run.seconds - root["root_seconds"]
+    if left <= 0:
+        yield {"solve_seconds": 0.0, "message": "no time was left for the MIP"}
+        return
+
+    del model  # A fresh one, so that neither solve helps the other.
+    memory.forget_peak()
+    _move_back(model := LoadedModel(run.problem, run.options), run)
+    yield {ALLOWED: left}
+    solved = _solve(model, run, left, root["bound"])
+    yield solved | {"peak_memory_mb": max(peak, memory.megabytes())}
+
+
+def _move_back(model: LoadedModel, run: Run) -> None:
+    """That is no part of a solve."""
+    model.move(run.tau)
     model.take_seconds()
-    outcome = model.solve(run.tau, seconds=run.seconds, gap=run.gap)
-    gap = None
-    if outcome.bound is not None and outcome.value is not None:
-        gap = max(round(outcome.bound - outcome.value, 9), 0.0)
-    status = outcome.status
+
+
+def _root(model: LoadedModel, run: Run) -> dict[str, Any]:
+    try:
+        found = model.solve_root(run.tau, seconds=run.seconds)
+        value, is_slow = found.bound, found.status == "time_limit"
+        cause = ROOT_TOO_SLOW if is_slow else f"the relaxation is {found.status}"
+    except SolverError as error:
+        value, cause = None, str(error)
+    return {
+        "root_seconds": sum(model.take_seconds().values()),
+        "root_bound": value,
+        "root_message": cause if value is None else None,
+        "bound": None if value is None else model.proven(value),
+    }
+
+
+def _solve(model: LoadedModel, run: Run, seconds: float, root: float | None) -> dict[str, Any]:
+    outcome = model.solve(run.tau, seconds=seconds, gap=run.gap)
+    status, bound, gap = outcome.status, outcome.bound, None
+    if status == "time_limit" and root is not None:
+        bound = root if bound is None else min(bound, root)
+    if bound is not None and outcome.value is not None:
+        gap = max(0.0, round(bound - outcome.value, 9))  # In this order, it is never −0.0.
     if gap is not None and 1e-5 < gap <= run.gap:
         status = "gap_reached"
-    yield {
+    return {
         "status": status,
         "solve_seconds": sum(outcome.seconds.values()),
-        "peak_memory_mb": memory.megabytes(),
         "nodes": outcome.nodes,
-        "bound": outcome.bound,
+        "bound": bound,
         "incumbent": outcome.value,
         "gap": gap,
     }
-    # Last and on a fresh model, so that neither solve helps the other.
-    del model
-    left = max(run.seconds - sum(outcome.seconds.values()), _FOR_ROOT * run.seconds)
-    root = LoadedModel(run.problem, run.options).root_bound(run.tau, seconds=left)
-    yield {"root_bound": root}
 
 
 def _build(run: Run) -> tuple[LoadedModel, dict[str, Any]]:
@@ -80,28 +109,6 @@ def _build(run: Run) -> tuple[LoadedModel, dict[str, Any]]:
     figures = {f"{phase}_seconds": first[phase] for phase in ("assemble", "load")}
     model.move(run.tau + _NEXT if run.tau + _NEXT <= 1 else run.tau - _NEXT)
     return model, figures | {"move_seconds": sum(model.take_seconds().values())}
-
-
-def _warm_up(run: Run) -> None:
-    """Load the kernels and the solver's library, which are no part of any figure."""
-    solver = run.options.solver
-    _build(
-        replace(
-            run, problem=_few(run.problem, 40), options=ModelOptions("frequency", 64, solver=solver)
-        )
-    )
-    if run.seconds:
-        with suppress(InputError, SolverError):  # The run itself will report what matters.
-            small = LoadedModel(_few(run.problem, 3), ModelOptions(solver=solver))
-            small.solve(run.tau, seconds=_WARM_UP_SECONDS)
-
-
-def _few(problem: Problem, voxels: int) -> Problem:
-    """Some voxels, those that get dose first, under limits that a plan can always meet."""
-    kept = np.argsort(~problem.reached, kind="stable")[:voxels]
-    shares = problem.shares[kept] / problem.shares[kept].sum()
-    organ = DoseMatrix(problem.organ[kept], volumes=shares)
-    return build_problem(organ, replace(problem.limits, reading="dominated"), 1.0, merge=False)
 
 
 def _main(job: Path, log: Path) -> None:
@@ -119,3 +126,4 @@ def _main(job: Path, log: Path) -> None:
 
 if __name__ == "__main__":
     _main(*map(Path, sys.argv[1:]))
+    gc.freeze()  # Or collecting all of Numba at exit would take longer than a small run.

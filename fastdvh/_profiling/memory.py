@@ -12,9 +12,14 @@ class PeakMemory:
     """The highest resident size since this was made, above the size at that moment."""
 
     def __init__(self) -> None:
-        with suppress(OSError):  # Only Linux can forget an earlier peak.
-            Path("/proc/self/clear_refs").write_text("5")
+        self.forget_peak()
         self._base = psutil.Process().memory_info().rss
+
+    @staticmethod
+    def forget_peak() -> None:
+        """Start the peak again from the present size. Only Linux can."""
+        with suppress(OSError):
+            Path("/proc/self/clear_refs").write_text("5")
 
     def megabytes(self) -> float:
         """The peak so far."""

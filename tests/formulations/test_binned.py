@@ -93,6 +93,23 @@ def test_every_assignment_and_solver_gives_one_valid_bound(seed, formulation):
             assert min(first, *others) >= exact - 1e-12
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_upper_reading_gives_a_valid_bound(seed):
+    case = random_case(seed, 5, reading="upper", unequal=seed & 1, tails=seed & 2, target=seed & 4)
+    exact = brute_force(case, 0.6 * case.cap)
+    for formulation in BINNED:
+        assert optimum(loaded(case, formulation, bins=5)[1], 0.6) >= exact - 1e-12
+
+
+@pytest.mark.parametrize("formulation", BINNED)
+def test_under_the_upper_reading_a_shift_is_a_mean_tail(formulation):
+    """E (D − ½)⁺ ≤ ⅛ lets 4 voxels of 10 reach 0.8, and the mean alone 6. One beamlet each."""
+    case = Case(np.eye(10), EVEN, "upper", moments=(), shifts=(0.5,))
+    model = loaded(case, formulation, bins=10, assignment="incremental")[1]
+    # Voxel may put a dose on an edge in the upper bin, and the spurious dose in the lower one.
+    assert optimum(model, 0.8) == pytest.approx(0.6 if formulation == "voxel" else 0.4)
+
+
 @pytest.mark.parametrize("assignment", ASSIGNMENTS)
 @pytest.mark.parametrize("formulation", BINNED)
 def test_the_ends_the_grid_and_degenerate_sizes(formulation, assignment):
@@ -131,5 +148,7 @@ def test_an_own_function_limits_as_the_moment_that_it_equals():
 
 
 def test_a_wrong_reading_is_refused(toy_case):
-    with pytest.raises(InputError, match="geometry takes `reading` relaxed, not dominated"):
+    with pytest.raises(
+        InputError, match="geometry takes `reading` relaxed or upper, not dominated"
+    ):
         loaded(toy_case, "geometry")

@@ -106,7 +106,7 @@ def test_an_organ_that_no_beamlet_reaches(reading):
 def test_the_relaxation_is_as_tight_as_the_geometry_free_bound(toy_case):
     problem, model = loaded(toy_case.but(matrix=np.eye(30)))
     taus = np.array([0.5, 0.6, 0.8, 1])
-    roots = [model.root_bound(tau, seconds=60) for tau in taus]
+    roots = [model.solve_root(tau, seconds=60).bound for tau in taus]
     np.testing.assert_allclose(roots, upper_bound(problem.limits, taus), atol=1e-3)
 
 

@@ -1,15 +1,20 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet
 import pytest
 
 from fastdvh import DoseMatrix
-from fastdvh._api.scale import sample
 from fastdvh._core.bundled import PAPER_REFERENCE, PAPER_TOY
+from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._profiling.phantom import phantom
+from fastdvh._profiling.sampling import CaseSampler, sample
 from fastdvh._report.profiles.data import ProfileRow
 from fastdvh._report.profiles.scale import ScaleResult
+
+DATA = Path(__file__).parents[2] / "data"
+CASE = DATA / "tg119_matrad.mat", "--protocol", DATA / "tg119.toml"
 
 
 def test_a_study_on_the_phantom(cli, tmp_path):
@@ -39,6 +44,44 @@ def test_samples_are_nested_and_keep_their_volumes():
     assert set(small.volumes) < set(large.volumes)
     assert large.csr.data.tolist() == large.volumes.tolist()
     assert set(sample(whole, 5, seed=2).volumes) != set(small.volumes)
+
+
+def numbered_case():
+    """Each voxel's one dose is its number. The body holds all, and the lens has only two."""
+    whole = DoseMatrix(np.arange(1.0, 1001)[:, None], volumes=np.arange(1.0, 1001))
+    body = Structure("Body", whole)
+    sets = {"Organ": np.arange(100, 300), "PTV": np.arange(250, 650), "Lens": np.array([7, 8])}
+    own = [Structure(name, whole._part(rows, name)) for name, rows in sets.items()]
+    return Protocol((*own, body, own[0].part("Part", np.arange(199, 0, -4))))
+
+
+def test_a_cases_samples_are_nested_and_even_and_keep_what_structures_share():
+    whole = numbered_case()
+    sampler, before = CaseSampler(whole, seed=0), set()
+    assert sampler.voxels == 1000
+    for count in (sampler.fewest, 10, 100, 500, 1000):
+        sampled = sampler.sample(count).structures
+        organ, _, _, body, part = (one.matrix.csr.data for one in sampled)
+        assert before < set(body)
+        assert len(before := set(body)) == count
+        assert organ[sampled[-1].voxels].tolist() == part.tolist()
+        for one, original in zip(sampled, whole.structures, strict=True):
+            assert set(one.matrix.volumes) == set(original.matrix.volumes) & before
+            assert one.matrix.voxels == pytest.approx(original.matrix.voxels * count / 1000, abs=3)
+    other = CaseSampler(whole, seed=1).sample(100).structures[3]
+    assert set(other.matrix.volumes) != set(sampler.sample(100).structures[3].matrix.volumes)
+
+
+def test_a_study_of_a_case_under_its_protocol(cli, tmp_path):
+    flags = "--structure", "Core", "--voxels", 300, "--tau", 35, "--time-limit", 60
+    document = cli("scale", *CASE, *flags, "--gap", 1, "--json", "--out", tmp_path).json
+    (row,) = document["runs"]
+    assert (document["source"], document["stand_in_reference"]) == ("case", False)
+    assert (row["formulation"], row["voxels"], row["reading"]) == ("threshold", 300, "upper")
+    assert row["binaries"] == row["structure_voxels"] < 30
+    assert row["best_bound"] <= min(row["bound"], 29 / 35)
+    assert row["root_bound"] <= 29 / 35 + 1e-5
+    assert (tmp_path / "scale.png").exists()
 
 
 def test_a_solve_cut_short_is_not_fitted():
@@ -82,6 +125,10 @@ def test_finer_phantoms_are_one_organ_with_spread_beamlets():
         ([PAPER_TOY, "--voxels", "101"], "more than the matrix's 100"),
         ([PAPER_TOY, "--beamlets", "9"], "sizes the phantom"),
         (["--target", PAPER_TOY, "--target-dose", "1:2"], "needs the organ's matrix"),
+        (CASE[1:], "needs a case to sample"),
+        (CASE, "name the --structure"),
+        ([*CASE, "--structure", "Core", "--voxels", "1"], "too few"),
+        ([*CASE, "--structure", "Core", "--voxels", "1e7"], "more than the protocol's"),
     ],
 )
 def test_bad_input_is_named(cli, flags, message):

@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import pytest
+from numba.core.compiler_lock import global_compiler_lock
 
 import fastdvh
 from fastdvh._core.bundled import (
@@ -16,7 +17,7 @@ from fastdvh._core.bundled import (
     PAPER_REFERENCE,
     PAPER_TOY,
 )
-from fastdvh._core.phases import timed
+from fastdvh._core.phases import PhaseLog, listening, timed
 from fastdvh._sweep.pool import WorkerLostError
 from fastdvh._sweep.processes import ProcessPool
 from fastdvh._sweep.worker import Task
@@ -74,6 +75,18 @@ def test_a_killed_task_keeps_its_phases(tmp_path):
         assert pool.unanswered_seconds()["solve"] > 0
     finally:
         pool.close()
+
+
+def test_loading_a_kernel_is_a_phase_of_its_own(monkeypatch):
+    now, log, totals = [0.0], PhaseLog(), {"assemble": 0.0}
+    monkeypatch.setattr("fastdvh._core.phases.wall", lambda: now[0])
+    with listening(log), timed("assemble", totals):
+        now[0] += 1
+        with global_compiler_lock:
+            now[0] += 2
+            with global_compiler_lock:
+                now[0] += 4
+    assert (totals, log.seconds()) == ({"assemble": 1}, {"assemble": 1, "first_use": 6})
 
 
 def test_compiling_is_announced_and_stops_the_clock(tmp_path):

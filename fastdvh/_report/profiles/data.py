@@ -41,10 +41,15 @@ class ProfileRow:
     peak_memory_mb: float | None = None  # resident, above the process with the problem in it
     root_bound: float | None = None  # the LP relaxation, before presolve and cuts
     nodes: int | None = None
-    bound: float | None = None
+    bound: float | None = None  # the model's own: the lower of the MIP's and the root's
     incumbent: float | None = None  # the model's best solution
     gap: float | None = None
     message: str | None = None
+    root_seconds: float | None = None
+    root_message: str | None = None  # why there is no root bound
+    best_bound: float | None = None  # `bound`, or the bound that needs no solver if that is lower
+    side: str = "over"  # Under "under", volumes are those below `tau`.
+    structure_voxels: int | None = None  # of the studied structure
 
     @property
     def label(self) -> str:
@@ -63,12 +68,17 @@ class ProfileData:
         several = any(other.tau != row.tau for other in self.rows)
         return f"{row.label}, τ {row.tau:g}" if several else row.label
 
+    def title_of(self, row: ProfileRow) -> str:
+        """A row's name, with its reading if the rows have several."""
+        several = any(other.reading != row.reading for other in self.rows)
+        return self.name_of(row) + f" ({row.reading})" * several
+
 
 @dataclass(frozen=True)
 class ScaleData(ProfileData):
     """The fields of `ScaleResult`."""
 
-    source: str  # "phantom" or "sample"
+    source: str  # "phantom", "sample" of one organ, or "case" under a protocol
     seed: int
     stand_in_reference: bool  # whether the reference is the bundled stand-in for the paper's
 

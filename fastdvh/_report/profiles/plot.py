@@ -19,7 +19,7 @@ _PANELS = (
     ),
     ("Peak memory (MB)", "linear", {"peak_memory_mb": "resident"}),
     (
-        "Volume at or above τ (fraction)",
+        "Volume beyond τ (fraction)",
         "linear",
         {"incumbent": "incumbent", "bound": "bound", "root_bound": "root bound"},
     ),
@@ -45,7 +45,7 @@ def plot_profile(result: ProfileData) -> Figure:
         axes.grid(alpha=0.3)
         tight: dict[str, Any] = {"frameon": False, "handletextpad": 0, "columnspacing": 0.6}
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=2, ncols=3, **tight)
-    names = [f"{for_plot(result.name_of(row))}\n{row.status.replace('_', ' ')}" for row in rows]
+    names = [f"{for_plot(result.title_of(row))}\n{row.status.replace('_', ' ')}" for row in rows]
     panels[0].set_yticks(range(len(rows)), names)
     panels[0].set_ylim(len(rows) - 0.4, -0.6)
     return figure

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from fastdvh._report.profiles.data import ScaleData
+from fastdvh._report.profiles.data import ProfileRow, ScaleData
 from fastdvh._report.profiles.result import ProfileResult
 
 if TYPE_CHECKING:
@@ -30,3 +30,11 @@ class ScaleResult(ScaleData, ProfileResult):
         from fastdvh._report.profiles.scale_plot import plot_scale
 
         return plot_scale(self)
+
+
+def scale_result(
+    rows: tuple[ProfileRow, ...], matrix: object, reference: object, protocol: object, seed: int
+) -> ScaleResult:
+    """The result of a study, from which of these inputs it was given."""
+    source = "phantom" if matrix is None else "sample" if protocol is None else "case"
+    return ScaleResult(rows, source, seed, reference is None and protocol is None)

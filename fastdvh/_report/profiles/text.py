@@ -1,6 +1,6 @@
 """The terminal's tables for `profile` and `scale`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from rich.console import Console
@@ -21,6 +21,7 @@ _MODEL: _Columns = {
 _COST: _Columns = {
     "assemble_seconds": ("Assembly s", _seconds),
     "load_seconds": ("Load s", _seconds),
+    "root_seconds": ("Root s", _seconds),
     "solve_seconds": ("Solve s", _seconds),
     "peak_memory_mb": ("Peak MB", "{:,.0f}".format),
 }
@@ -28,10 +29,11 @@ _SEARCH: _Columns = {
     "status": ("Status", lambda status: status.replace("_", " ")),
     "root_bound": ("Root", _percent),
     "bound": ("Bound", _percent),
+    "best_bound": ("Best known", _percent),
     "gap": ("Gap", _percent),
     "nodes": ("Nodes", _count),
 }
-_ROOM_FOR_ONE_TABLE = 160
+_ROOM_FOR_ONE_TABLE = 180
 
 
 def print_rows(result: ProfileData) -> None:
@@ -45,7 +47,7 @@ def print_rows(result: ProfileData) -> None:
         columns = {"voxels": ("Voxels", _count)} | part if scaled else part
         cells = [
             [
-                result.name_of(row),
+                result.title_of(row),
                 *(_cell(getattr(row, k), show) for k, (_, show) in columns.items()),
             ]
             for row in rows
@@ -53,19 +55,29 @@ def print_rows(result: ProfileData) -> None:
         Table(["Model", *(title for title, _ in columns.values())], cells, (0,)).print(console)
     if isinstance(result, ScaleData):
         _print_exponents(result, console)
-    for row in rows:
-        if row.message:
-            console.print(Text(printable(f"{result.name_of(row)}: {row.message}")))
-    readings = sorted({row.reading for row in rows})
+    for note in _notes(result, rows):
+        console.print(Text(printable(note)))
+    readings = ", ".join(sorted({row.reading for row in rows}))
     taus = ", ".join(f"{tau:g}" for tau in sorted({row.tau for row in rows}))
-    console.print(
-        Text(f"Bounds are volumes at or above dose {taus}. Reading: {', '.join(readings)}.")
-    )
+    where = "below" if rows[0].side == "under" else "at or above"
+    console.print(Text(f"Bounds are volumes {where} dose {taus}. Reading: {readings}."))
+    if isinstance(result, ScaleData) and result.source != "phantom":
+        console.print("A bound is about its own sample, and not about the voxels left out.")
+
+
+def _notes(result: ProfileData, rows: Sequence[ProfileRow]) -> Iterator[str]:
+    """Each run's message, and why it has no root bound."""
+    for row in rows:
+        size = f", {row.voxels:,} voxels" * isinstance(result, ScaleData)
+        no_root = row.root_message if row.root_seconds is not None else None
+        if notes := [*filter(None, (no_root and f"no root bound, as {no_root}", row.message))]:
+            yield f"{result.title_of(row)}{size}: {'; '.join(notes)}"
 
 
 def progress_line(row: ProfileRow) -> str:
     """One finished run."""
-    solved = "" if row.solve_seconds is None else f" after {row.solve_seconds:.3g} s"
+    spent = (row.root_seconds or 0.0) + (row.solve_seconds or 0.0)
+    solved = f" after {spent:.3g} s" if spent else ""
     status = row.status.replace("_", " ")
     return printable(f"{row.label}, {row.voxels:,} voxels, τ {row.tau:g}: {status}{solved}")
 

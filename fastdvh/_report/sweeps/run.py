@@ -19,7 +19,7 @@ from fastdvh._sweep.job import Job
 from fastdvh._sweep.record import Evidence, Question, SweepPoint, points_of
 from fastdvh._sweep.scheduler import Progress, Scheduler
 
-_PHASES = ("assemble", "load", "solve", "search", "proof")
+_PHASES = ("assemble", "load", "solve", "search", "proof", "first_use")
 
 
 @dataclass(frozen=True)

@@ -128,7 +128,7 @@ class Polishing(Work):
 
 
 def _model(worker: Worker, block: int, side: int) -> LoadedModel:
-    return LoadedModel(worker.studying(block, side), worker.job.options)
+    return LoadedModel(worker.studying(block, side), worker.job.options, is_first=True)
 
 
 def _polish(worker: Worker, block: int, side: int) -> PolishLP:
