@@ -18,7 +18,7 @@ def test_select(figure):
     figure("select, excess area", fastdvh.select(PAPER_REFERENCE, 4).excess_area, at_most=0.2215)
 
 
-def planned(figure, name, folder, beams, quick, **options):
+def planned(figure, name, folder, beams, quick, most_seconds=None, **options):
     result = fastdvh.plan(
         folder / f"{beams}_5mm_core.npz",
         target=folder / f"{beams}_5mm_target.npz",
@@ -26,7 +26,7 @@ def planned(figure, name, folder, beams, quick, **options):
         time_limit=1 if quick else 90,
         **options,
     )
-    figure(f"plan, {name}, {result.status} (s)", result.seconds)
+    figure(f"plan, {name}, {result.status} (s)", result.seconds, at_most=most_seconds)
     if result.objective is not None:
         figure(f"plan, {name}, core mean (Gy)", result.objective)
         figure(f"plan, {name}, gap to its bound (Gy)", result.objective - result.bound)
@@ -37,7 +37,7 @@ def planned(figure, name, folder, beams, quick, **options):
 LIMITS = {
     "convex, the reference's": {},
     "dose-volume MIP, the reference's": {"dose_volume": [17.5, 25]},
-    "convex, binding": {"limits": "gEUD(8)<=10Gy"},
+    "convex, binding": {"limits": "gEUD(8)<=10Gy", "most_seconds": 17},
     "dose-volume MIP, binding": {"limits": "V10Gy<=5%"},
 }
 

@@ -1,12 +1,15 @@
 """The toy's 19 thresholds to optimality: the exact formulation against the paper's Frequency."""
 
 import json
+import subprocess
+import sys
 import time
 from pathlib import Path
 
 import numpy as np
 
 import fastdvh
+from benchmarks.timing import best_seconds
 from fastdvh._core.bundled import PAPER_REFERENCE, PAPER_TOY
 
 TOY = json.loads((Path(__file__).parents[1] / "data/paper/expected.json").read_text())["toy"]
@@ -30,6 +33,14 @@ def seconds_to_solve(matrix, formulation, count):
     return seconds
 
 
+def seconds_as_a_command(count):
+    """The same for `threshold`, with the start and the end of the interpreter."""
+    taus = ",".join(map(str, TOY["tau"][:count]))
+    flags = "--reference", PAPER_REFERENCE, "--tau", taus, "--gap", "0", "--workers", "1"
+    command = [sys.executable, "-m", "fastdvh", "sweep", PAPER_TOY, *flags]
+    return best_seconds(lambda: subprocess.run(command, check=True, capture_output=True), 5)
+
+
 def test_threshold_against_frequency(figure, quick):
     toy, count = fastdvh.read_matrix(PAPER_TOY).csr, 1 if quick else 19
     split = toy[np.repeat(np.arange(100), 100 if quick else 100 * 100)]
@@ -43,3 +54,6 @@ def test_threshold_against_frequency(figure, quick):
     figure("toy sweep: frequency (s)", binned)
     figure("toy sweep: frequency / threshold", binned / exact, at_least=100)
     figure("toy sweep: frequency / threshold on a million voxels", binned / million, at_least=10)
+    command = seconds_as_a_command(count)
+    figure("toy sweep: threshold as a command (s)", command)
+    figure("toy sweep: frequency / threshold as a command", binned / command, at_least=100)

@@ -1,5 +1,7 @@
 """The engine on a whole patient: loading its model, and a step against the machine's limits."""
 
+import gc
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +18,7 @@ from fastdvh._engine.products import lane_array
 from fastdvh._engine.space import Space
 from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.options import ModelOptions
+from fastdvh._profiling.memory import PeakMemory
 from fastdvh._search.anchor import AnchorSearch
 
 TAU = 40.0
@@ -57,6 +60,34 @@ def test_input_to_loaded_highs(protocol, figure):
         build = getattr(whole, f"load_with_{name}")
         theirs = best_seconds(lambda build=build: build(protocol, TAU), 3)
         figure(f"a whole protocol into HiGHS, {name} / fastdvh", theirs / ours, at_least=target)
+
+
+def test_the_full_case_from_the_store_to_loaded_highs(patients, protocol, figure, quick):
+    """Both sides read the store inside the clock, and its mapped pages count as memory."""
+    files = patients / "pt_187_5mm.arrow", patients / "pt_187.toml"
+    builders = {"fastdvh": load, "scipy": lambda read: whole.load_with_scipy(read, TAU)}
+    load(protocol)  # Kernels are compiled here, if they need to be.
+    seconds, peaks = dict.fromkeys(builders, np.inf), dict.fromkeys(builders, 0.0)
+    for _ in range(1 if quick else 3):  # In turn, so that a slow spell falls on both.
+        for name, build in builders.items():
+            gc.collect()
+            memory, began = PeakMemory(), time.perf_counter()
+            loaded = build(read_patient(*files, "RightParotid").protocol)
+            seconds[name] = min(seconds[name], time.perf_counter() - began)
+            peaks[name] = max(peaks[name], memory.megabytes() / 1000)
+            if name == "fastdvh":
+                size = loaded.size
+            else:
+                stacked = loaded.getNumNz()
+            del loaded
+    for name, entries in (("fastdvh", size.nonzeros), ("scipy", stacked)):
+        figure(f"the full case into HiGHS, {name}: non-zeros (millions)", entries / 1e6)
+        figure(f"the full case into HiGHS, {name} (s)", seconds[name])
+        figure(f"the full case into HiGHS, {name}: peak memory (GB)", peaks[name])
+    ratio, both = seconds["scipy"] / seconds["fastdvh"], 2 * size.nbytes / 1e9
+    figure("the full case into HiGHS, scipy / fastdvh", ratio, at_least=1)
+    figure("its finished arrays and the solver's copy (GB)", both)
+    figure("its peak memory / those", peaks["fastdvh"] / both, at_most=1.5)
 
 
 @pytest.mark.parametrize("lanes", [4, 16])

@@ -1,6 +1,7 @@
 """A formulation of your own: doses rounded down to fixed levels, but an exact threshold.
 
-Give this file to `sweep`, `profile`, `scale` or `export` as ``--formulation``.
+Give this file to `sweep`, `profile`, `scale` or `export` as ``--formulation``. Under a protocol it
+writes only the studied structure's part, and `add_dose` adds the rest.
 
 A voxel takes the highest level that it reaches, and is charged each limit's value at that level.
 That undercharges it, so the optimum is a valid upper bound under the `upper` reading.

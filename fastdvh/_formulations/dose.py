@@ -23,8 +23,8 @@ class FormulationModel(Model):
 def add_dose(model: Model, problem: Problem) -> tuple[Variables, Variables]:
     """Add the weights and the organ's dose, with every limit that `problem.limits` leaves out.
 
-    Those are a target's range, and under a protocol the limits of all its structures. A gEUD among
-    them enters by its first tangents, which relaxes it.
+    Those are a target's range, and under a protocol the limits of all its structures, the studied
+    one included. A gEUD among them enters by its first tangents, which relaxes it.
 
     Args:
         model: The `Model` that `Formulation.build` was given.

@@ -119,3 +119,11 @@ def test_a_bad_matrix_names_its_fault(matrix, options, cause):
 def test_a_bad_target_names_its_fault(target, dose, cause):
     with pytest.raises(InputError, match=cause):
         build_problem(DoseMatrix([[1]]), LIMITS, 1, target=DoseMatrix(target), target_dose=dose)
+
+
+def test_a_dose_matrix_times_weights_is_the_dose():
+    rows = np.array([[1.0, 0], [0.5, 2], [0, 3]])
+    assert (DoseMatrix(rows) @ [2, 1]).tolist() == [2, 3, 3]
+    assert (DoseMatrix(rows)._part(np.array([2, 0]), "part") @ np.array([2, 1])).tolist() == [3, 2]
+    with pytest.raises(InputError, match="3 weights for 2 beamlets"):
+        DoseMatrix(rows) @ [1, 2, 3]

@@ -5,17 +5,22 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.optimize
 
 import fastdvh
 from fastdvh._api.comparison import compared_question, problem_for
 from fastdvh._api.questions import Subject
+from fastdvh._formulations.convex import ConvexLimits
 from fastdvh._formulations.loaded import LoadedModel
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import BUILT_IN, resolve
+from fastdvh._model.sparse_model import ColumnModel
 from fastdvh._profiling import isolated
 from fastdvh._profiling.measure import ALLOWED, measure
+from fastdvh._solvers.highs import HighsSolver
+from fastdvh._solvers.registry import load
 from fastdvh._sweep.pool import ThreadPool
-from fastdvh.blocks import Formulation, Layout
+from fastdvh.blocks import Formulation, Layout, Model
 from tests.api.oracle import Programme, check_plan, highest_dose, random_patient
 from tests.profiling.test_export import solved_by_highs
 
@@ -95,6 +100,35 @@ def test_no_plan_is_cut_off_and_linear_limits_leave_no_slack(seed, formulation):
     assert bound >= exact - 1e-9
     if "gEUD" not in str(protocol):
         assert bound == pytest.approx(exact)
+
+
+@pytest.mark.parametrize(
+    ("order", "ranged"),
+    [("Body Hot Cold Idle", 14), ("Hot Cold Idle Body", 16), ("Idle Cold Hot Body", 17)],
+)
+def test_a_shared_voxel_keeps_the_tightest_range_and_long_rows_load_by_column(order, ranged):
+    """Parts share the body's voxels, and the model has a row only where a range is tighter."""
+    random = np.random.default_rng(0)
+    body, organ = random.random((9, 400)) ** 8, random.random((3, 400)) ** 8
+    protocol = {"max_weight": 1, "Organ": {"limits": ["Dmean<=24Gy"]}}
+    ranges = {"Body": (5, 24), "Hot": (20, 30), "Cold": (0, 16), "Idle": (2, 40)}
+    voxels = {"Hot": [0, 1, 2], "Cold": [3, 4], "Idle": [2, 3, 8]}
+    for name in order.split():
+        low, high = ranges[name]
+        part = {"of": "Body", "voxels": voxels[name]} if name in voxels else {}
+        protocol[name] = part | {"limits": [f"Dmin>={low}Gy", f"Dmax<={high}Gy"]}
+    question = compared_question(Subject({"Organ": organ, "Body": body}, protocol, "Organ"))
+    problem = problem_for(question, resolve(ModelOptions()), None)
+    model = Model()
+    limits = ConvexLimits(model, problem, [])
+    assert model.size.rows == len(organ) + 1 + ranged
+    assert isinstance(HighsSolver.assemble(model), ColumnModel)
+    lows, highs = np.r_[20, 20, 20, [5] * 6], np.r_[24, 24, 24, 16, 16, [24] * 4]
+    rows = np.vstack([body, organ.mean(0)]), np.r_[lows, 0], np.r_[highs, 24]
+    for cost in np.vstack([body, -body]):
+        wanted = scipy.optimize.milp(cost, bounds=(0, 1), constraints=rows).fun
+        model.minimise(limits.weights @ (cost[problem.columns] * problem.column_scales))
+        assert load(model).solve().objective == pytest.approx(wanted, abs=1e-5)
 
 
 @every_formulation
