@@ -31,5 +31,4 @@ def _few(problem: Problem, voxels: int) -> Problem:
     shares = problem.shares[kept] / problem.shares[kept].sum()
     organ = DoseMatrix(problem.blocks[0].rows[kept].csr, volumes=shares)
     limits = replace(problem.limits, reading="dominated", functions=())
-    beside = {"target": organ, "target_dose": (0.0, 1.0)} if problem.blocks[1:] else {}
-    return build_problem(organ, limits, 1.0, merge=False, **beside)
+    return build_problem(organ, limits, 1.0, merge=False)

@@ -240,7 +240,7 @@ def test_the_exported_and_the_profiled_model_have_the_optimum(tmp_path, side):
         ({"side": "left"}, "`side` must be over or under"),
         ({"limits": "Dmax<=5Gy"}, "leave out `limits`"),
         ({"reading": "relaxed"}, "upper reading"),
-        ({"formulation": "voxel"}, "takes `reading`"),
+        ({"formulation": "voxel", "side": "under"}, "needs `formulation` threshold"),
     ],
 )
 def test_what_a_protocol_rules_out_is_named(keywords, cause):

@@ -76,7 +76,7 @@ def test_one_file_holds_the_organ_and_the_target(cli, toy_case, tmp_path):
         ("--cvar 1", "--cvar"),
         ("--max-dose 0.5", "below the reference"),
         ("--reading equal", "takes --reading"),
-        ("--formulation voxel --reading upper", "takes --reading dominated"),
+        ("--formulation voxel --reading relaxed", "takes --reading dominated"),
         ("--formulation simplex", "--formulation must be one of"),
         ("--time-limit 0", "--time-limit"),
         ("--time-limit nan", "--time-limit"),
