@@ -37,7 +37,7 @@ def test_with_a_real_target(tg119, figure, quick):
 
 def test_up_to_the_full_case(patients, figure, quick):
     files = patients / "pt_187_5mm.arrow", patients / "pt_187.toml"
-    asked = {"protocol": files[1], "structure": "RightParotid", "tau": 30, "time_limit": LIMIT}
+    asked = {"protocol": files[1], "structure": "RightParotid", "tau": 40, "time_limit": LIMIT}
     result = fastdvh.scale(files[0], voxels=[300, 1000] if quick else None, **asked)
     report("scale of the full case", result.rows, figure)
     assert result.exponents["threshold, highs"]["nonzeros"] == pytest.approx(1, abs=0.1)

@@ -103,7 +103,7 @@ class ConvexLimits:
         self._model, self._problem, self._rooms = model, problem, rooms
         self._tangents = {lines.item: lines for lines in tangents}
         self._dominating: Variables | None = None
-        self._held = _HeldRanges(problem)
+        self._held = _HeldRanges(problem) if problem.blocks[1:] else None
         most = problem.weight_limits
         self.weights = model.variables(weight_name, most.size, upper=most)
         self._sweeping = add_spg(model, problem, self.weights) if problem.leaves else None
@@ -137,7 +137,8 @@ class ConvexLimits:
         low, cap = span = span_of(forms)
         if cap == np.inf:
             cap = max(float(block.reach.max()) * (1 + 1e-9), low, block.raised_to)
-        roomy, tighter = isinstance(self._rooms.bounds, Expression), self._held.hold(number, *span)
+        roomy = isinstance(self._rooms.bounds, Expression)
+        tighter = block.rows if roomy or self._held is None else self._held.hold(number, *span)
         dose: Expression | None = None
         if explicit or block.raised_to or any(form.tail or form.curve for form in forms):
             owner = "" if explicit and not number else prefix
@@ -148,7 +149,7 @@ class ConvexLimits:
             deposited = self._dose_of(block.rows) if number else block.matrix @ self.weights
             model.constrain(f"{owner}deposition", deposited == dose)
         if span != ANY_DOSE and (roomy or low > cap or dose is None):
-            ranged = self._dose_of(block.rows if roomy else tighter) if dose is None else dose
+            ranged = self._dose_of(tighter) if dose is None else dose
             self._add_range(f"{prefix}range", ranged, *span, self._rooms.bounds)
         if (means := mean_span_of(forms)) != ANY_DOSE:
             self._add_means(number, prefix, means, cap)
