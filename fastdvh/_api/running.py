@@ -6,7 +6,7 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import asdict, replace
 from importlib import import_module
@@ -98,8 +98,12 @@ def run_question(
     progress: ProgressLike = False,
     began: float | None = None,
     start: Floats | None = None,
+    known: Sequence[Floats] = (),
 ) -> Result:
-    """Sweep and answer a question, perhaps from a plan. The time counts from `began`, or now."""
+    """Sweep and answer a question, perhaps from a plan. The time counts from `began`, or now.
+
+    The search also begins with those `known` plans that obey the limits.
+    """
     began = clock() if began is None else began
     read, model = clock() - began, resolve(options)
     model._check(question.organ.limits, question.side)
@@ -129,6 +133,7 @@ def run_question(
         if start is not None and examiner.plans.fault(start, examiner.plans.doses(start)) is None:
             examiner.candidates = {number: [start] for number in range(len(question.criteria))}
             first.plans += judged(job, start)
+        first.plans += [plan for weights in known for plan in judged(job, weights)]
         job = _with_open_criteria(job, examiner, first, began)
         with watching(progress, job) as watch:
             sweeping = (PacedScheduler if job.counts_work else Scheduler)(job, began, watch)

@@ -154,11 +154,16 @@ class OneOrgan(MatrixFlags, Reference):
         return read
 
 
-class OrganOrCase(OneOrgan, ProtocolFlags):
+class OptionalProtocol(ProtocolFlags):
+    """A protocol, for a command that also works without one."""
+
+    protocol: list[Path] | None = flag("FILE", _PROTOCOL, None, one_or_all)
+
+
+class OrganOrCase(OneOrgan, OptionalProtocol):
     """One organ, or one structure under a protocol."""
 
     matrix: Path = argument("MATRIX", "The organ's dose matrix, or a case that holds it.")
-    protocol: list[Path] | None = flag("FILE", _PROTOCOL, None, one_or_all)
 
     def studied(self, *, typed: bool = False) -> dict[str, Any]:
         """The arguments that say what is studied. With `typed` limits, a reference is optional."""

@@ -4,13 +4,15 @@ import textwrap
 from collections.abc import Sequence
 from itertools import cycle, product
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fastdvh._core.forms import OVER
 from fastdvh._core.text import for_plot
 from fastdvh._report.bounds.plot import BLUE, GREEN, GREY, ORANGE, PINK, RED, column, dvh_axes
-from fastdvh._report.plans.select_data import SelectData
+from fastdvh._report.plans.select_data import Bracket, SelectData
+from fastdvh._report.plans.select_text import area_title
 from fastdvh._report.plans.structures import PlannedStructure
 from fastdvh._sweep.record import mirrored
 
@@ -20,6 +22,30 @@ def plot_selection(result: SelectData) -> Figure:
     figure = Figure(figsize=(9.5, 4.6), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])
     dvh_axes(left, result.reference, result.max_dose, result.unit)
+    if result.chosen is None or result.geometry_free is None:
+        _draw_without_geometry(left, right, result)
+    else:
+        _draw_brackets(left, right, result, (result.chosen, result.geometry_free))
+    right.spines[["top", "right"]].set_visible(False)
+    lines = textwrap.wrap(", ".join(result.limits), 110, max_lines=3)
+    figure.suptitle("\n".join(lines), fontsize=10)
+    return figure
+
+
+def _draw_brackets(left: Axes, right: Axes, result: SelectData, pair: Sequence[Bracket]) -> None:
+    taus = column(result.points, "tau")
+    for name, colour, own in zip(("Chosen", "Geometry-free"), (BLUE, ORANGE), pair, strict=True):
+        attained, proven = own._curves
+        left.plot(taus, proven, color=colour, linestyle="--", label=f"{name}: proven")
+        left.plot(taus, attained, color=colour, label=f"{name}: attained")
+        right.bar(name, own.attained, 0.5, color=colour)
+        right.bar(name, own.proven - own.attained, 0.5, own.attained, color=colour, alpha=0.25)
+    left.legend(fontsize=9)
+    right.set_ylabel(f"{area_title(result)} (normalised dose)")
+    right.set_xlabel("Dark up to attained, and light up to proven")
+
+
+def _draw_without_geometry(left: Axes, right: Axes, result: SelectData) -> None:
     taus, volumes, floor, upper = (
         column(result.points, name) for name in ("tau", "reference", "floor", "upper")
     )
@@ -37,14 +63,10 @@ def plot_selection(result: SelectData) -> Figure:
     right.plot(range(1, len(result.areas) + 1), result.areas, color=RED, marker=".")
     right.plot(result.budget, result.areas[result.budget - 1], "o", color="black", label="Chosen")
     right.axhline(least, color=GREY, linestyle="--", label="Floor for convex limits")
-    area = "Excess area" if result.weighted_floor is None else "Weighted excess area"
+    area = area_title(result)
     right.set(xlabel="Number of limits", ylabel=f"{area} (normalised dose)", ylim=(0, None))
     right.xaxis.set_major_locator(MaxNLocator(integer=True))
-    right.spines[["top", "right"]].set_visible(False)
     right.legend(fontsize=9, loc="lower right")
-    lines = textwrap.wrap(", ".join(result.limits), 110, max_lines=3)
-    figure.suptitle("\n".join(lines), fontsize=10)
-    return figure
 
 
 def plot_dvhs(structures: Sequence[PlannedStructure], unit: str | None) -> Figure:

@@ -1,13 +1,17 @@
 """The limits that `select` chose."""
 
 import os
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fastdvh._io.protocol.written import Written
 from fastdvh._report.bounds.text import reading_text
 from fastdvh._report.page import Page, Reported, Table
 from fastdvh._report.plans.select_data import SelectData, SelectPoint
+from fastdvh._report.plans.select_folder import saving_for_patient
+from fastdvh._report.plans.select_text import patient_page
 from fastdvh._report.repeat import Call
 from fastdvh._report.sweeps.text import sweep_page
 from fastdvh._report.words import dose_text, titled
@@ -32,10 +36,17 @@ class SelectResult(SelectData, Reported):
 
     `moments` includes order 1, the mean. A shift bounds a DVH just as the mean tail at its dose
     does, so it is reported as that. Areas are in normalised dose. `areas` has the area that was
-    minimised, weighted or not, for 1, 2, 3 … limits.
+    minimised, weighted or not, for 1, 2, 3 … limits. These areas and `floor` use no geometry.
+
+    With a protocol, `chosen` and `geometry_free` each have `limits`, and the area that those leave
+    on the patient, weighted or not, from `attained` to `proven`. Their `plans` give `attained`.
+    `cap` is the ``Dmax`` that was added beside the limits, if any, and `eased` has the limits whose
+    budgets had to be above the reference's. `weights` is a plan that obeys the new protocol.
+    `status` is found, infeasible, no_plan_found or interrupted.
     """
 
     _call: Call = field(repr=False)
+    _written: Written | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` writes."""
@@ -48,12 +59,15 @@ class SelectResult(SelectData, Reported):
         return plot_selection(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write ``select.json``, ``.csv``, ``.png`` and ``.html``."""
-        stem = Path(folder) / "select"
-        write_result(stem, self.to_dict(), SelectPoint._fields)
-        self._write_page(stem, self._call)
+        """Write ``select.json``, ``.csv``, ``.png`` and ``.html``, and any ``protocol.toml``."""
+        stem, written = Path(folder) / "select", self._written
+        with nullcontext() if written is None else saving_for_patient(stem.parent, self, written):
+            write_result(stem, self.to_dict(), SelectPoint._fields)
+            self._write_page(stem, self._call)
 
     def _page(self) -> Page:
+        if self._written is not None:
+            return patient_page(self, self._written.entries[0].name)
         count = len(self.limits)
         finding = (
             f"With {count} limit{'s' * (count > 1)} the excess area is {self.excess_area:.4f}; "

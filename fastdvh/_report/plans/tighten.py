@@ -132,7 +132,7 @@ class TightenResult(Reported):
             if found:
                 write_protocol(folder / PROTOCOL_FILE, self._written, _REMARK)
             else:
-                afterwards(partial(_set_aside, folder / PROTOCOL_FILE))
+                afterwards(partial(set_aside, folder / PROTOCOL_FILE, _REMARK))
 
     def _page(self) -> Page:
         rows = [
@@ -157,10 +157,10 @@ class TightenResult(Reported):
         return replace(self._page(), sections=self._delivery.sections(png))
 
 
-def _set_aside(path: Path) -> None:
-    """An earlier run's protocol would pass for this one's."""
+def set_aside(path: Path, remark: str) -> None:
+    """Rename an earlier run's protocol, known by its remark, which would pass for this one's."""
     with suppress(OSError, UnicodeError):
-        if _REMARK in path.read_text(encoding="utf-8"):
+        if remark in path.read_text(encoding="utf-8"):
             path.replace(path.with_name("protocol-earlier.toml"))
 
 
