@@ -11,7 +11,7 @@ import numpy as np
 
 from fastdvh._api.inputs import MatrixLike, PathLike, ReferenceLike, as_reference
 from fastdvh._api.questions import Subject
-from fastdvh._api.running import ProgressLike
+from fastdvh._api.running import ProgressLike, SweepNotSavedError
 from fastdvh._api.select_rounds import Rounds
 from fastdvh._api.sweep import sweep
 from fastdvh._core.arrays import Floats, finite_vector
@@ -126,7 +126,9 @@ def select(
         swept = sweep(organ, curve, out=out, progress=progress, **limits, **vars(running))
         call = Call.of(select, call.arguments, matrix=organ, target=treated)
         result = replace(result, sweep=swept, _call=call)
-    return _saved(result, out)
+    if out is not None:
+        result.save(Path(out))
+    return result
 
 
 def _without_geometry(
@@ -225,7 +227,10 @@ def _saved(result: SelectResult, out: PathLike | None) -> SelectResult:
     interrupted = result.status == "interrupted"
     # A run that was stopped before it found a plan is no reason to lose an earlier result.
     if out is not None and not (interrupted and result.weights is None):
-        result.save(Path(out))
+        try:
+            result.save(Path(out))
+        except InputError as error:
+            raise SweepNotSavedError(error, result) from None
     if interrupted:
         raise SweepInterrupted(result)
     return result

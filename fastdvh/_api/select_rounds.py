@@ -76,21 +76,20 @@ class Rounds:
     def begin(self) -> Floats | None:
         """Cap the structure and find a first plan. If need be, `max_dose` rises to allow one."""
         organ, cap = self._protocol.structures[0], typed_limit(Maximum(), self.max_dose)
-        is_needed = span_of(forms_of(organ.limits))[1] > cap.budget
-        plan = self._first_plan([cap] * is_needed)
-        if plan is None and is_needed:
+        own = span_of(forms_of(organ.limits))[1]
+        plan = self._first_plan([cap] * (cap.budget < own))
+        if plan is None and cap.budget < own:
             plan = self._first_plan([])
         if plan is None and not self._deadline.expired():  # Only a sweep proves that there is none.
             self.refusal = self._sweep((), _SHARE_FOR_FIRST_PLAN * self._deadline.seconds)
             plan = self.refusal.points[0].weights
-        if plan is not None and is_needed:
-            (self.cap,) = eased_for(plan, organ, [cap])
-            self.max_dose = self.max_dose if self.cap is cap else self.cap.budget
-            if self.cap.budget < span_of(forms_of(organ.limits))[1]:
-                self._protocol = self._protocol.with_limits([(0, self.cap)])
-                self._trials = Trials(self._protocol, "highs", self._deadline, self._unit)
-            else:
-                self.cap = None
+        if plan is None or own <= cap.budget:
+            return plan
+        if (eased := eased_for(plan, organ, [cap])[0]) != cap:
+            self.max_dose = min(eased.budget, own)
+        if eased.budget < own:
+            self.cap, self._protocol = eased, self._protocol.with_limits([(0, eased)])
+            self._trials = Trials(self._protocol, "highs", self._deadline, self._unit)
         return plan
 
     def choose(self, plan: Floats, plain: Limits, count: int, weights: Floats) -> Found:

@@ -9,7 +9,7 @@ from fastdvh._planning.selection import typed_limit
 from fastdvh._planning.trials import Trials
 
 _HALVINGS = 6
-_SHARE_FOR_A_TRY = 0.03  # of the time that is left
+_SHARE_FOR_A_TRY = 0.08  # of the time that is left; most give up far sooner
 _ROOM = 1.004  # A search cannot move from a plan that is right at a limit.
 
 

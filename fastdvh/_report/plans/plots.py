@@ -36,8 +36,9 @@ def _draw_brackets(left: Axes, right: Axes, result: SelectData, pair: Sequence[B
     taus = column(result.points, "tau")
     for name, colour, own in zip(("Chosen", "Geometry-free"), (BLUE, ORANGE), pair, strict=True):
         attained, proven = own._curves
-        left.plot(taus, proven, color=colour, linestyle="--", label=f"{name}: proven")
-        left.plot(taus, attained, color=colour, label=f"{name}: attained")
+        layer = 2 + (name == "Chosen")
+        left.plot(taus, proven, "--", label=f"{name}: proven", color=colour, zorder=layer)
+        left.plot(taus, attained, label=f"{name}: attained", color=colour, zorder=layer)
         right.bar(name, own.attained, 0.5, color=colour)
         right.bar(name, own.proven - own.attained, 0.5, own.attained, color=colour, alpha=0.25)
     left.legend(fontsize=9)

@@ -56,7 +56,7 @@ def saving_for_patient(folder: Path, result: SelectData, written: Written) -> It
         if result.weights is None:
             afterwards(partial(set_aside, folder / PROTOCOL_FILE, _REMARK))
         else:
-            added = [*result.limits, *filter(None, [result.cap])]
+            added = [*filter(None, [result.cap]), *result.limits]
             write_protocol(folder / PROTOCOL_FILE, _with_limits(written, added), _REMARK)
         yield
 

@@ -37,7 +37,9 @@ def patient_page(result: SelectData, structure: str) -> Page:
         f"With {count} more limit{'s' * (count != 1)} the {area_title(result).lower()} is from "
         f"{chosen.attained:.4f} to {chosen.proven:.4f}. {_comparison(chosen, plain)}"
     )
-    notes = [f"A plan obeys these limits and the protocol. Areas are in units of {top}."]
+    notes = [f"A plan obeys these limits and the protocol. In the areas, {top} counts as dose 1."]
+    if count < result.budget:
+        notes.append(f"Only {count} of {result.budget} were chosen, as no other seemed to help.")
     if result.cap is not None:
         notes.append(f"Both choices come with {result.cap}, which is not counted among them.")
     if result.max_dose > result.reference.max_dose:
