@@ -1,5 +1,6 @@
 """Choosing limits for one patient: sweep a set, pool its worst plans, and choose again."""
 
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -176,6 +177,9 @@ class Rounds:
         question = Question(protocol, self._sources, unit, "Gy", taus)
         seed += self._running.seed * (_MOST_ROUNDS + 1)
         running = replace(self._running, time_limit=max(seconds, 1e-3), seed=seed)
+        if self._progress is True:
+            added = ", ".join(limit.text for limit in limits) or "no more limits"
+            print(f"Sweeping with {added}", file=sys.stderr, flush=True)
         known = [] if pool is None else pool.worst(limits)[1]
         run = partial(run_question, progress=self._progress, known=known)
         try:
