@@ -25,8 +25,9 @@ _ROUNDS = (12, 100)  # The least and most in a typical run.
 _GENERATIONS = 10  # Runs are shortened so that each lane has time for this many.
 _MARGINS = ((0.001, 0.0001), (0.004, 0.0003), (0.02, 0.0004))  # beyond τ, at a run's two ends
 # With an anchor to blend with, a run pays its worst voxels, and so stays near the limits.
-_FORCES = (0.04, 0.07, 0.12)  # with which a paid voxel is drawn, in dose
+_FORCES = (0.025, 0.04, 0.07)  # with which a paid voxel is drawn, in dose
 _PAID_MARGINS, _PAID_ROUNDS, _ROUNDS_PER_CHOICE = (0.004, 0.0007), 45, 3
+_FINE_MARGINS, _FINE_ROUNDS, _FINE_FORCE, _NEAR_THE_BEST = (0.0007, 0.0001), 30, 0.5, 2.5
 _MARGIN_GRID = np.geomspace(5e-5, 0.03, 40)
 _NEARLY = 0.997  # A threshold that leaves no margin is scored at this share, and then pinned.
 _CLIFF = 0.02  # The geometry-free bound falls by this just above such a threshold.
@@ -70,6 +71,7 @@ class Search:
         self._starts = Starts(space, problem, self._scored, self._random)
         self._runs: list[_Trial | None] = [None] * LANES
         self._attained, self._rounds_done = np.full(taus.size, -1.0), 0
+        self._best_paid = np.zeros(taus.size)
         self._origins = {False: np.zeros(problem.rows)}
         self._room = cache(lambda goal: _room(problem, self._levels, goal))
 
@@ -116,6 +118,10 @@ class Search:
     ) -> _Trial:
         """Set a lane's demand for one round. It falls from all that might fit to the run's best."""
         run = self._runs[lane]
+        if run is not None and run.age >= run.rounds and self._is_promising(run):
+            # Its margins still cost a few voxels, which a slow descent to smaller ones wins back.
+            run.age, run.rounds, run.margins = 0, _FINE_ROUNDS, _FINE_MARGINS
+            run.force *= _FINE_FORCE
         if run is not None and (
             run.age >= run.rounds or max(run.volume, self._attained[run.goal]) >= enough[run.goal]
         ):
@@ -143,6 +149,14 @@ class Search:
         demand = Demand(block, side, aim, min(volume, proven[run.goal] - 1e-6))
         self._engine.pose(lane, margin=margin * self._inside, demands=[demand])
         return run
+
+    def _is_promising(self, run: _Trial) -> bool:
+        """Whether a paid run has ended near the best that any did with the same wide margins."""
+        if not run.force or run.margins != _PAID_MARGINS:
+            return False
+        best = self._best_paid[run.goal] = max(self._best_paid[run.goal], run.volume)
+        voxel = self._problem.blocks[self._goals.study(run.goal)[0]].shares.mean()
+        return bool(run.volume >= best - _NEAR_THE_BEST * voxel)
 
     def _begin(self, lane: int, proven: Floats, enough: Floats, seconds: float) -> _Trial:
         random, best = self._random, np.maximum(self._attained, 0.0)
