@@ -11,10 +11,18 @@ from fastdvh._core.verdicts import has_levels
 _Document = dict[str, Any]
 
 
-def differences_from(theirs: Protocol, document: _Document, plans: checker.Plans) -> list[str]:
-    """Where a result is not about the user's protocol. A plan may have its criteria as limits."""
+def differences_from(
+    theirs: Protocol, document: _Document, plans: checker.Plans, redrawn: list[str]
+) -> list[str]:
+    """Where a result is not about the user's protocol. A plan may have its criteria as limits.
+
+    The `redrawn` structures are derived ones that the protocol gives other voxels.
+    """
     keys = "structure", "criterion", "priority", "acceptable"
-    own, faults = plans_of(theirs, statement_of(theirs, plans.unit)), []
+    own, faults = (
+        plans_of(theirs, statement_of(theirs, plans.unit)),
+        [f"structure {x}" for x in redrawn],
+    )
     faults += [
         x for x in ("max_weight", "max_spg") if own.statement.get(x) != plans.statement.get(x)
     ]

@@ -7,12 +7,13 @@ from typing import Any
 
 from fastdvh import _checker as checker
 from fastdvh._api.agreement import disagreements
-from fastdvh._api.cases import CaseFile, read_patient
+from fastdvh._api.cases import CaseFile, CaseLike, read_patient
 from fastdvh._api.inputs import MatrixLike, PathLike
 from fastdvh._api.own_protocol import differences_from
 from fastdvh._api.sources import as_source, as_sources
 from fastdvh._core.case import Source
 from fastdvh._core.errors import InputError
+from fastdvh._core.protocol import Protocol
 from fastdvh._core.statement import plans_of
 from fastdvh._io.matrix_file import MATRIX_KEYS
 from fastdvh._io.protocol.reading import ProtocolLike, Sheets, chosen
@@ -114,18 +115,9 @@ def _verified(
         faults.append(f"the result is damaged: {error or type(error).__name__}")
         return Verification((), tuple(faults), (), unit)
     if own is not None:
-        file = (
-            Path(sources[0].path)
-            if sources[0].path and sources[0].keywords.get("structure")
-            else None
+        faults += _against_own_protocol(
+            own, prescription, matrix, sources, protocol, document, plans
         )
-        named = [one.name for one in protocol.structures if one.parent is None]
-        keywords = {k: v for k, v in sources[0].keywords.items() if k != "structure"}
-        case = CaseFile(file, keywords) if file else dict(zip(named, sources, strict=True))
-        theirs = read_patient(
-            case, own, None, prescription, criteria="criteria" in document or "organs" in document
-        )
-        faults += differences_from(theirs.protocol, document, plans)
         notes += ["It is about the given protocol."] * (not faults)
     if recorded.get("function_budgets"):
         notes.append(
@@ -146,6 +138,31 @@ def _verified(
     return Verification(tuple(points), tuple(dict.fromkeys(faults)), tuple(notes), unit, proven)
 
 
+def _against_own_protocol(
+    own: ProtocolLike,
+    prescription: float | None,
+    matrix: MatrixLike | None,
+    sources: list[Source],
+    protocol: Protocol,
+    document: dict[str, Any],
+    plans: checker.Plans,
+) -> list[str]:
+    """The user's protocol is bound to the whole case, from which it may derive structures."""
+    names = [one.name for one in protocol.structures if one.parent is None]
+    named = dict(zip(names, sources, strict=True))
+    case: CaseLike = named | dict(matrix) if isinstance(matrix, Mapping) else named
+    if filed := next((x for x in sources if x.path and x.keywords.get("structure")), None):
+        keywords = {key: value for key, value in filed.keywords.items() if key != "structure"}
+        case = CaseFile(Path(filed.path or ""), keywords)
+    has_criteria = "criteria" in document or "organs" in document
+    theirs = read_patient(case, own, None, prescription, criteria=has_criteria)
+    derived = {name: x for name, x in theirs.case.structures.items() if x.path is None}
+    redrawn = [
+        name for name in derived if name in named and derived[name].digest != named[name].digest
+    ]
+    return differences_from(theirs.protocol, document, plans, redrawn)
+
+
 def _sources(
     saved: SavedSweep, matrix: MatrixLike | None, target: MatrixLike | None
 ) -> list[Source]:
@@ -158,6 +175,12 @@ def _sources(
         # Where one file held both structures, another copy of it holds both too.
         if given is None and places == records[0][0] and isinstance(matrix, str | Path):
             given = matrix
+        if (
+            "structure" not in keywords
+            and any("structure" in x for _, x in records)
+            and all(place.parent == saved.folder for place in places)
+        ):
+            given = None  # A derived structure is in no case's file, but beside the result.
         if isinstance(given, Mapping):
             given = given.get(saved.protocol.label(role))
         if given is None:
