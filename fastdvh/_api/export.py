@@ -11,13 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastdvh._api.comparison import FormulationLike, compared_question, problem_for
+from fastdvh._api.export_cuts import AddedCuts, add_cuts
 from fastdvh._api.inputs import MatrixLike, ReferenceLike
 from fastdvh._api.questions import Subject
 from fastdvh._core.errors import InputError
 from fastdvh._core.files import ascii_path, atomic_path
+from fastdvh._core.run_options import check_seconds
 from fastdvh._core.text import printable
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.registry import resolve
+from fastdvh._formulations.threshold import ThresholdLayout
 from fastdvh._formulations.writing import WrittenModel
 from fastdvh._io.protocol.reading import ProtocolLike, Sheets
 from fastdvh._model.capacity import check_capacity
@@ -34,7 +37,8 @@ class ExportResult:
     """What was written.
 
     ``weight(j)`` in the file, times ``weight_units[j]``, is the weight of the matrix's column j.
-    A column that reaches nothing has no variable, and its unit is 0.
+    A column that reaches nothing has no variable, and its unit is 0. `cuts` of the rows are
+    cuts, and `cut_bound` is the volume that their own certificate proves for the objective.
     """
 
     path: str
@@ -47,13 +51,18 @@ class ExportResult:
     binaries: int
     nonzeros: int
     weight_units: tuple[float, ...]
+    cuts: int = 0
+    cut_bound: float | None = None
 
     def summary(self) -> str:
-        """What was written, in one sentence."""
+        """What was written, in words."""
+        cuts = (
+            f" {self.cuts:,} rows are cuts, which bound the objective by {self.cut_bound or 0:.4f}."
+        )
         return (
             f"Wrote {self.formulation} at dose {self.tau:g} to {self.path}: {self.rows:,} rows, "
             f"{self.columns:,} columns ({self.binaries:,} binary), {self.nonzeros:,} non-zeros."
-        )
+        ) + cuts * bool(self.cuts)
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON."""
@@ -86,6 +95,8 @@ def export(
     target: MatrixLike | None = None,
     target_structure: str | None = None,
     target_dose: tuple[float, float] | None = None,
+    cuts: bool = False,
+    time_limit: float = 60.0,
 ) -> ExportResult:
     """Write the model at one threshold to a ``.mps`` or ``.lp`` file, with readable names.
 
@@ -95,6 +106,9 @@ def export(
     Args:
         path: The file to write. Its suffix picks the format.
         tau: The one threshold. By default, half the maximum dose.
+        cuts: Whether to add the proof's cuts to the threshold model. They remove no plan, and
+            tighten its relaxation.
+        time_limit: The most seconds to spend on finding `cuts`.
     """
     subject = Subject.of(locals())
     if path is None:
@@ -111,7 +125,12 @@ def export(
 
     problem = problem_for(question, chosen, reading)
     written = WrittenModel(chosen, problem, options)
-    model = written.completed(at / top)
+    model, added = written.completed(at / top), AddedCuts()
+    if cuts:
+        if not isinstance(written.layout, ThresholdLayout):
+            raise InputError(f"`cuts` are rows of the threshold model, and not of {chosen.name}")
+        check_seconds(time_limit)
+        added = add_cuts(model, written.layout, question, problem, time_limit)
     check_capacity(model.size, _COPIES_TO_WRITE)
     arrays, weights = model.assemble(), written.layout.weights
     names = element_names(arrays.variables)
@@ -120,7 +139,7 @@ def export(
     )
     units = tuple(problem.user_weights(np.ones(weights.size)).tolist())
     result = ExportResult(
-        str(path), chosen.name, problem.limits.reading, at, top, *arrays.size, units
+        str(path), chosen.name, problem.limits.reading, at, top, *arrays.size, units, *added
     )
     with atomic_path(path) as scratch:
         body = scratch.with_name(f"{scratch.stem}-body{path.suffix}")

@@ -9,6 +9,7 @@ FEW_LANES, LANES = 4, 16  # Up to the first, memory sets a step's pace, and past
 STEPS_PER_ROUND = 10
 MOST_CUT_BEAMLETS = 12_000  # The search for cuts has a dense factor of this order.
 MOST_CUT_ROWS = 20_000  # of a studied structure, each of which has an indicator
+MOST_RANKS = 10  # Each adds to the certificate, and to the time that checking it takes.
 MOST_CUT_LANES = 1024  # Each is one voxel's, and gives one cut.
 CUT_PLAN_ENTRIES = 16_000_000  # of the rows that bind the plan while cuts are sought
 

@@ -10,6 +10,7 @@ from fastdvh._core.forms import OVER
 from fastdvh._core.problem import Problem
 from fastdvh._formulations.base import Formulation, Layout, Start
 from fastdvh._formulations.convex import ConvexLimits
+from fastdvh._formulations.excess import Excess
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._formulations.tangents import Tangents, tangents_for
 from fastdvh._model.builder import Model
@@ -18,10 +19,12 @@ from fastdvh._model.sparse_model import Variables
 
 @dataclass(frozen=True, kw_only=True)
 class ThresholdLayout(Layout):
-    """With the parts that the tangent loop needs."""
+    """With the parts that tangents and cuts need."""
 
     held: Variables
+    dose: Variables
     tangents: list[Tangents]
+    excesses: list[tuple[int, Excess]]
 
 
 class Threshold(Formulation):
@@ -75,4 +78,12 @@ class Threshold(Formulation):
         def start(plan: Floats, tau: float) -> Start:
             return [*limits.values(plan), (held, side * (problem.dose(plan)[reached] - tau) >= 0)]
 
-        return ThresholdLayout(limits.weights, at_threshold, start, held=held, tangents=tangents)
+        return ThresholdLayout(
+            limits.weights,
+            at_threshold,
+            start,
+            held=held,
+            dose=limits.doses[0],
+            tangents=tangents,
+            excesses=limits.excesses,
+        )

@@ -89,7 +89,7 @@ class Restater:
     def _system(self) -> checker.System:
         return checker.System(self.plans, None)
 
-    def _numbers(self, block: int) -> list[int]:
+    def numbers(self, block: int) -> list[int]:
         """The checker's number for each of a block's limits."""
         first = sum(limit.structure < self._owners[block] for limit in self.plans.limits)
         stated, own = stated_limits(self._protocol.structures[block]), self._problem.blocks[block]
@@ -114,7 +114,7 @@ class Restater:
 
     def _tree(self, steps: Iterator[Node], whole: Region, study: Study) -> list[checker.Node]:
         (block, side), unit, own = study, self.plans.unit, whole.problem.blocks[0]
-        limits = zip(self._numbers(block), own.limits, strict=True)
+        limits = zip(self.numbers(block), own.limits, strict=True)
         pivoted = [at for at, x in limits if x.form and x.form.tail in pivots(own)]
         nodes = list[Any]()
         waiting = [(whole, nodes)]
@@ -144,7 +144,7 @@ class Restater:
         doses, rows, multipliers = dose_caps(studied, rounds)
         owner, own = self._owners[block], self.voxel_rows(block)
         voxels, count = self.plans.structures[owner].voxels, system.weights.stop
-        limits = zip(self._numbers(block), studied.blocks[0].limits, strict=True)
+        limits = zip(self.numbers(block), studied.blocks[0].limits, strict=True)
         means = [(x.budget, n) for n, x in limits if isinstance(x.form, Linear) and x.at_most]
         span = system.spans.get(min(means)[1]) if means else None
         firsts = voxels.start + np.unique(own, return_index=True)[1]
@@ -181,7 +181,7 @@ class Restater:
             one, rows = self.plans.structures[self._owners[number]], self.voxel_rows(number)
             prices[one.voxels] = _tidy(one.shares * part.prices[rows])
             sizes, tails = iter(part.multipliers.tolist()), iter(part.tails)
-            for at, limit in zip(self._numbers(number), block.limits, strict=True):
+            for at, limit in zip(self.numbers(number), block.limits, strict=True):
                 form, stated = limit.form, self.plans.limits[at]
                 is_curve = isinstance(form, Power) and form.side == OVER and number == study[0]
                 levels = leaf.levels.tolist() if is_curve else [0.0]

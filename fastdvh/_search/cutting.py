@@ -100,6 +100,16 @@ class Cutter:
         bound = max(min(bounds), eased, 0.0)
         return Cut(bound, checker.Certificate([*nodes, leaf]), Chain(nodes, lifted))
 
+    def rows_of(self, cut: Cut) -> tuple[checker.System, Floats, Floats]:
+        """Its system, and its last rank with any other cuts that its leaf uses.
+
+        Each is row × point + constant ≥ 0, in every plan within the tolerance of the limits.
+        """
+        system, _, _, last, before = Ranks(self._eased).plus(cut.chain.nodes)
+        used = np.r_[np.intersect1d(before, cut.certificate.nodes[-1].slacks), last]
+        variables = np.arange(system.low.size - system.weights.start)
+        return system, self._slacks.on_points(system.G[used], variables), system.h[used]
+
     def _search(
         self, chain: Chain, weights: Floats, rounds: Sequence[int], deadline: Deadline
     ) -> tuple[Ranks, Lifted, list[checker.Node]]:

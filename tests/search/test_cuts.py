@@ -6,6 +6,7 @@ import shutil
 from itertools import combinations
 from pathlib import Path
 
+import highspy
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -196,6 +197,22 @@ def test_a_sweep_saves_its_cuts_and_a_resume_builds_on_them(tmp_path, monkeypatc
     assert fastdvh.verify(tmp_path).passed
 
 
+def test_an_audit_seeks_cuts_only_for_an_open_criterion_and_stops_once_it_is_decided(
+    tmp_path, monkeypatch, caplog
+):
+    as_a_whole_patient(monkeypatch)
+    case, protocol, _ = oracle.random_patient(1, voxels=120)
+    protocol["Organ"]["criteria"] = ["V20Gy<=72%", "V25Gy<=5%", "V90Gy<=50%"]
+    with caplog.at_level("DEBUG", "fastdvh.tasks"):
+        result = fastdvh.audit(case, protocol, work_limit=6, workers=1, out=tmp_path)
+    answers = [check.answer for check in result.criteria]
+    assert answers == ["guaranteed", "can_be_violated", "guaranteed"]
+    records = [x for x in caplog.records if hasattr(x, "task")]
+    assert {x.task.at for x in records if x.task.kind == "Cutting"} == {0}
+    assert sum(x.seconds for x in records) < 5
+    assert fastdvh.verify(tmp_path).passed
+
+
 def test_no_change_to_stored_cuts_proves_what_is_false(tmp_path):
     assert fastdvh.verify(STORED / "cuts_v3").faults == ()
     folder = shutil.copytree(STORED / "cuts_v3", tmp_path / "cuts")
@@ -217,3 +234,38 @@ def test_no_change_to_stored_cuts_proves_what_is_false(tmp_path):
             write_certificates(file, [checker.Certificate(changed)])
             said = fastdvh.verify(folder).summary()
             assert "the proofs do not give" in said or "damaged" in said, change
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_exported_cuts_tighten_the_relaxation_and_keep_the_optimum(seed, tmp_path):
+    (case, protocol, weights), side = oracle.random_patient(seed), (1, -1)[seed % 2]
+    case["Organ"] = case["Organ"][[0, 1, 1, 2, 3, 4, 5]]  # Two voxels share one binary.
+    name = ("Organ", "PTV")[seed // 4]
+    tau = round(np.quantile(case[name] @ weights, 0.5 + 0.3 * side), 2) + side * 1.013
+    options = {"protocol": protocol, "structure": name, "side": "over" if side > 0 else "under"}
+
+    def solved(cuts):
+        path = tmp_path / f"{cuts}.mps"
+        written = fastdvh.export(case, path=path, tau=tau, cuts=cuts, time_limit=30, **options)
+        values = []
+        for is_relaxed in (True, False):
+            highs = highspy.Highs()
+            highs.silent()
+            highs.readModel(str(path))
+            highs.setOptionValue("solve_relaxation", is_relaxed)
+            highs.run()
+            values.append(highs.getObjectiveValue())
+        return written, *values
+
+    (_, plain, optimum), (written, root, kept) = solved(False), solved(True)
+    worst = oracle.Programme(case, protocol).worst_dvh(case[name], tau, side)
+    assert (worst if side > 0 else 1 - worst) - 1e-6 <= kept <= optimum + 1e-6
+    assert written.cuts > 0
+    assert root < min(plain - 0.01, written.cut_bound + 0.01)
+
+
+def test_only_the_threshold_model_has_cuts(tmp_path):
+    case, protocol, _ = oracle.random_patient(0)
+    options = {"protocol": protocol, "structure": "Organ", "formulation": "frequency"}
+    with pytest.raises(fastdvh.InputError, match="rows of the threshold model"):
+        fastdvh.export(case, path=tmp_path / "model.lp", cuts=True, **options)

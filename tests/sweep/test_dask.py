@@ -11,7 +11,11 @@ import pytest
 import fastdvh
 from fastdvh import FastDVHWarning, InputError
 from fastdvh._api import batch
+from fastdvh._sweep import agenda
 from fastdvh._sweep import cluster as clusters
+from fastdvh._sweep.work.cuts import Cutting
+from fastdvh._sweep.work.plans import Anchoring, Searching
+from tests.search.test_cuts import certificate_in, sweep
 from tests.sweep.support import TOY, eventually, gone, workers_of
 
 distributed = pytest.importorskip("distributed")
@@ -64,6 +68,13 @@ def test_cases_run_side_by_side(cluster, tmp_path, monkeypatch, toy_optima):
     result = batch.batch(study, scheduler=cluster[0])
     assert [[p["proven"] for p in case.points] for case in result.cases] == [toy_optima] * 2
     eventually(lambda: not any(workers_of(worker.pid) for worker in cluster[1]))
+
+
+def test_cuts_are_found_on_the_cluster(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(agenda, "_KINDS", (Anchoring, Searching, Cutting))
+    sweep(tmp_path, work_limit=1, scheduler=cluster[0], workers=2)
+    assert "cuts" in {node.kind for node in certificate_in(tmp_path)[2].nodes}
+    assert fastdvh.verify(tmp_path).passed
 
 
 def test_a_killed_worker_changes_no_optimum(cluster, monkeypatch, toy_optima):

@@ -18,6 +18,8 @@ class Export(Command, OneModel, SideFlag, ReferenceLimits, OrganOrCase):
 
     path: Path = argument("OUT", "The .mps or .lp file to write.")
     tau: float | None = flag("DOSE", "The threshold. Default: half the maximum dose.")
+    cuts: bool = flag(None, "Add the proof's cuts to the threshold model.", False)
+    time_limit: float = flag("S", "The most time to spend on finding the cuts.", 60.0)
 
     def run(self) -> Any:
         return self.call(fastdvh.export, **self.studied())

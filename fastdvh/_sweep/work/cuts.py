@@ -7,7 +7,7 @@ import numpy as np
 from fastdvh import _checker as checker
 from fastdvh._core.arrays import Floats
 from fastdvh._core.clock import Deadline, OutOfTimeError, clock
-from fastdvh._core.sizes import MOST_CUT_BEAMLETS, MOST_CUT_ROWS, cut_round_work
+from fastdvh._core.sizes import MOST_CUT_BEAMLETS, MOST_CUT_ROWS, MOST_RANKS, cut_round_work
 from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.job import Findings, GoalBound, Job
 from fastdvh._sweep.work.base import WORTHWHILE, Work
@@ -16,18 +16,18 @@ from fastdvh._sweep.worker import Task, Worker
 if TYPE_CHECKING:  # It takes a while to import, and a tiny job does not need it.
     from fastdvh._search.cutting import Chain, Cutter
 
-_MOST_RANKS = 10  # Each adds to the certificate, and to the time that checking it takes.
 # A task's rounds for each rank, where a threshold can expect the time for so many rounds.
 _RANKS = ((2, 2), 16), ((1, 1), 1.5)
 _KEPT_BYTES = 300e6  # of the searches' states, past which the oldest start again from their cuts
 _LIGHT_BEAMLETS = 5000  # Past these a task needs about 1 GB, so only half of the workers get one.
+_USELESS = 4  # A task is long, so one that beats no other proof counts as so many misses.
 _PATIENCE = 2  # tasks in a row that gain nothing at a threshold
 
 
 class Cutting(Work):
     """A further rank of cuts at one threshold. Any worker can go on with any threshold."""
 
-    phase, essential, weight, searches_first, waits_for = "proof", False, 3.0, 4, 0.1
+    phase, essential, weight, searches_first, waits_for = "proof", False, 1.5, 4, 0.1
 
     def __init__(self, job: Job, brackets: Brackets, workers: int) -> None:
         super().__init__(job, brackets, workers)
@@ -49,7 +49,7 @@ class Cutting(Work):
 
     @property
     def promised(self) -> float:
-        return float(sum(self._round[task.goal] * sum(task.arguments[2]) for task in self.running))
+        return float(sum(self._round[task.goal] * _rounds_in(task) for task in self.running))
 
     def propose(self, left: float) -> Task | None:
         brackets, job = self.brackets, self.job
@@ -70,11 +70,8 @@ class Cutting(Work):
     def run(
         worker: Worker, task: Task, chain: "Chain", weights: Floats, rounds: tuple[int, ...]
     ) -> Findings:
-        deadline, goals, at = (
-            Deadline(clock() + task.seconds, worker.stop),
-            worker.job.goals,
-            task.goal,
-        )
+        deadline = Deadline(clock() + task.seconds, worker.stop)
+        goals, at = worker.job.goals, task.goal
         goal = *goals.study(at), float(goals.taus[at])
         try:
             cut = worker.tool(_cutter).advance(chain, goal, weights, rounds, deadline)
@@ -93,17 +90,17 @@ class Cutting(Work):
         # Progress counts before it has taken a whole voxel off, where cuts give the best bound.
         bound, best = found.bounds[0].value, self.brackets.certificates[at]
         falls = bound < self._bounds[at] - WORTHWHILE / 4
-        self.misses = 0 if gain > WORTHWHILE or (falls and _has_cuts(best)) else self.misses + 1
+        misses = self.misses + (1 if _has_cuts(best) else _USELESS)
+        self.misses = 0 if gain > WORTHWHILE or (falls and _has_cuts(best)) else misses
         self._misses[at] = 0 if falls else self._misses[at] + 1
         self._bounds[at], self._visits[at] = min(bound, self._bounds[at]), self._visits[at] + 1
-        self._round[at] = found.spent / (0.5 + sum(task.arguments[2]))
-        self.retired[at] |= self._misses[at] >= _PATIENCE or chain.ranks >= _MOST_RANKS
+        self._round[at] = found.spent / (0.5 + _rounds_in(task))
+        self.retired[at] |= self._misses[at] >= _PATIENCE or chain.ranks >= MOST_RANKS
         if not self.retired[at]:
             self._chains[at] = chain
-        while (
-            sum(one.nbytes for one in self._chains.values()) > _KEPT_BYTES and len(self._chains) > 2
-        ):
-            del self._chains[next(iter(self._chains))]
+        for oldest in list(self._chains)[:-2]:
+            if sum(one.nbytes for one in self._chains.values()) > _KEPT_BYTES:
+                del self._chains[oldest]
 
     def _chain(self, at: int) -> "Chain":
         """Its search so far, or else the cuts of its certificate, as after a resume."""
@@ -112,6 +109,10 @@ class Cutting(Work):
         known = self.brackets.certificates[at]
         stored = known.nodes[:-1] if isinstance(known, checker.Certificate) else ()
         return self._chains.get(at) or Chain(stored)
+
+
+def _rounds_in(task: Task) -> int:
+    return int(sum(task.arguments[-1]))
 
 
 def _has_cuts(certificate: object) -> bool:
