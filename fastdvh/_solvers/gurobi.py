@@ -1,9 +1,9 @@
 """Gurobi, reached only through whole arrays.
 
 The first call that names one row or column makes gurobipy build a Python object for every one,
-which costs several loads' worth of time and memory. So bounds, costs and starts go as whole
-attributes, and a changed matrix is loaded again. Changes wait until they are needed, so that many
-cost one hand-off. Gurobi's rows have one sense each, so a range gets a slack column.
+which costs several loads' worth of time and memory. So bounds, starts and all but a few costs go as
+whole attributes, and a changed matrix is loaded again. Changes wait until they are needed, so that
+many cost one hand-off. Gurobi's rows have one sense each, so a range gets a slack column.
 """
 
 import weakref
@@ -39,6 +39,7 @@ _STATUSES: dict[int, Status] = {
 }
 _AUTOMATIC, _DUAL_SIMPLEX, _BARRIER = -1, 1, 2
 _AT_MOST, _AT_LEAST, _EQUAL = b"<>="
+_FEW = 0.05  # of the columns. Past that, all costs are sent sooner than the changed ones.
 
 
 class _Loan:
@@ -96,10 +97,11 @@ class GurobiSolver(Solver):
         self._model: Any = None
         self._ranged: Ints = np.zeros(0, dtype=np.int64)  # The rows that have a slack in it.
         self._changed = {"matrix"}  # What it lacks.
+        self._recosted: list[Ints] = []
         return easing
 
     def _send_costs(self, columns: Ints) -> None:
-        self._changed.add("costs")
+        self._recosted.append(columns)
 
     def _send_bounds(self, columns: Ints) -> None:
         self._changed.add("bounds")
@@ -129,7 +131,7 @@ class GurobiSolver(Solver):
         self._start = columns, values
 
     def _flush(self) -> None:
-        changed = self._changed
+        changed, recosted, self._recosted = self._changed, self._recosted, []
         attributes: dict[str, list[Any]] = {}
         with self._translated():
             if changed & {"matrix", "sides"}:
@@ -139,7 +141,7 @@ class GurobiSolver(Solver):
                     changed.clear()
                     return
                 attributes |= {"Sense": list(senses.tobytes().decode()), "RHS": sides.tolist()}
-            if "costs" in changed:
+            if recosted and not self._send_few_costs(np.concatenate(recosted)):
                 attributes["Obj"] = _listed(self._cost, self._ranged.size)
             if "bounds" in changed or ("sides" in changed and self._ranged.size):
                 lower, upper = self._bounds()
@@ -148,6 +150,21 @@ class GurobiSolver(Solver):
                 self._model.setAttr(name, values)
             self._model.update()
             changed.clear()
+
+    def _send_few_costs(self, columns: Ints) -> bool:
+        """Send them through handles of their own, if this gurobipy makes those as expected.
+
+        It does not document how, so each handle must have the default name of its column.
+        """
+        if columns.size > _FEW * self.size.columns:
+            return False
+        with suppress(AttributeError, TypeError, gurobipy.GurobiError):
+            handle: Any = gurobipy.Var
+            handles = [handle(self._model._cmodel, column) for column in columns.tolist()]
+            if self._model.getAttr("VarName", handles) == [f"C{column}" for column in columns]:
+                self._model.setAttr("Obj", handles, self._cost[columns].tolist())
+                return True
+        return False
 
     def _sides(self) -> tuple[Ints, Floats, Ints]:
         """Each row's sense and right-hand side, and the rows that read "row − slack = 0"."""

@@ -106,6 +106,24 @@ def test_gurobi_makes_no_object_per_row_or_column():
     assert blocks_kept(600) < 600
 
 
+@pytest.mark.parametrize("handles", ["as they are", "of other columns", "missing"])
+def test_gurobi_takes_a_few_costs_whatever_its_handles_do(monkeypatch, handles):
+    gurobipy = pytest.importorskip("gurobipy")
+    model, made = Model(), gurobipy.Var
+    x = model.variables("x", 200, upper=np.arange(1.0, 201))
+    model.constrain("total", x.sum() <= 1e6)
+    model.maximise(x[199])
+    solver = load(model, "gurobi")
+    if handles != "as they are":
+        shifted = (lambda own, at: made(own, at + 1)) if handles == "of other columns" else None
+        monkeypatch.setattr("fastdvh._solvers.gurobi.gurobipy.Var", shifted)
+    for columns in ([3, 7], [7, 150], [0]):
+        extension = model.extension()
+        extension.maximise(x[np.array(columns)].sum())
+        solver.extend(extension)
+        assert solver.solve().objective == pytest.approx(sum(columns) + len(columns))
+
+
 def test_gurobi_keeps_its_basis_when_rows_are_added():
     pytest.importorskip("gurobipy")
     rng, model = np.random.default_rng(0), Model()
