@@ -78,7 +78,7 @@ def test_the_full_case(sweep, patients, figure):
 @pytest.mark.parametrize("tau", [28, 35])
 def test_exported_cuts(figure, tmp_path, tau):
     """HiGHS reads the TG-119 case's model from a file, and has one thread and no starting plan."""
-    asked = {"protocol": DEMO_PROTOCOL, "structure": "Core", "tau": tau, "time_limit": 20}
+    asked = {"protocol": DEMO_PROTOCOL, "structure": "Core", "tau": tau}
     for cuts, name in ((False, f"exported at {tau} Gy"), (True, f"with cuts at {tau} Gy")):
         began = time.monotonic()
         written = fastdvh.export(DEMO_CASE, path=tmp_path / "model.mps", cuts=cuts, **asked)

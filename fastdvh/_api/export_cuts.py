@@ -26,7 +26,7 @@ from fastdvh._report.sweeps.result import sweep_result
 from fastdvh._search.cutting import Chain, Cut, Cutter
 from fastdvh._sweep.record import Question
 
-_SHARE_FOR_A_PLAN = 0.25  # of the time
+_SHARES_FOR_A_PLAN = 0.25, 0.55  # of the time. The second is for when the first finds none.
 _GAIN = 5e-4  # of the volume, below which no further rank is sought
 _FAINT = 1e-7  # of a row's largest coefficient. Solvers drop smaller ones, which could cut a plan.
 
@@ -101,14 +101,20 @@ def _add_ranges(
         model.constrain("cut_out_of_reach", layout.held[short] <= 0)
 
 
-def _best_cut(cutter: Cutter, question: Question, seconds: float) -> Cut | None:
-    """A short sweep finds a plan to start from. Ranks are then added while they gain."""
-    deadline, running = Deadline(clock() + seconds), RunOptions(_SHARE_FOR_A_PLAN * seconds)
+def _starting_plan(question: Question, seconds: float) -> Floats:
+    """The worst plan of a short sweep."""
     plain = replace(question, criteria=())
-    if (
-        weights := run_question(plain, ModelOptions(), running, sweep_result).points[0].weights
-    ) is None:
-        raise InputError("`cuts` start from a plan, and none was found; raise `time_limit`")
+    for share in _SHARES_FOR_A_PLAN:
+        found = run_question(plain, ModelOptions(), RunOptions(share * seconds), sweep_result)
+        if (weights := found.points[0].weights) is not None:
+            return weights
+    raise InputError("`cuts` start from a plan, and none was found; raise `time_limit`")
+
+
+def _best_cut(cutter: Cutter, question: Question, seconds: float) -> Cut | None:
+    """Ranks are added while they gain."""
+    deadline = Deadline(clock() + seconds)
+    weights = _starting_plan(question, seconds)
     goal, best = (0, question.side, float(question.doses[0]) / question.max_dose), None
     with suppress(OutOfTimeError, np.linalg.LinAlgError):
         while (chain := best.chain if best else Chain()).ranks < MOST_RANKS:
