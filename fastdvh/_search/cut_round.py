@@ -35,10 +35,11 @@ class Round:
         last: Lifted,
         random: np.random.Generator,
         go_on: Callable[[], None],
+        breadth: float,
     ) -> None:
-        """`go_on` may raise, to stop the set-up."""
+        """`go_on` may raise, to stop the set-up. The working set is `breadth` times the usual."""
         system = self.system = ranks.system
-        self.slacks, self._last = slacks, last
+        self.slacks, self._last, self._breadth = slacks, last, breadth
         (first, node), point = system.indicators[0], last.point
         self._first, self._low = first - slacks.voxels, system.low[slacks.voxels :]
         everything = np.r_[slacks.doses(point[:, None])[:, 0], point]
@@ -163,13 +164,14 @@ class Round:
             scores[known] = _sizes(last.multipliers[last.names >= 0]) * (room + pads)[known]
         else:
             scores[self._ramps] = scores[self._ramps - self.volumes.size] = np.inf
-        optional, count = np.r_[kinds.narrow, kinds.tops], LANE_SLACKS + 2 * shares.size - 1
+        spare, entries = (int(self._breadth * most) for most in (LANE_SLACKS, CUT_PLAN_ENTRIES))
+        optional, count = np.r_[kinds.narrow, kinds.tops], spare + 2 * shares.size - 1
         of_lanes = np.sort(optional[np.argsort(-scores[optional], kind="stable")[:count]])
         rest, nearness = np.setdiff1d(kinds.narrow, of_lanes), values / pads
         nearness[np.isin(np.arange(values.size), last.plan_names[last.plan_multipliers != 0])] -= 1
         nearness[kinds.ramps] = -np.inf
         rest = rest[np.argsort(nearness[rest], kind="stable")]
-        return of_lanes, np.sort(rest[: self.slacks.fitting(system.G[rest], CUT_PLAN_ENTRIES)])
+        return of_lanes, np.sort(rest[: self.slacks.fitting(system.G[rest], entries)])
 
     def _plan(self) -> PlanLanes:
         """It gains only from the voxels that have no lane."""

@@ -81,17 +81,19 @@ class Cutter:
         weights: Floats,
         rounds: Sequence[int],
         deadline: Deadline,
+        breadth: float = 1.0,
     ) -> Cut | None:
         """Add a rank for each entry of `rounds`, after so many rounds, if cuts can serve.
 
-        A new search starts from `weights`. It may raise OutOfTimeError or LinAlgError.
+        A new search starts from `weights`. A smaller `breadth` narrows the working sets, for a
+        quicker and looser bound. It may raise OutOfTimeError or LinAlgError.
         """
         if (first := self._indicators(*goal)) is None:
             return None
         if not _begins_with(chain, first):  # It may be a neighbour's.
             chain = Chain([first])
         (block, side, tau), unit = goal, self._slacks.plans.unit
-        ranks, lifted, leaves = self._search(chain, weights, rounds, deadline)
+        ranks, lifted, leaves = self._search(chain, weights, rounds, deadline, breadth)
         bounds = [_bound(ranks.system, leaf, block, side, tau * unit) for leaf in leaves]
         leaf, nodes = leaves[int(np.argmin(bounds))], ranks.nodes
         # A plan may pass its limits by the tolerance, and must not pass the bound.
@@ -111,7 +113,12 @@ class Cutter:
         return system, self._slacks.on_points(system.G[used], variables), system.h[used]
 
     def _search(
-        self, chain: Chain, weights: Floats, rounds: Sequence[int], deadline: Deadline
+        self,
+        chain: Chain,
+        weights: Floats,
+        rounds: Sequence[int],
+        deadline: Deadline,
+        breadth: float,
     ) -> tuple[Ranks, Lifted, list[checker.Node]]:
         """The further ranks, where they end, and some leaves for the last of them."""
 
@@ -126,7 +133,7 @@ class Cutter:
             left, found = lifting.seconds, None  # The last round's memory goes first.
             is_first = len(ranks.nodes) == 1
             ranks = ranks.plus(slacks.tangents(self._typed, lifted.point, first=is_first))
-            found = Round(slacks, ranks, lifted, self._random, go_on)
+            found = Round(slacks, ranks, lifted, self._random, go_on, breadth)
             found.lifting.advance(LIFTING_STEPS, lifting.expired)
             lifted, has_time = found.lifted(), lifting.seconds >= _ROOM_FOR_ANOTHER * left > 0
             if not np.isfinite(lifted.point).all():

@@ -33,13 +33,13 @@ STORED = Path(__file__).parents[1] / "claims" / "stored"
 class Studied:
     """One threshold of one structure, with two ranks of cuts."""
 
-    def __init__(self, case, protocol, name, top, tau, side, weights):
+    def __init__(self, case, protocol, name, top, tau, side, weights, breadth=1.0):
         self.whole, self.tau, self.side = read_patient(case, protocol, name).protocol, tau, side
         problem = normalise(self.whole, top, side=side)
         self.plans = Typed.of(self.whole, top, problem).plans(problem)
         self.slacks, goal = Slacks(self.plans, problem), (0, side, tau / top)
         cutter = Cutter(self.plans, problem, [0])
-        self.cut = cutter.advance(Chain(), goal, weights, (1, 1), Deadline(np.inf))
+        self.cut = cutter.advance(Chain(), goal, weights, (1, 1), Deadline(np.inf), breadth)
 
     def least_slack(self, nodes, plans):
         """That of any of these plans, as a share of the slack's terms."""
@@ -105,7 +105,8 @@ def test_no_kind_of_limit_or_scale_gives_a_wrong_bound(seed):
             for name, (rows, volumes) in case.items()
         }
         try:
-            studied = Studied(matrices, protocol, "A", known.top, 20.0, side, plan)
+            breadth = 1.0 if seed % 4 < 2 else 0.005  # which leaves slacks out of a small case too
+            studied = Studied(matrices, protocol, "A", known.top, 20.0, side, plan, breadth)
         except (fastdvh.InputError, np.linalg.LinAlgError):
             continue
         if studied.cut is not None:

@@ -1,6 +1,6 @@
 """Work that tightens bounds with cuts."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -16,11 +16,28 @@ from fastdvh._sweep.worker import Task, Worker
 if TYPE_CHECKING:  # It takes a while to import, and a tiny job does not need it.
     from fastdvh._search.cutting import Chain, Cutter
 
-# A task's rounds for each rank, where a threshold can expect the time for so many rounds.
-_RANKS = ((2, 2), 16), ((1, 1), 1.5)
+
+class Effort(NamedTuple):
+    """What one task does."""
+
+    rounds: tuple[int, ...]  # for each rank
+    breadth: float = 1.0  # of the working sets
+
+    @property
+    def cost(self) -> float:
+        """About its time, in usual rounds. The bound from its cuts takes half of one."""
+        return float((0.5 + sum(self.rounds)) * np.sqrt(self.breadth))
+
+
+# Each is for a threshold that can expect the time for so many rounds.
+_EFFORTS = (Effort((2, 2)), 16), (Effort((1, 1)), 5)
+# In less, one narrow round at every threshold gains more than two ranks at a few.
+_FIRST_EFFORT, _LEAST_EFFORT = Effort((1,), 0.4), Effort((1,))
 _KEPT_BYTES = 300e6  # of the searches' states, past which the oldest start again from their cuts
 _LIGHT_BEAMLETS = 5000  # Past these a task needs about 1 GB, so only half of the workers get one.
 _USELESS = 4  # A task is long, so one that beats no other proof counts as so many misses.
+_SEARCH_ROUNDS = 150  # for each threshold, by when the search's plans have about settled
+_LEAST_WEIGHT = 0.6  # in a sweep that has little more time than that
 _PATIENCE = 2  # tasks in a row that gain nothing at a threshold
 
 
@@ -41,6 +58,10 @@ class Cutting(Work):
         self.crowds = problem.beamlets <= _LIGHT_BEAMLETS
         if job.hidden == job.goals.size:  # Most criteria are decided sooner by other work.
             self.waits_for = 0.35
+        else:
+            search = _SEARCH_ROUNDS * (job.goals.size - job.hidden) * job.round_seconds
+            spare = job.seconds * workers / search - 1
+            self.weight = float(np.clip(spare, _LEAST_WEIGHT, self.weight))
 
     @classmethod
     def suits(cls, job: Job) -> bool:
@@ -49,7 +70,7 @@ class Cutting(Work):
 
     @property
     def promised(self) -> float:
-        return float(sum(self._round[task.goal] * _rounds_in(task) for task in self.running))
+        return float(sum(self._round[task.goal] * _effort(task).cost for task in self.running))
 
     def propose(self, left: float) -> Task | None:
         brackets, job = self.brackets, self.job
@@ -59,22 +80,25 @@ class Cutting(Work):
             return None
         at = int(claims.argmax())
         each = left * self.workers / np.count_nonzero(wanted & ~self.retired & ~brackets.closed)
-        rounds = next((x for x, least in _RANKS if each > least * self._round[at]), (1,))
+        least = _LEAST_EFFORT if self._visits[at] else _FIRST_EFFORT
+        effort = next((x for x, rounds in _EFFORTS if each > rounds * self._round[at]), least)
         group = next(group for group in job.goals.groups if at in group.members)
         plans = [plan for goal in group.members if (plan := brackets.plans[goal]) is not None]
         weights = job.problem.user_weights(np.mean(plans, axis=0))
-        seconds = min(left, 3 * self._round[at] * (1 + sum(rounds)))
-        return self.task(at, seconds, self.run, self._chain(at), weights, rounds)
+        seconds = min(left, 3 * self._round[at] * (0.5 + effort.cost))
+        return self.task(at, seconds, self.run, self._chain(at), weights, effort)
 
     @staticmethod
     def run(
-        worker: Worker, task: Task, chain: "Chain", weights: Floats, rounds: tuple[int, ...]
+        worker: Worker, task: Task, chain: "Chain", weights: Floats, effort: Effort
     ) -> Findings:
         deadline = Deadline(clock() + task.seconds, worker.stop)
         goals, at = worker.job.goals, task.goal
         goal = *goals.study(at), float(goals.taus[at])
         try:
-            cut = worker.tool(_cutter).advance(chain, goal, weights, rounds, deadline)
+            cut = worker.tool(_cutter).advance(
+                chain, goal, weights, effort.rounds, deadline, effort.breadth
+            )
         except (OutOfTimeError, np.linalg.LinAlgError):
             return Findings()
         if cut is None:
@@ -94,7 +118,7 @@ class Cutting(Work):
         self.misses = 0 if gain > WORTHWHILE or (falls and _has_cuts(best)) else misses
         self._misses[at] = 0 if falls else self._misses[at] + 1
         self._bounds[at], self._visits[at] = min(bound, self._bounds[at]), self._visits[at] + 1
-        self._round[at] = found.spent / (0.5 + _rounds_in(task))
+        self._round[at] = found.spent / _effort(task).cost
         self.retired[at] |= self._misses[at] >= _PATIENCE or chain.ranks >= MOST_RANKS
         if not self.retired[at]:
             self._chains[at] = chain
@@ -111,8 +135,8 @@ class Cutting(Work):
         return self._chains.get(at) or Chain(stored)
 
 
-def _rounds_in(task: Task) -> int:
-    return int(sum(task.arguments[-1]))
+def _effort(task: Task) -> Effort:
+    return cast(Effort, task.arguments[-1])
 
 
 def _has_cuts(certificate: object) -> bool:
