@@ -15,20 +15,8 @@ import fastdvh
 
 PAROTIDS = {"pt_66": "RightParotid", "pt_201": "LeftParotid"}
 OVER, UNDER = "20,26,30,35,40,50,60,70", "58,62,65.1,66.5"
-# With each: the target for the mean gap, the best plans known beforehand, and the LP's bounds.
-SWEEPS = {
-    "pt_66 RightParotid over": (
-        0.161,
-        [0.544, 0.486, 0.442, 0.407, 0.381, 0.305, 0.240, 0.162],
-        [0.780, 0.695, 0.652, 0.606, 0.565, 0.497, 0.433, 0.371],
-    ),
-    "pt_201 LeftParotid over": (
-        0.154,
-        [0.676, 0.590, 0.541, 0.488, 0.477, 0.398, 0.289, 0.187],
-        [0.929, 0.823, 0.767, 0.710, 0.662, 0.581, 0.500, 0.429],
-    ),
-    "pt_66 PTV70 under": (0.019, [0.994, 0.988, 0.983, 0.979], [0.969, 0.962, 0.955, 0.950]),
-}
+# For pt_66's PTV70: the best plans known beforehand, and the bounds with no geometry.
+COLDEST, GEOMETRY_FREE = [0.994, 0.988, 0.983, 0.979], [0.969, 0.962, 0.955, 0.950]
 # The number of criteria that are guaranteed, and that can be violated.
 ANSWERS = {"pt_66": (6, 6), "pt_201": (5, 8)}
 PEER_SECONDS = float(os.environ.get("FASTDVH_PEER_SECONDS", 900))
@@ -39,18 +27,16 @@ def verified(folder):
     return result.passed and not result.solver_only
 
 
-@pytest.mark.parametrize("name", SWEEPS)
-def test_sweep(run, figure, tmp_path, name):
-    (patient, structure, side), (target, known, lp) = name.split(), SWEEPS[name]
-    flags = "--structure", structure, "--side", side, "--tau", OVER if side == "over" else UNDER
+def test_under_dose(run, figure, tmp_path):
+    """test_cuts.py sweeps the parotids."""
+    name, flags = "pt_66 PTV70 under", ("--structure", "PTV70", "--side", "under", "--tau", UNDER)
     flags += ("--time-limit", 120, "--workers", 2, "--out", tmp_path / "out")
-    document, _, peak = run("sweep", patient, *flags)
+    document, _, peak = run("sweep", "pt_66", *flags)
     attained, proven = np.array([(p["attained"], p["proven"]) for p in document["points"]]).T
-    sign = 1 if side == "over" else -1
     print(f"\nattained {attained.round(3)}\nproven {proven.round(3)}")
-    figure(f"{name}: mean gap", np.abs(proven - attained).mean(), at_most=target)
-    figure(f"{name}: least gain on a known plan", (sign * (attained - known)).min(), at_least=0)
-    figure(f"{name}: most above the LP", (sign * (proven - lp)).max(), at_most=0.01)
+    figure(f"{name}: mean gap", (attained - proven).mean(), at_most=0.019)
+    figure(f"{name}: least gain on a known plan", (COLDEST - attained).min(), at_least=0)
+    figure(f"{name}: most below no geometry", (GEOMETRY_FREE - proven).max(), at_most=0.01)
     figure(f"{name}: peak memory (GB)", peak, at_most=2)
     assert verified(tmp_path / "out")
 
