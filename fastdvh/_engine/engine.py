@@ -196,8 +196,8 @@ class Engine:
         own, *others = (prices[self.rows(number)] for number in order)
         own = own / self.space.shares[self.rows(block)].astype(np.float32)
         others = [own[:0], *others]
-        tops, freedom = self._mean_tops[:, lane], self.space.freedom[:, 0]
-        tops = (tops / np.where(freedom > 0, freedom, np.inf) / scale).astype(np.float64)
+        freedom = np.where(self.space.freedom[:, 0] > 0, self.space.freedom[:, 0], np.inf)
+        tops = (self._mean_tops[:, lane] / freedom / scale).astype(np.float64)
         tops = np.where(tops > 1e-12, tops, 0.0) if self._layout and self._swept[lane] else tops[:0]
         return Multipliers(
             np.zeros(1), np.array(limits), own, np.concatenate(others), np.array(cuts), tops

@@ -15,7 +15,7 @@ from fastdvh._core.statement import Typed
 from fastdvh._core.words import Units
 from fastdvh._formulations.options import ModelOptions
 from fastdvh._sweep.job import Job
-from fastdvh._sweep.work.cuts import Cutting
+from fastdvh._sweep.work.cuts import Cutting, Effort
 from fastdvh._sweep.work.plans import Anchoring, Searching
 from fastdvh._sweep.work.proofs import Clustering
 from fastdvh._sweep.work.solving import Polishing, Solving
@@ -54,7 +54,7 @@ def compile_kernels() -> None:
             Clustering.task(0, _BRIEF, Clustering.run, 4, 0.0),
             Searching.task(None, _BRIEF, Searching.run, one, one, -one, {}, None),
             Anchoring.task(None, _BRIEF, Anchoring.run),
-            Cutting.task(0, _AMPLE, Cutting.run, Chain(), weights, (1,)),
+            Cutting.task(0, _AMPLE, Cutting.run, Chain(), weights, Effort((1,))),
         ):
             worker.perform(task)
         caps.dose_caps(problem, 1)
