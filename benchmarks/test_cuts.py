@@ -23,6 +23,10 @@ KNOWN = {
     "pt_201": [0.676, 0.590, 0.541, 0.488, 0.477, 0.398, 0.289, 0.187],
 }
 ROUNDING = 0.0005  # of those
+PLAIN_LP = {
+    "pt_66": [0.780, 0.695, 0.652, 0.606, 0.565, 0.497, 0.433, 0.371],
+    "pt_201": [0.929, 0.823, 0.767, 0.710, 0.662, 0.581, 0.500, 0.429],
+}
 
 
 @pytest.fixture
@@ -36,7 +40,7 @@ def sweep(run, figure, tmp_path):
         name, began = f"{patient}, {seconds} s", time.monotonic()
         assert verified(out)
         figure(f"{name}: verify (s)", time.monotonic() - began)
-        figure(f"{name}: peak memory (GB)", peak, at_most=4)
+        figure(f"{name}: peak memory (GB)", peak, at_most=2 if seconds <= 120 else 4)
         size = sum(file.stat().st_size for file in (out / "certificates").iterdir())
         figure(f"{name}: certificates (MB)", size / 1e6)
         return attained, proven, document
@@ -58,6 +62,7 @@ def test_eight_thresholds(sweep, figure, patient, seconds, target):
     name, gain = f"{patient}, {seconds} s", (attained - KNOWN[patient]).min()
     figure(f"{name}: mean gap", (proven - attained).mean(), at_most=target)
     figure(f"{name}: least gain on a known plan", gain, at_least=-ROUNDING)
+    figure(f"{name}: most above the LP", (proven - PLAIN_LP[patient]).max(), at_most=0.01)
 
 
 def test_the_full_case(sweep, patients, figure):
