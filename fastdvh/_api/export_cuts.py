@@ -87,11 +87,8 @@ def _add_ranges(
     model: Model, layout: ThresholdLayout, system: checker.System, voxels: Ints, problem: Problem
 ) -> None:
     """The proof's ramps start from ranges that other structures narrow. `voxels` has each row's."""
-    (_, indicators), unit, reached = (
-        system.indicators[0],
-        system.plans.unit,
-        np.flatnonzero(problem.reached),
-    )
+    _, indicators = system.indicators[0]
+    unit, reached = system.plans.unit, np.flatnonzero(problem.reached)
     side, at = indicators.variable, indicators.at / unit
     lenient, farthest = (ends[voxels[reached]] / unit for ends in (system.low, system.high)[::side])
     lengths = side * (at - lenient)

@@ -19,10 +19,8 @@ def differences_from(
     The `redrawn` structures are derived ones that the protocol gives other voxels.
     """
     keys = "structure", "criterion", "priority", "acceptable"
-    own, faults = (
-        plans_of(theirs, statement_of(theirs, plans.unit)),
-        [f"structure {x}" for x in redrawn],
-    )
+    own = plans_of(theirs, statement_of(theirs, plans.unit))
+    faults = [f"structure {x}" for x in redrawn]
     faults += [
         x for x in ("max_weight", "max_spg") if own.statement.get(x) != plans.statement.get(x)
     ]
