@@ -56,9 +56,8 @@ class ExportResult:
 
     def summary(self) -> str:
         """What was written, in words."""
-        cuts = (
-            f" {self.cuts:,} rows are cuts, which bound the objective by {self.cut_bound or 0:.4f}."
-        )
+        bound = np.ceil(1e4 * (self.cut_bound or 0)) / 1e4  # Rounded down, it would be no bound.
+        cuts = f" {self.cuts:,} rows are cuts, which bound the objective by {bound:.4f}."
         return (
             f"Wrote {self.formulation} at dose {self.tau:g} to {self.path}: {self.rows:,} rows, "
             f"{self.columns:,} columns ({self.binaries:,} binary), {self.nonzeros:,} non-zeros."

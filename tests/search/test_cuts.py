@@ -262,6 +262,7 @@ def test_exported_cuts_tighten_the_relaxation_and_keep_the_optimum(seed, tmp_pat
     worst = oracle.Programme(case, protocol).worst_dvh(case[name], tau, side)
     assert (worst if side > 0 else 1 - worst) - 1e-6 <= kept <= optimum + 1e-6
     assert written.cuts > 0
+    assert 0 <= float(written.summary().split()[-1].rstrip(".")) - written.cut_bound < 1e-4
     assert root < min(plain - 0.01, written.cut_bound + 0.01)
 
 
