@@ -9,6 +9,7 @@ import math
 import os
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from fastdvh._core import files
 from fastdvh._core.arrays import Sparse
 from fastdvh._core.errors import InputError
 from fastdvh._core.matrix import DoseMatrix, Places, View
+from fastdvh._core.threads import run_jobs, threads_for
 from fastdvh._io.guards import MAX_STRUCTURES, check_count, check_memory, check_shape, shown, warn
 from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
 from fastdvh._io.names import listed
@@ -245,11 +247,13 @@ def _views(
     else:
         used = np.arange(whole.shape[0])
     whole, views = _checked(whole).whole, {}
+    renumbered = np.empty(arrays["starts"].size - 1, np.int64)
+    renumbered[used] = np.arange(used.size)
     for at in wanted:
         (rows, volumes), precision = sets[at], structures[at]["precision"]
         if precision not in _PRECISIONS:
             raise _damaged("a structure's precision is unknown")
-        views[at] = View(whole, used.searchsorted(rows), np.dtype(precision), places), volumes
+        views[at] = View(whole, renumbered[rows], np.dtype(precision), places), volumes
     return views
 
 
@@ -327,19 +331,24 @@ def _is_sound(csr: Any) -> bool:
     columns, starts = csr.indices, csr.indptr
     if not columns.size:
         return False
+    # Seen as unsigned, every negative, infinite and NaN value is at or above infinity.
+    bits = csr.data.view(f"u{csr.data.itemsize}")
+    lows = range(0, columns.size, _CHECK_STEP)
+    falls, highest = np.empty(len(lows), np.int64), np.empty(len(lows), bits.dtype)
+
+    def survey(at: int, low: int) -> None:
+        part = columns[low : low + _CHECK_STEP + 1]
+        falls[at] = np.count_nonzero(part[1:] <= part[:-1])
+        highest[at] = bits[low : low + _CHECK_STEP].max()
+
+    run_jobs([partial(survey, *step) for step in enumerate(lows)], threads_for(columns.size))
     ends = starts[1:][starts[1:] > starts[:-1]]
     firsts, lasts = columns[np.r_[0, ends[:-1]]], columns[ends - 1]
-    falls = 0
-    for low in range(0, columns.size, _CHECK_STEP):
-        part = columns[low : low + _CHECK_STEP + 1]
-        falls += int(np.count_nonzero(part[1:] <= part[:-1]))
-    # Seen as unsigned, every negative, infinite and NaN value is at or above infinity.
-    bits = f"u{csr.data.itemsize}"
     return bool(
-        falls == np.count_nonzero(firsts[1:] <= lasts[:-1])
+        falls.sum() == np.count_nonzero(firsts[1:] <= lasts[:-1])
         and firsts.min() >= 0
         and lasts.max() < csr.shape[1]
-        and csr.data.view(bits).max() < np.array(np.inf, csr.dtype).view(bits)
+        and highest.max() < np.array(np.inf, csr.dtype).view(bits.dtype)
     )
 
 

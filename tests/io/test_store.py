@@ -78,6 +78,17 @@ def test_the_quick_check_passes_just_the_sorted_and_in_range(rows):
         assert arrow._is_sound(csr) == sound
 
 
+@pytest.mark.parametrize("bad", [-1.0, np.nan, np.inf])
+def test_the_quick_check_finds_a_bad_dose_anywhere(monkeypatch, bad):
+    monkeypatch.setattr(arrow, "_CHECK_STEP", 3)
+    monkeypatch.setattr(arrow, "threads_for", lambda _: 2)
+    sound = scipy.sparse.csr_array(np.ones((2, 5), np.float32))
+    assert arrow._is_sound(sound)
+    for at in range(sound.nnz):
+        (spoilt := sound.copy()).data[at] = bad
+        assert not arrow._is_sound(spoilt)
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="a store is not mapped there")
 def test_reading_copies_nothing(tmp_path):
     path = tmp_path / "a.arrow"
