@@ -39,7 +39,7 @@ def add_beside_moments(model: Model, problem: Problem) -> ConvexLimits:
     own = problem.blocks[0].limits if problem.moments else ()
     capless = ((at, limit) for at, limit in enumerate(own) if limit.point is None)
     left_out = [(0, at) for at, limit in capless if Moments.can_state(limit)]
-    tangents = tangents_for(problem)
+    tangents = tangents_for(problem, left_out)
     limits = ConvexLimits(model, problem, tangents, left_out=left_out, organ_prefix=_ORGAN)
     _add_tangents(model, limits)
     if isinstance(model, FormulationModel):

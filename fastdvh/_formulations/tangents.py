@@ -1,5 +1,7 @@
 """Tangents under the curved limits. Leaving any out relaxes a model, so its bound stays valid."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from fastdvh._core.arrays import Floats, Ints
@@ -79,9 +81,10 @@ class Tangents:
         self.intercepts = np.concatenate([self.intercepts, intercepts])
 
 
-def tangents_for(problem: Problem) -> list[Tangents]:
+def tangents_for(problem: Problem, left_out: Collection[Item] = ()) -> list[Tangents]:
     """The first tangents of each curved limit. They also serve any tighter problem."""
-    forms = ((item, problem.blocks[item[0]].limits[item[1]].form) for item in problem.items)
+    kept = (item for item in problem.items if item not in left_out)
+    forms = ((item, problem.blocks[item[0]].limits[item[1]].form) for item in kept)
     return [Tangents(problem, item, form.curve) for item, form in forms if form and form.curve]
 
 
