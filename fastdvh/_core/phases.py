@@ -39,13 +39,19 @@ class _FirstUse(local):
         self._depth -= 1
         self.seconds += 0.0 if self._depth else wall() - self._began
 
-    def fetch_memory(self, size: int) -> None:
-        """Touch and free so many bytes. A virtual machine's first use of a page is very slow."""
+    @contextmanager
+    def apart(self) -> Iterator[None]:
+        """Count a block as such work."""
         self.start()
         try:
-            np.empty(size, dtype=np.uint8)[::_PAGE] = 0
+            yield
         finally:
             self.end()
+
+    def fetch_memory(self, size: int) -> None:
+        """Touch and free so many bytes. A virtual machine's first use of a page is very slow."""
+        with self.apart():
+            np.empty(size, dtype=np.uint8)[::_PAGE] = 0
 
 
 first_use = _FirstUse()

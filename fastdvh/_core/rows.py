@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from fastdvh._core.arrays import Floats, Ints, Reals, Sparse
 from fastdvh._core.jit import kernel
+from fastdvh._core.phases import first_use
 from fastdvh._core.threads import run_jobs, threads_for
 
 Csr: TypeAlias = tuple[Ints, Ints, Reals]  # row starts, columns and values
@@ -85,7 +86,8 @@ class Rows:
     @cached_property
     def csr(self) -> Sparse:
         """A `copy` in the matrix's own precision, made once."""
-        return self.copy(self.whole.dtype)
+        with first_use.apart():
+            return self.copy(self.whole.dtype)
 
     def copy(self, precision: DTypeLike) -> Sparse:
         """The rows as a matrix of their own, without stored zeros."""

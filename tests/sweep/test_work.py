@@ -7,6 +7,7 @@ import time
 import numpy as np
 import pytest
 from numba.core.compiler_lock import global_compiler_lock
+from scipy.sparse import csr_array
 
 import fastdvh
 from fastdvh._core.bundled import (
@@ -18,6 +19,7 @@ from fastdvh._core.bundled import (
     PAPER_TOY,
 )
 from fastdvh._core.phases import PhaseLog, listening, timed
+from fastdvh._core.rows import Rows
 from fastdvh._sweep.pool import WorkerLostError
 from fastdvh._sweep.processes import ProcessPool
 from fastdvh._sweep.worker import Task
@@ -87,6 +89,22 @@ def test_loading_a_kernel_is_a_phase_of_its_own(monkeypatch):
             with global_compiler_lock:
                 now[0] += 4
     assert (totals, log.seconds()) == ({"assemble": 1}, {"assemble": 1, "first_use": 6})
+
+
+def test_the_one_copy_of_an_organs_rows_is_no_part_of_assembly(monkeypatch):
+    rows, totals = Rows.of(csr_array(np.eye(3))), {"assemble": 0.0}
+    now, log, copy = [0.0], PhaseLog(), Rows.copy
+
+    def slow_copy(*arguments):
+        now[0] += 2
+        return copy(*arguments)
+
+    monkeypatch.setattr("fastdvh._core.phases.wall", lambda: now[0])
+    monkeypatch.setattr(Rows, "copy", slow_copy)
+    with listening(log), timed("assemble", totals):
+        assert rows.csr is rows.csr
+        rows.copy(np.float64)  # Any other copy is made for each model.
+    assert log.seconds() == {"assemble": 2, "first_use": 2}
 
 
 def test_compiling_is_announced_and_stops_the_clock(tmp_path):
