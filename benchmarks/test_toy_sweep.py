@@ -41,6 +41,12 @@ def seconds_as_a_command(count):
     return best_seconds(lambda: subprocess.run(command, check=True, capture_output=True), 5)
 
 
+def seconds_to_import():
+    """What any command pays that uses these libraries."""
+    command = [sys.executable, "-c", "import highspy, numba, numpy, scipy.sparse, typer"]
+    return best_seconds(lambda: subprocess.run(command, check=True), 5)
+
+
 def test_threshold_against_frequency(figure, quick):
     toy, count = fastdvh.read_matrix(PAPER_TOY).csr, 1 if quick else 19
     split = toy[np.repeat(np.arange(100), 100 if quick else 100 * 100)]
@@ -57,3 +63,4 @@ def test_threshold_against_frequency(figure, quick):
     command = seconds_as_a_command(count)
     figure("toy sweep: threshold as a command (s)", command)
     figure("toy sweep: frequency / threshold as a command", binned / command, at_least=100)
+    figure("toy sweep: frequency / importing the libraries alone", binned / seconds_to_import())

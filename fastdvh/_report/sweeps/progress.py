@@ -21,7 +21,6 @@ def watching(
     if not progress:
         yield lambda _: None
         return
-    from rich import progress as bars
     from rich.console import Console
 
     unit = "units" if job.counts_work else "s"
@@ -44,6 +43,8 @@ def watching(
 
         yield log
         return
+    from rich import progress as bars
+
     columns = bars.BarColumn(bar_width=24), bars.TextColumn("{task.description}")
     with bars.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         line, first = bar.add_task("starting", total=1.0), 0.0
