@@ -9,6 +9,7 @@ from pathlib import Path
 import highspy
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -16,12 +17,20 @@ import fastdvh
 from fastdvh import _checker as checker
 from fastdvh._api.cases import read_patient
 from fastdvh._core.clock import Deadline
+from fastdvh._core.goals import Goals
+from fastdvh._core.grammar import parse_limits
 from fastdvh._core.normalising import normalise
+from fastdvh._core.protocol import Protocol, Structure
 from fastdvh._core.statement import Typed, plans_of, statement_of
+from fastdvh._core.words import Units
+from fastdvh._formulations.options import ModelOptions
 from fastdvh._search.cutting import Chain, Cutter
 from fastdvh._search.slacks import Slacks
 from fastdvh._store.proof_file import write_certificates
 from fastdvh._store.saved import seal
+from fastdvh._sweep.brackets import Brackets
+from fastdvh._sweep.job import Findings, Job
+from fastdvh._sweep.work.cuts import Cutting
 from tests.api import oracle
 from tests.claims import oracle as exact
 from tests.claims.test_random import as_a_whole_patient
@@ -212,6 +221,21 @@ def test_an_audit_seeks_cuts_only_for_an_open_criterion_and_stops_once_it_is_dec
     assert {x.task.at for x in records if x.task.kind == "Cutting"} == {0}
     assert sum(x.seconds for x in records) < 5
     assert fastdvh.verify(tmp_path).passed
+
+
+@pytest.mark.parametrize(("voxels", "tasks"), [(100, 4), (1100, 2)])
+def test_only_half_of_the_workers_seek_cuts_for_a_large_structure(voxels, tasks):
+    matrix = scipy.sparse.eye_array(voxels, 3000) + scipy.sparse.eye_array(voxels, 3000, k=1900)
+    limits = tuple(parse_limits("Dmean<=0.3, Dmax<=1", "", Units(normalised=True)))
+    protocol = Protocol((Structure("Organ", fastdvh.DoseMatrix(matrix), limits),))
+    problem = normalise(protocol, 1.0)
+    job = Job(problem, Goals.of(np.linspace(0.4, 0.9, 6)), ModelOptions(), True, 0, 1e4, 0)
+    brackets = Brackets(job)
+    brackets.add(Findings(job.judged(np.zeros(problem.columns.size))))
+    work = Cutting(job, brackets, workers=4)
+    for _ in range(4):
+        work.running += filter(None, [work.propose(1e4)])
+    assert len(work.running) == tasks
 
 
 def test_no_change_to_stored_cuts_proves_what_is_false(tmp_path):

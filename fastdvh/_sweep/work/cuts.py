@@ -7,7 +7,13 @@ import numpy as np
 from fastdvh import _checker as checker
 from fastdvh._core.arrays import Floats
 from fastdvh._core.clock import Deadline, OutOfTimeError, clock
-from fastdvh._core.sizes import MOST_CUT_BEAMLETS, MOST_CUT_ROWS, MOST_RANKS, cut_round_work
+from fastdvh._core.sizes import (
+    MOST_CUT_BEAMLETS,
+    MOST_CUT_LANES,
+    MOST_CUT_ROWS,
+    MOST_RANKS,
+    cut_round_work,
+)
 from fastdvh._sweep.brackets import Brackets
 from fastdvh._sweep.job import Findings, GoalBound, Job
 from fastdvh._sweep.work.base import WORTHWHILE, Work
@@ -34,7 +40,9 @@ _EFFORTS = (Effort((2, 2)), 16), (Effort((1, 1)), 5)
 # In less, one narrow round at every threshold gains more than two ranks at a few.
 _FIRST_EFFORT, _LEAST_EFFORT = Effort((1,), 0.4), Effort((1,))
 _KEPT_BYTES = 300e6  # of the searches' states, past which the oldest start again from their cuts
-_LIGHT_BEAMLETS = 5000  # Past these a task needs about 1 GB, so only half of the workers get one.
+# A lane has a variable for each beamlet, and a variable and two slacks for each lane. Past so many,
+# a task needs about 1 GB, so only half of the workers get one.
+_LIGHT_LANE = 5500
 _USELESS = 4  # A task is long, so one that beats no other proof counts as so many misses.
 _SEARCH_ROUNDS = 150  # for each threshold, by when the search's plans have about settled
 _LEAST_WEIGHT = 0.6  # in a sweep that has little more time than that
@@ -44,7 +52,8 @@ _PATIENCE = 2  # tasks in a row that gain nothing at a threshold
 class Cutting(Work):
     """A further rank of cuts at one threshold. Any worker can go on with any threshold."""
 
-    phase, essential, weight, searches_first, waits_for = "proof", False, 1.5, 4, 0.1
+    phase, essential, weight, crowds = "proof", False, 1.5, True
+    searches_first, waits_for = 4, 0.1
 
     def __init__(self, job: Job, brackets: Brackets, workers: int) -> None:
         super().__init__(job, brackets, workers)
@@ -55,7 +64,7 @@ class Cutting(Work):
         rows = [problem.blocks[block].shares.size for block in job.goals.blocks]
         self._round = np.array([cut_round_work(problem.entries, x, problem.beamlets) for x in rows])
         self.retired |= np.greater(rows, MOST_CUT_ROWS)
-        self.crowds = problem.beamlets <= _LIGHT_BEAMLETS
+        self._heavy = problem.beamlets + 3 * np.minimum(rows, MOST_CUT_LANES) > _LIGHT_LANE
         if job.hidden == job.goals.size:  # Most criteria are decided sooner by other work.
             self.waits_for = 0.35
         else:
@@ -76,6 +85,8 @@ class Cutting(Work):
         brackets, job = self.brackets, self.job
         wanted = (brackets.enough_proven < np.inf) & (self._round < 1.5 * left) & brackets.has_plan
         claims = np.where(self.free & wanted, brackets.gaps, 0.0) / 3**self._visits
+        if sum(self._heavy[task.goal] for task in self.running) >= max(self.workers // 2, 1):
+            claims[self._heavy] = 0.0
         if not claims.any():
             return None
         at = int(claims.argmax())
