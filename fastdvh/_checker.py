@@ -857,7 +857,9 @@ class System:
         multipliers = csr_array((np.maximum(node.multipliers, 0), places, node.starts), shape)
         multipliers.check_format()
         slacks = self.G[used]
-        rows = slacks[:, voxels:].toarray()
+        # The weights come first. A tail has a variable for each voxel, and few or none are used.
+        variables = np.union1d(np.r_[self.weights], slacks.indices[slacks.indices >= voxels])
+        rows = slacks[:, variables].toarray()
         rows[:, : self.weights.stop - voxels] += self.plans.column_sums(slacks[:, :voxels])
         size = multipliers @ self._sizes(used) + self.reach[node.voxels]
         caps = multipliers @ self.h[used] + self.error * size
@@ -867,7 +869,7 @@ class System:
             net[:, : self.weights.stop - voxels] += self.plans.matrix[
                 self.plans.rows[node.voxels[some]]
             ].toarray()
-            caps[some] += np.maximum(net, 0) @ self.high[voxels:] * (1 + self.error)
+            caps[some] += np.maximum(net, 0) @ self.high[variables] * (1 + self.error)
         return caps
 
     @np.errstate(all="ignore")
