@@ -628,16 +628,15 @@ def _enough(limit: Limit, least_share: float) -> float:
     )
 
 
-class System:
-    """The limits and a denial as ranges low ≤ v ≤ high, and slacks G v + h ≥ 0.
+class Inequalities:
+    """Limits as ranges low ≤ v ≤ high, and slacks G v + h ≥ 0. G is only a list of entries.
 
     v has each voxel's dose, each weight, and for each tail its start and each voxel's excess.
     """
 
-    def __init__(self, plans: Plans, denial: Limit | None, box: Any = None) -> None:
-        self.plans, self.limits = plans, [*plans.limits, *([denial] if denial else [])]
-        self.denial, self.box = denial, box or plans.box(denial)
-        low, high, self.reach = self.box
+    def __init__(self, plans: Plans, limits: list[Limit], low: Array, high: Array) -> None:
+        """The ranges are those of the doses and weights. No numbering depends on them."""
+        self.plans, self.limits = plans, limits
         self.weights = slice(plans.rows.size, low.size)
         self.low, self.high, self.h, self._entries = low, high, np.zeros(0), list[Any]()
         self.starts: dict[int, int] = {}  # by limit, the variable of its tail's start
@@ -652,14 +651,6 @@ class System:
                 first, one = self.h.size, plans.structures[limit.structure]
                 self._add_limit(number, limit, every[one.voxels], one.shares)
                 self.spans[number] = slice(first, self.h.size)
-        rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
-        self.G = csr_array((values, (rows, columns)), shape=(self.h.size, self.low.size))
-        self.indicators: list[tuple[int, Node]] = []  # each node of them, after its first variable
-
-    @property
-    def error(self) -> float:
-        """That of any sum, as a share of its terms' sizes."""
-        return float((self.low.size + 1000) * EPSILON)
 
     def _add(self, constants: Array, *entries: tuple[Array, Array, Array]) -> None:
         for rows, columns, values in entries:
@@ -689,6 +680,24 @@ class System:
         return self._add(
             share * budget if share else budget, (0, start + 1 + each, -shares), (0, start, -share)
         )
+
+
+class System(Inequalities):
+    """Those of the limits and a denial, and what certificates make of them."""
+
+    def __init__(self, plans: Plans, denial: Limit | None, box: Any = None) -> None:
+        self.denial, self.box = denial, box or plans.box(denial)
+        low, high, self.reach = self.box
+        super().__init__(plans, [*plans.limits, *([denial] if denial else [])], low, high)
+        rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
+        self._entries.clear()
+        self.G = csr_array((values, (rows, columns)), shape=(self.h.size, self.low.size))
+        self.indicators: list[tuple[int, Node]] = []  # each node of them, after its first variable
+
+    @property
+    def error(self) -> float:
+        """That of any sum, as a share of its terms' sizes."""
+        return float((self.low.size + 1000) * EPSILON)
 
     def ranges(self, lemmas: Sequence[Node]) -> tuple[Array, Array]:
         """The ranges, within floors and caps. Those need no denial, so claims share them."""

@@ -6,7 +6,7 @@ leaf is the search's times the highest dose, which leaves float32 prices as they
 
 from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,14 @@ DENIAL = -1  # as a limit's number
 BARE_LEAF = checker.Node("leaf", terms=np.array([DENIAL, 1.0, 0.0]))  # the voxels' ranges alone
 Study = tuple[int, int]  # a block and a side
 AnyCertificate = Certificate | checker.Certificate
+
+
+class _Numbering(NamedTuple):
+    """Of the checker's variables and slacks."""
+
+    weights: slice
+    starts: dict[int, int]
+    spans: dict[int, slice]
 
 
 class Restater:
@@ -86,8 +94,12 @@ class Restater:
         return np.asarray(first + np.flatnonzero(self.voxel_rows(block) == row))
 
     @cached_property
-    def _system(self) -> checker.System:
-        return checker.System(self.plans, None)
+    def _numbering(self) -> _Numbering:
+        """A whole `System` would pass over the matrix, and keep several slacks for each voxel."""
+        plans = self.plans
+        anything = np.zeros(plans.rows.size + plans.matrix.shape[1])
+        stated = checker.Inequalities(plans, plans.limits, anything, anything)
+        return _Numbering(stated.weights, stated.starts, stated.spans)
 
     def numbers(self, block: int) -> list[int]:
         """The checker's number for each of a block's limits."""
@@ -126,7 +138,7 @@ class Restater:
             if isinstance(step, VoxelSplit):
                 variable, at = int(self._voxels(block, step.row)[0]), region.tau * (1 + 1e-13)
             else:
-                variable, at = self._system.starts.get(pivoted[step.limit], -1), step.at
+                variable, at = self._numbering.starts.get(pivoted[step.limit], -1), step.at
             halves = list[Any](), list[Any]()
             waiting += reversed(list(zip(region.split(step), halves, strict=True)))
             # The search takes the voxel that is not bad first, and the checker the lower dose.
@@ -140,13 +152,13 @@ class Restater:
         return self._floors[id(floor)][1]
 
     def _caps_node(self, block: int, rounds: int) -> tuple[Floats, checker.Node]:
-        studied, system = self._studying(block, OVER), self._system
+        studied, numbering = self._studying(block, OVER), self._numbering
         doses, rows, multipliers = dose_caps(studied, rounds)
         owner, own = self._owners[block], self.voxel_rows(block)
-        voxels, count = self.plans.structures[owner].voxels, system.weights.stop
+        voxels, count = self.plans.structures[owner].voxels, numbering.weights.stop
         limits = zip(self.numbers(block), studied.blocks[0].limits, strict=True)
         means = [(x.budget, n) for n, x in limits if isinstance(x.form, Linear) and x.at_most]
-        span = system.spans.get(min(means)[1]) if means else None
+        span = numbering.spans.get(min(means)[1]) if means else None
         firsts = voxels.start + np.unique(own, return_index=True)[1]
         mean = np.full(doses.size, 2 * count + owner if span is None else span.start)
         slacks = np.c_[count + firsts[rows], mean]
@@ -173,7 +185,7 @@ class Restater:
         terms, prices = [(DENIAL, *denial)] * bool(denial), np.zeros(self.plans.rows.size)
         slacks, multipliers = [np.zeros(0, np.int64)], [np.zeros(0)]
         if (topped := np.flatnonzero(leaf.tops > 0)).size:
-            weights = self._system.weights
+            weights = self._numbering.weights
             slacks.append(weights.stop + weights.start + studied.columns[topped])
             multipliers.append(leaf.tops[topped] * unit / studied.column_scales[topped])
         parts = zip(order, studied.blocks, priced(studied, leaf, tilt, ranges), strict=True)
@@ -198,7 +210,7 @@ class Restater:
                     ):
                         terms.append((at, size, level * unit))
                 tail = next(tails, None) if form.tail and form.tail.share else None
-                if tail is not None and (span := self._system.spans.get(at)) is not None:
+                if tail is not None and (span := self._numbering.spans.get(at)) is not None:
                     own = np.r_[one.shares * tail[1][rows], tail[2] / tail[0].share]
                     slacks.append(span.start + np.flatnonzero(own))
                     multipliers.append(own[own != 0])
