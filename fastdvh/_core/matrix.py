@@ -227,12 +227,15 @@ def _check_indices(matrix: Any) -> None:
             raise InputError(f"the dose matrix has an index out of range: not in 0 to {size - 1}")
 
 
-def _check_doses(doses: Any) -> None:
-    if not doses.size:
-        return
+def are_plain_doses(doses: Any) -> bool:
+    """Whether all are finite and have no minus sign, from one pass."""
     # Seen as unsigned, every negative, infinite and NaN value is at or above infinity.
     bits = f"u{doses.itemsize}"
-    if doses.view(bits).max() < np.array(np.inf, doses.dtype).view(bits):
+    return bool(doses.view(bits).max(initial=0) < np.array(np.inf, doses.dtype).view(bits))
+
+
+def _check_doses(doses: Any) -> None:
+    if are_plain_doses(doses):
         return
     if np.isnan(doses).any():
         raise InputError("the dose matrix holds a NaN dose")

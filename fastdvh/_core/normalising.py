@@ -184,9 +184,8 @@ def _most_weights(
     most[free] = 0.0
     for structure, dose in zip(protocol.structures, enough, strict=True):
         if free.size and dose:
-            entries = replace(
-                structure.matrix._rows, columns=free, scales=np.ones(free.size)
-            ).csr.tocoo()
+            rows = replace(structure.matrix._rows, columns=free, scales=np.ones(free.size))
+            entries = rows.copy().tocoo()
             reached = entries.data > 0
             needed = dose / entries.data[reached].astype(np.float64)
             np.maximum.at(most, free[entries.col[reached]], needed)

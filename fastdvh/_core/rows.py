@@ -85,12 +85,13 @@ class Rows:
 
     @cached_property
     def csr(self) -> Sparse:
-        """A `copy` in the matrix's own precision, made once."""
+        """A `copy` that is made once, and kept."""
         with first_use.apart():
-            return self.copy(self.whole.dtype)
+            return self.copy()
 
-    def copy(self, precision: DTypeLike) -> Sparse:
-        """The rows as a matrix of their own, without stored zeros."""
+    def copy(self, precision: DTypeLike | None = None) -> Sparse:
+        """The rows as a matrix of their own, without stored zeros, by default in its precision."""
+        precision = self.whole.dtype if precision is None else precision
         renumbered = np.zeros(self.whole.shape[1], dtype=np.int32)
         renumbered[self.counted] = np.arange(self.width)
         starts = np.zeros(self.numbers.size + 1, dtype=np.int64)

@@ -35,7 +35,7 @@ def strong_entries(rows: Rows, weights: Floats, faint: float) -> tuple[Sparse, F
     _sift(*source, (starts, columns, values), squares)
     held = (values[: starts[-1]], columns[: starts[-1]], starts.astype(np.int32))
     strong = scipy.sparse.csr_array(held, shape=(rows.numbers.size, least.size))
-    scaled = Rows(strong, np.arange(rows.numbers.size), rows.columns, rows.scales).csr
+    scaled = Rows(strong, np.arange(rows.numbers.size), rows.columns, rows.scales).copy()
     return scaled, (squares * rows.factors**2)[rows.columns]
 
 

@@ -20,7 +20,7 @@ import pyarrow as pa
 from fastdvh._core import files
 from fastdvh._core.arrays import Sparse
 from fastdvh._core.errors import InputError
-from fastdvh._core.matrix import DoseMatrix, Places, View
+from fastdvh._core.matrix import DoseMatrix, Places, View, are_plain_doses
 from fastdvh._core.threads import run_jobs, threads_for
 from fastdvh._io.guards import MAX_STRUCTURES, check_count, check_memory, check_shape, shown, warn
 from fastdvh._io.matrix_file import MatrixChoices, MatrixFile
@@ -331,15 +331,13 @@ def _is_sound(csr: Any) -> bool:
     columns, starts = csr.indices, csr.indptr
     if not columns.size:
         return False
-    # Seen as unsigned, every negative, infinite and NaN value is at or above infinity.
-    bits = csr.data.view(f"u{csr.data.itemsize}")
     lows = range(0, columns.size, _CHECK_STEP)
-    falls, highest = np.empty(len(lows), np.int64), np.empty(len(lows), bits.dtype)
+    falls, plain = np.empty(len(lows), np.int64), np.empty(len(lows), bool)
 
     def survey(at: int, low: int) -> None:
         part = columns[low : low + _CHECK_STEP + 1]
         falls[at] = np.count_nonzero(part[1:] <= part[:-1])
-        highest[at] = bits[low : low + _CHECK_STEP].max()
+        plain[at] = are_plain_doses(csr.data[low : low + _CHECK_STEP])
 
     run_jobs([partial(survey, *step) for step in enumerate(lows)], threads_for(columns.size))
     ends = starts[1:][starts[1:] > starts[:-1]]
@@ -348,7 +346,7 @@ def _is_sound(csr: Any) -> bool:
         falls.sum() == np.count_nonzero(firsts[1:] <= lasts[:-1])
         and firsts.min() >= 0
         and lasts.max() < csr.shape[1]
-        and highest.max() < np.array(np.inf, csr.dtype).view(bits.dtype)
+        and plain.all()
     )
 
 

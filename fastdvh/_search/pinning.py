@@ -33,7 +33,7 @@ def pinned_plan(problem: Problem, near: Floats, tau: float, volume: float) -> Fl
 
 def _pin(problem: Problem, near: Floats, used: Ints, hot: Ints, tau: float) -> Floats | None:
     """Newton steps that change each weight in proportion to its size, to keep it positive."""
-    rows = problem.blocks[0].rows[hot].csr[:, used].toarray().astype(np.float64)
+    rows = problem.blocks[0].rows[hot].copy()[:, used].toarray().astype(np.float64)
     wanted = np.full(hot.size, tau - TOLERANCE / 4)
     if problem.limits.reading == "relaxed":
         rows = np.vstack([rows, problem.blocks[0].rows.transpose_times(problem.shares)[used]])

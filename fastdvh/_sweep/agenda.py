@@ -27,7 +27,7 @@ class Agenda:
         for work in sorted(self.works.values(), key=lambda work: work.turn):
             if elapsed < self._start(work) or self._ended["Searching"] < work.searches_first:
                 continue
-            if not work.crowds and len(work.running) >= max(work.workers // 2, 1):
+            if not work.crowds and len(work.running) >= work.half_of_workers:
                 continue
             if work.stays and work.home != slot and work.home in slots:
                 continue

@@ -66,6 +66,11 @@ class Work(ABC):
         return Task(cls.__name__, cls.phase, at, seconds, run, arguments, keywords)
 
     @property
+    def half_of_workers(self) -> int:
+        """Half of the workers, or the only one."""
+        return max(self.workers // 2, 1)
+
+    @property
     def turn(self) -> float:
         """The kind with the least goes next."""
         weight = max(self.weight * 0.6**self.misses, min(self.least_weight, self.weight))

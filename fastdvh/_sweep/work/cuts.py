@@ -85,7 +85,7 @@ class Cutting(Work):
         brackets, job = self.brackets, self.job
         wanted = (brackets.enough_proven < np.inf) & (self._round < 1.5 * left) & brackets.has_plan
         claims = np.where(self.free & wanted, brackets.gaps, 0.0) / 3**self._visits
-        if sum(self._heavy[task.goal] for task in self.running) >= max(self.workers // 2, 1):
+        if sum(self._heavy[task.goal] for task in self.running) >= self.half_of_workers:
             claims[self._heavy] = 0.0
         if not claims.any():
             return None
