@@ -1,93 +1,95 @@
-"""The one way that kernels are compiled: cached, and without the GIL."""
+"""The two kinds of kernel. Loading Numba takes longer than a tiny job, so that is put off."""
 
-import os
-import tempfile
+import sys
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
+from functools import cached_property
+from time import perf_counter
 from typing import Any, TypeVar, cast
 
-import numba
-from numba.core import event
+import numpy as np
 
-from fastdvh._core.clock import wall
 from fastdvh._core.phases import first_use
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-class _StopsTheClock(event.Listener):  # type: ignore[misc]
-    def on_start(self, _: object) -> None:
-        wall.pause()
-
-    def on_end(self, _: object) -> None:
-        wall.resume()
+_FEW_ENTRIES = 2000  # in all the arrays of a call
+_LOADING_SECONDS = 0.3  # about what Numba and its first kernel take
 
 
-class _CountsApart(event.Listener):  # type: ignore[misc]
-    def on_start(self, _: object) -> None:
-        first_use.start()
+class _Kernel:
+    """Until Numba is loaded, small calls run as Python, for as long as loading it would take.
 
-    def on_end(self, _: object) -> None:
-        first_use.end()
+    Both give the same bits. A call with singles is always compiled: NumPy keeps a single times
+    a Python float as a single, where Numba makes it a double.
+    """
 
+    interpreted_seconds = 0.0  # of all kernels
 
-event.register("numba:compile", _StopsTheClock())
-event.register("numba:compiler_lock", _CountsApart())  # It is also held to load a cached kernel.
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
 
+    def __call__(self, *arguments: Any) -> Any:
+        if (
+            "numba" in sys.modules
+            or _Kernel.interpreted_seconds > _LOADING_SECONDS
+            or _entries(arguments) > _FEW_ENTRIES
+        ):
+            return self.compiled(*arguments)
+        began, before = perf_counter(), _Kernel.interpreted_seconds
+        with np.errstate(all="ignore"):
+            answer = self.function(*arguments)
+        _Kernel.interpreted_seconds = before + perf_counter() - began
+        return _as_python(answer)
 
-def awaits_compiling(function: Any) -> bool:
-    """Whether a kernel has a cache for other processes to load, and that is still empty."""
-    try:
-        return not function._cache._cache_file._load_index() and not function.signatures
-    except (AttributeError, OSError):  # Numba has no public way to ask.
-        return False
+    @cached_property
+    def compiled(self) -> Any:
+        with first_use.apart():
+            from fastdvh._core.compiler import compiled
 
+            return compiled(self.function)
 
-def _compile(function: Function, **options: object) -> Function:
-    try:
-        compiled = _cached(function, options)
-    except RuntimeError:  # Neither the install nor the home folder is writable.
-        usual = numba.config.CACHE_DIR
-        try:
-            numba.config.CACHE_DIR = _private_folder()
-            compiled = _cached(function, options)
-        except (OSError, RuntimeError):  # Nothing is: compile in each process instead.
-            compiled = numba.njit(nogil=True, **options)(function)
-        finally:
-            numba.config.CACHE_DIR = usual
-    return cast(Function, compiled)
-
-
-def _cached(function: Function, options: dict[str, object]) -> Any:
-    compiled = numba.njit(cache=True, nogil=True, **options)(function)
-    with suppress(AttributeError):  # Numba has no public way to let a cache fail.
-        save = compiled._cache.save_overload
-
-        def save_if_possible(*arguments: object) -> None:
-            with suppress(OSError):  # A full disk must not stop a kernel that has compiled.
-                save(*arguments)
-
-        compiled._cache.save_overload = save_if_possible
-    return compiled
+    @property
+    def _numba_type_(self) -> Any:
+        """What Numba asks for when it compiles a kernel that calls this one."""
+        return self.compiled._numba_type_
 
 
-def _private_folder() -> str:
-    """A temporary folder for the cache. It will hold code, so no one else may write in it."""
-    user = os.getuid() if hasattr(os, "getuid") else None  # Windows keeps one for each user.
-    folder = Path(tempfile.gettempdir()) / f"fastdvh-kernels-{user or 0}"
-    folder.mkdir(mode=0o700, exist_ok=True)
-    found = folder.lstat()
-    if user is not None and (found.st_uid != user or found.st_mode & 0o077 or folder.is_symlink()):
-        raise PermissionError(f"{folder} is not private")
-    return str(folder)
+def _entries(argument: object) -> float:
+    if isinstance(argument, tuple):
+        return sum(map(_entries, argument))
+    if isinstance(argument, np.ndarray | np.generic):
+        return np.inf if argument.dtype == np.float32 else argument.size
+    return 0
+
+
+def _as_python(answer: object) -> object:
+    """Numba returns Python's own numbers."""
+    if isinstance(answer, tuple):
+        return tuple(map(_as_python, answer))
+    return answer.item() if isinstance(answer, np.generic) else answer
 
 
 def kernel(function: Function) -> Function:
     """Compile with exact IEEE arithmetic. Anything that a proof depends on uses this."""
-    return _compile(function, error_model="numpy")
+    return cast(Function, _Kernel(function))
 
 
 def fast_kernel(function: Function) -> Function:
     """Compile with sums that may be reordered, so that they vectorise. For heuristics only."""
-    return _compile(function, error_model="numpy", fastmath={"reassoc", "contract", "arcp", "nsz"})
+    from fastdvh._core.compiler import compiled
+
+    return compiled(function, fastmath={"reassoc", "contract", "arcp", "nsz"})
+
+
+def always_compile() -> None:
+    """Run no more kernels as Python, as before anything is timed."""
+    _Kernel.interpreted_seconds = np.inf
+
+
+def awaits_compiling(function: Any) -> bool:
+    """Whether a `kernel` has a cache for other processes to load, and that is still empty."""
+    dispatcher = function.compiled
+    try:
+        return not dispatcher._cache._cache_file._load_index() and not dispatcher.signatures
+    except (AttributeError, OSError):  # Numba has no public way to ask.
+        return False

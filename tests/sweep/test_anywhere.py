@@ -71,7 +71,7 @@ def test_kernels_run_with_no_writable_cache(tmp_path, temporary):
     script = tmp_path / "script.py"
     script.write_text(
         "from fastdvh._core.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
-        "print(twice(21))\n"
+        "print(twice.compiled(21))\n"
     )
     places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "home"))
     environment = os.environ | places | {"TMPDIR": str(tmp_path)}
