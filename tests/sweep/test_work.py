@@ -113,7 +113,7 @@ def test_compiling_is_announced_and_stops_the_clock(tmp_path):
 import logging, time
 from numba.core import event
 from fastdvh._core.clock import clock
-from fastdvh._core.jit import kernel
+from fastdvh._core.compiler import compiled
 
 class Watch(event.Listener):
     def on_start(self, _):
@@ -126,7 +126,7 @@ class Watch(event.Listener):
 
 event.register("numba:compile", Watch())
 logging.basicConfig(level="INFO")
-kernel(lambda: 1)()
+compiled(lambda: 1)()
 before = clock()
 time.sleep(0.01)
 print(clock() > before)
