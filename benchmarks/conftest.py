@@ -13,6 +13,7 @@ import pytest
 
 from benchmarks.make_data import TG119, data_folder
 from benchmarks.memory import tree_memory
+from fastdvh._core.jit import always_compile
 from fastdvh._sweep.compiling import compile_kernels
 
 HERE = Path(__file__).parent
@@ -47,6 +48,12 @@ def pytest_terminal_summary(terminalreporter):
         terminalreporter.section("not measured")
     for reason, names in skipped.items():
         terminalreporter.line("\n    ".join([reason, *names]))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled_kernels():
+    """Otherwise a small warm-up would leave the loading of Numba to the run that is timed."""
+    always_compile()
 
 
 @pytest.fixture(scope="session")

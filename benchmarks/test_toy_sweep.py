@@ -43,7 +43,7 @@ def seconds_as_a_command(count):
 
 def seconds_to_import():
     """What any command pays that uses these libraries."""
-    command = [sys.executable, "-c", "import highspy, numba, numpy, scipy.sparse, typer"]
+    command = [sys.executable, "-c", "import highspy, numpy, rich.table, scipy.sparse, typer"]
     return best_seconds(lambda: subprocess.run(command, check=True), 5)
 
 
