@@ -7,15 +7,16 @@ given to LLVM directly. LLVM splits the vector to fit whatever processor it comp
 from collections.abc import Callable
 from typing import Any, TypeAlias, cast
 
+import numba  # First and whole, since another thread may be halfway through importing it.
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 # A tuple with an entry for each lane. Numba compiles a kernel afresh for each length.
 Width: TypeAlias = tuple[int, ...]
 
 
-class _LaneType(types.Type):  # type: ignore[misc]
+class _LaneType(numba.types.Type):  # type: ignore[misc]
     def __init__(self, count: int) -> None:
         self.count = count
         super().__init__(name=f"fastdvh_lanes_{count}")
@@ -35,14 +36,14 @@ def _operation(definition: Callable[..., Any]) -> Callable[..., Any]:
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """Where row arguments[1] of the C-ordered, lane-wide array arguments[0] starts."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    row = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    row = context.cast(builder, arguments[1], signature.args[1], numba.types.intp)
     lanes = signature.args[2]
-    offset = builder.mul(row, context.get_constant(types.intp, lanes.count))
+    offset = builder.mul(row, context.get_constant(numba.types.intp, lanes.count))
     return builder.bitcast(builder.gep(array.data, [offset]), _vector(lanes).as_pointer())
 
 
 def _holds_lanes(array: Any) -> bool:
-    return bool(array.dtype == types.float32 and array.ndim == 2 and array.layout == "C")
+    return bool(array.dtype == numba.types.float32 and array.ndim == 2 and array.layout == "C")
 
 
 @_operation
@@ -68,7 +69,7 @@ def store(_typing: Any, array: Any, row: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
 
-    return (types.void(array, row, value), emit) if _holds_lanes(array) else None
+    return (numba.types.void(array, row, value), emit) if _holds_lanes(array) else None
 
 
 @_operation
@@ -76,7 +77,7 @@ def add_scaled(_typing: Any, total: Any, factor: Any, value: Any) -> Any:
     """total + factor × value, for a scalar factor."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        scalar = context.cast(builder, arguments[1], signature.args[1], types.float32)
+        scalar = context.cast(builder, arguments[1], signature.args[1], numba.types.float32)
         first = builder.insert_element(_vector(total)(ir.Undefined), scalar, ir.IntType(32)(0))
         everywhere = ir.VectorType(ir.IntType(32), total.count)([0] * total.count)
         spread = builder.shuffle_vector(first, first, everywhere)
