@@ -5,15 +5,13 @@ import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numba
 from numba.core import event
 
 from fastdvh._core.clock import wall
 from fastdvh._core.phases import first_use
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _StopsTheClock(event.Listener):  # type: ignore[misc]
@@ -36,7 +34,7 @@ event.register("numba:compile", _StopsTheClock())
 event.register("numba:compiler_lock", _CountsApart())  # It is also held to load a cached kernel.
 
 
-def compiled(function: Function, **options: object) -> Function:
+def compiled(function: Callable[..., Any], **options: object) -> Any:
     """The function as Numba compiles it on its first call. A division by zero does not raise."""
     options["error_model"] = "numpy"
     try:
@@ -50,10 +48,10 @@ def compiled(function: Function, **options: object) -> Function:
             dispatcher = numba.njit(nogil=True, **options)(function)
         finally:
             numba.config.CACHE_DIR = usual
-    return cast(Function, dispatcher)
+    return dispatcher
 
 
-def _cached(function: Function, options: dict[str, object]) -> Any:
+def _cached(function: Callable[..., Any], options: dict[str, object]) -> Any:
     dispatcher = numba.njit(cache=True, nogil=True, **options)(function)
     with suppress(AttributeError):  # Numba has no public way to let a cache fail.
         save = dispatcher._cache.save_overload

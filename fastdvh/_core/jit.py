@@ -78,7 +78,7 @@ def fast_kernel(function: Function) -> Function:
     """Compile with sums that may be reordered, so that they vectorise. For heuristics only."""
     from fastdvh._core.compiler import compiled
 
-    return compiled(function, fastmath={"reassoc", "contract", "arcp", "nsz"})
+    return cast(Function, compiled(function, fastmath={"reassoc", "contract", "arcp", "nsz"}))
 
 
 def always_compile() -> None:
