@@ -25,7 +25,7 @@ PRINTED = {
         "Core 20 Dmax<=34.99Gy",
         "The limits guarantee 4 of 4 criteria",
         "It meets 4 of 4 criteria",
-        "Core V35Gy<=35% can be violated",
+        "Core V35Gy<=35% can_be_violated",
         "The plan meets 5 of 6 goals. 1 more is acceptable",
         "5 of 6 goals are guaranteed, and 1 more at the acceptable value",
     ],
@@ -41,9 +41,7 @@ WITH_EXAMPLES = [
 
 @pytest.mark.parametrize("page", QUICK, ids=lambda page: page.stem)
 def test_a_quick_page_runs_as_written(page, tmp_path):
-    # The tutorial's Python repeats its commands, so only ``python run.py manual`` runs it.
-    blocks = [block for block in blocks_of(page) if (page.stem, block[0]) != ("tutorial", "python")]
-    printed = " ".join(run_blocks(blocks, tmp_path).split())
+    printed = " ".join(run_blocks(blocks_of(page), tmp_path).split())
     assert "Traceback" not in printed
     assert [text for text in PRINTED.get(page.stem, ()) if text not in printed] == []
 

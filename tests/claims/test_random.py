@@ -21,7 +21,7 @@ from fastdvh._sweep.pool import ThreadPool
 from fastdvh._sweep.work import proofs, solving
 from tests.claims.oracle import SPELLINGS, TEXT, Demand, Oracle, random_patient
 
-CASES = int(os.environ.get("FASTDVH_CASES", 24))
+CASES = int(os.environ.get("FASTDVH_CASES", 48))
 FIRST = int(os.environ.get("FASTDVH_FIRST_CASE", 0))
 AT_A_TIE = 1557, 2868  # A bound on a volume is within rounding of a whole voxel.
 
